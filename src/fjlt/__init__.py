@@ -1,0 +1,1 @@
+"""Fast Johnson-Lindenstrauss transforms."""

@@ -1,0 +1,31 @@
+"""Output that appears whole or not at all."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a draft path, for a file or a folder, that takes the place of `path` if the block succeeds."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
+    if target.exists() and not (target.is_file() or target.is_dir()):
+        raise ValueError(f"cannot write {path}: it is not a regular file")
+    workspace = Path(tempfile.mkdtemp(prefix=".fjlt-", dir=target.parent))
+    draft, earlier = workspace / target.name, workspace / f"{target.name}.earlier"
+    try:
+        yield draft
+        if draft.is_dir() and target.is_dir():
+            target.rename(earlier)  # a rename cannot replace a folder that holds files
+        elif target.is_file():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        if earlier.exists() and not target.exists():
+            earlier.rename(target)
+        shutil.rmtree(workspace, ignore_errors=True)
