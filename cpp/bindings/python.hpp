@@ -1,0 +1,80 @@
+// What all bindings share: Python buffers as arrays, and threads that Ctrl-C can stop.
+#pragma once
+
+#include <nanobind/nanobind.h>
+
+#include <string_view>
+
+#include "../arrays.hpp"
+#include "../threads.hpp"
+
+namespace nb = nanobind;
+
+namespace fjlt {
+
+// Holds a Python object's memory. Unlike DLPack, the buffer protocol allows any byte strides.
+class Buffer : public Array {
+  public:
+    Buffer(nb::handle object, bool writable) {
+        if (PyObject_GetBuffer(object.ptr(), &view_, writable ? PyBUF_RECORDS : PyBUF_RECORDS_RO)) throw nb::python_error();
+        data = static_cast<char*>(view_.buf);
+        element = parse(view_.format, view_.itemsize);
+        axes = view_.ndim;
+        std::copy_n(view_.shape, axes, shape);
+        std::copy_n(view_.strides, axes, strides);
+    }
+    Buffer(const Buffer&) = delete;
+    ~Buffer() { PyBuffer_Release(&view_); }
+
+    Index size() const { return view_.len / view_.itemsize; }
+
+    bool is_same_as(const Buffer& other) const {
+        return data == other.data && axes == other.axes && std::equal(strides, strides + axes, other.strides);
+    }
+
+    bool may_overlap(const Buffer& other) const {
+        const auto mine = extent(), theirs = other.extent();
+        return mine.first < theirs.second && theirs.first < mine.second;
+    }
+
+  private:
+    std::pair<std::intptr_t, std::intptr_t> extent() const {
+        std::intptr_t low = reinterpret_cast<std::intptr_t>(data), high = low + view_.itemsize;
+        for (int axis = 0; axis < axes; ++axis) (strides[axis] < 0 ? low : high) += strides[axis] * (shape[axis] - 1);
+        return {low, high};
+    }
+
+    static Element parse(std::string_view format, Index bytes) {
+        static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the core assumes a little-endian machine");
+        if (bytes == 2 && format.find(":bfloat16:") != format.npos) return Element::bf16;
+        format.remove_prefix(std::min(format.size(), format.find_first_not_of("@=<")));
+        if (format.size() != 1) return Element::unsupported;
+        constexpr Element with_sign[] = {Element::i8, Element::i16, Element::i32, Element::i64};
+        constexpr Element without_sign[] = {Element::u8, Element::u16, Element::u32, Element::u64};
+        switch (format[0]) {
+            case 'f': return Element::f32;
+            case 'd': return Element::f64;
+            case 'e': return Element::f16;
+            case '?': return Element::boolean;
+            case 'b': case 'h': case 'i': case 'l': case 'q': return with_sign[log2_exact(bytes)];
+            case 'B': case 'H': case 'I': case 'L': case 'Q': return without_sign[log2_exact(bytes)];
+            default: return Element::unsupported;
+        }
+    }
+
+    Py_buffer view_;
+};
+
+// For use while the GIL is released.
+inline Threads interruptible(int count) {
+    require(count >= 1, "threads must be at least 1");
+    return {count, [] {
+                nb::gil_scoped_acquire gil;
+                if (PyErr_CheckSignals()) throw nb::python_error();
+            }};
+}
+
+void bind_walsh(nb::module_& module);
+void bind_program(nb::module_& module);
+
+}  // namespace fjlt

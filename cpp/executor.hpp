@@ -1,0 +1,151 @@
+// Runs a program on a batch of vectors: chooses the lanes and shares the work among threads.
+#pragma once
+
+#include "worker.hpp"
+
+namespace fjlt {
+
+struct Request {
+    bool transposed;
+    Index first;  // the input holds the entries from here on, and the rest are zero
+    Threads threads;
+};
+
+template <class T, class I>
+struct Csr {
+    const I *row_starts, *columns;
+    const T* values;
+    Index rows, entries;
+};
+
+namespace detail {
+
+// locate(group) gives the source and the output strip of one group of `lanes` vectors.
+template <class T, class Locate>
+bool run_groups(const Program& program, Request request, Index groups, Index lanes, Index work_per_group, Locate&& locate) {
+    const Stage& first = program.stages.front();
+    const Threads threads = request.threads.limited_by(groups * work_per_group);
+    constexpr Index most_work_between_polls = Index(1) << 26;
+    const bool one_at_a_time = groups < threads.count || work_per_group > most_work_between_polls;
+    const bool share_spans = one_at_a_time && !request.transposed && first.spans() > 1;
+    const bool share_blocks = one_at_a_time && !share_spans && (groups == 1 || first.blocks() == 1) && !program.prefers_lanes();
+    const Threads across_groups = share_blocks ? Threads{1, threads.check_interrupt} : threads;
+
+    std::vector<Worker<T>> workers;
+    const Index count = std::min<Index>(across_groups.count, share_spans ? first.spans() : groups);
+    workers.reserve(count);
+    for (Index thread = 0; thread < count; ++thread)
+        workers.emplace_back(program, lanes, share_blocks ? threads : Threads{1, thread || share_spans ? nullptr : threads.check_interrupt});
+
+    std::atomic<bool> finite{true};
+    if (!share_spans) {
+        parallel_ranges(groups, entries_per_thread / 4 / work_per_group, across_groups, [&](Index begin, Index end, int thread) {
+            Worker<T>& worker = workers[thread];
+            for (Index group = begin; group < end; ++group) {
+                const auto [source, out] = locate(group);
+                if (!request.transposed) worker.run_stage(first, source);
+                if (!(request.transposed ? worker.run_transposed(source, out) : worker.finish(out))) finite = false;
+            }
+        });
+        return finite;
+    }
+
+    constexpr Index bytes_of_partial_sums = 8 << 20;
+    const Index size = first.outputs * lanes;
+    const Index wave = std::min(first.spans(), count * std::max<Index>(1, bytes_of_partial_sums / Index(count * size * sizeof(T))));
+    const Scratch<T> partial_sums(wave * size);
+    for (Index group = 0; group < groups; ++group) {
+        const auto located = locate(group);
+        std::fill_n(workers[0].sum(), size, T(0));
+        for (Index start = 0; start < first.spans(); start += wave) {
+            const Index spans = std::min(wave, first.spans() - start);
+            parallel_for(spans, threads, [&](Index span, int thread) {
+                workers[thread].reduce_span(first, located.first, start + span, partial_sums.data() + span * size);
+            });
+            for (Index span = 0; span < spans; ++span) workers[0].add_to_sum(first, partial_sums.data() + span * size);
+        }
+        if (!workers[0].finish(located.second)) finite = false;
+    }
+    return finite;
+}
+
+// How many vectors to run side by side: several if they are interleaved in memory or the program gains by it.
+template <class T>
+Index choose_lanes(const Program& program, const Batch& batch, Index step, int threads) {
+    const bool interleaved = std::abs(batch.across.in) < std::abs(step);
+    if (2 * batch.across.size < width<T> || !(interleaved || program.prefers_lanes())) return 1;
+    const Index lane_bytes = (program.largest(&Stage::block) + program.largest(&Stage::outputs)) * sizeof(T);
+    if (lane_bytes * width<T> > 32 << 20) return 1;
+    // Wide strips read memory best, narrow ones stay in cache.
+    Index lanes = std::max<Index>(width<T>, (interleaved ? 4 : 1) * cache_line / sizeof(T));
+    while (lanes > width<T> && (lanes * lane_bytes > (interleaved ? 8 : 2) << 20 || lanes >= 2 * batch.across.size ||
+                                batch.sheets * ceil_div(batch.across.size, lanes) < threads))
+        lanes /= 2;
+    return lanes;
+}
+
+// Entries touched for each vector, roughly.
+inline Index work_per_vector(const Program& program, Index entries) {
+    Index work = entries + 64;
+    for (const Stage& stage : program.stages) {
+        work += stage.block + stage.outputs;
+        if (const auto* matrix = std::get_if<SparseMatrix>(&stage.reducer)) work += matrix->columns.size();
+        if (const auto* hashed = std::get_if<HashedSigns>(&stage.reducer)) work += entries * hashed->band_starts.size();
+    }
+    return work;
+}
+
+inline void check_lengths(const Program& program, Request request, Index in_length, Index out_length) {
+    const Index inputs = request.transposed ? program.outputs() : program.inputs();
+    require(request.first >= 0 && in_length >= 0 && in_length <= inputs - request.first, "the input is longer than the map");
+    require(out_length == (request.transposed ? program.inputs() : program.outputs()), "the output's length is not the map's");
+}
+
+}  // namespace detail
+
+// Tells whether all of the output is finite. `out` is `in` itself or apart from it.
+template <class T>
+bool run_dense(const Program& program, const Array& in, const Array& out, int axis, Request request) {
+    const Batch batch(in, out, axis);
+    const Index length = in.shape[axis], step = in.strides[axis];
+    require(out.element == element_of<T> && in.element != Element::unsupported, "unsupported element type");
+    detail::check_lengths(program, request, length, out.shape[axis]);
+    if (batch.vectors() == 0) return true;
+
+    const Index lanes = detail::choose_lanes<T>(program, batch, step, request.threads.count);
+    const Index per_sheet = ceil_div(batch.across.size, lanes);
+    const bool aligned_floats = in.holds_aligned<T>();
+    const bool consecutive = lanes == 1 && step > 0 && step <= 8;
+    const bool packed = batch.across.in == length * step;
+    const Index work = lanes * detail::work_per_vector(program, request.transposed ? program.inputs() : length);
+    return detail::run_groups<T>(program, request, batch.sheets * per_sheet, lanes, work, [&](Index group) {
+        const Index sheet = batch.sheets == 1 ? 0 : group / per_sheet, position = (group - sheet * per_sheet) * lanes;
+        const Index left = batch.across.size - position, live = std::min(lanes, left);
+        const auto at = batch.offsets(sheet, position);
+        DenseSource<T> source{{in.data + at.in, step, batch.across.in, live}, in.element, aligned_floats, request.first, request.first + length};
+        if (consecutive) source.array_end = source.strip.data + (packed ? left : 1) * length * step;
+        return std::pair(source, Strip{out.data + at.out, out.strides[axis], batch.across.out, live});
+    });
+}
+
+// Row i of `in`, which has `length` columns, goes to row i of `out`.
+template <class T, class I>
+bool run_sparse(const Program& program, Csr<T, I> in, Index length, const Array& out, Request request) {
+    require(out.element == element_of<T> && out.axes == 2 && out.shape[0] == in.rows, "the output does not match the sparse rows");
+    detail::check_lengths(program, request, length, out.shape[1]);
+    if (in.rows == 0) return true;
+    const Stage& first = program.stages.front();
+    const Index per_row = in.entries / in.rows;
+    const Index touched = first.steps.empty() ? per_row : std::min(length, (per_row + 1) * first.block);
+    const Index work = detail::work_per_vector(program, request.transposed ? program.inputs() : touched);
+    return detail::run_groups<T>(program, request, in.rows, 1, work, [&](Index row) {
+        const Index begin = in.row_starts[row], end = in.row_starts[row + 1];
+        require(0 <= begin && begin <= end && end <= in.entries, "the sparse matrix is damaged: its row pointers are out of order");
+        require(begin == end || (in.columns[begin] >= 0 && in.columns[end - 1] < length && std::is_sorted(in.columns + begin, in.columns + end)),
+                "the sparse matrix is damaged: an index is out of range or out of order");
+        return std::pair(SparseSource<T, I>{in.columns + begin, in.columns + end, in.values + begin, request.first},
+                         Strip{out.data + row * out.strides[0], out.strides[1], 0, 1});
+    });
+}
+
+}  // namespace fjlt

@@ -1,0 +1,135 @@
+// Each reducer adds a mixed block into a stage's sum (`reduce`), and has a transpose (`expand`).
+// Entries are rows of `lanes` values: one, or a multiple of the vector width.
+#pragma once
+
+#include "hadamard.hpp"
+#include "program.hpp"
+
+namespace fjlt {
+
+struct BlockPlace {
+    const Stage& stage;
+    Index number, lanes;
+};
+
+template <class T>
+FJLT_INLINE void add_row(T* to, const T* from, T weight, Index lanes) {
+    if (lanes == 1) *to += weight * *from;
+    else
+        for (Index at = 0; at < lanes; at += width<T>) store(to + at, load<Vec<T>>(to + at) + weight * load<Vec<T>>(from + at));
+}
+
+// Every reducer but the fold is a list of matrix entries: visit(output, input within the block, weight).
+
+template <class T, class Visit>
+FJLT_INLINE void for_each_entry(const Sample& sample, BlockPlace place, Visit&& visit) {
+    // The Hadamard butterflies across blocks, which the trimmed transform never forms, only flip signs.
+    for (Index row = 0; row < place.stage.outputs; ++row)
+        visit(row, sample.within_block[row], sign_table<T>.rows[__builtin_parityll(sample.block_bits[row] & place.number)][0]);
+}
+
+template <class T, class Visit>
+FJLT_INLINE void for_each_entry(const SparseMatrix& matrix, BlockPlace place, Visit&& visit) {
+    for (Index row = 0; row < place.stage.outputs; ++row)
+        for (Index at = matrix.row_starts[row]; at < matrix.row_starts[row + 1]; ++at)
+            visit(row, matrix.columns[at], T(matrix.weights[at]));
+}
+
+// Each half of a hash gives one entry: its lowest bit is the sign, and the rest picks a row of the band.
+template <class T, class Visit>
+FJLT_INLINE void for_each_in_column(const HashedSigns& hashed, Index column, Visit&& visit) {
+    const std::uint32_t* starts = hashed.band_starts.data();
+    const Index bands = hashed.band_starts.size() - 1;
+    auto enter = [&](Index band, std::uint32_t bits) __attribute__((always_inline)) {
+        visit(starts[band] + (std::uint64_t(bits >> 1) * (starts[band + 1] - starts[band]) >> 31), sign_table<T>.rows[bits & 1][0]);
+    };
+    std::uint64_t counter = std::uint64_t(column) * ceil_div(bands, 2);
+    for (Index band = 0; band < bands; band += 2) {
+        const std::uint64_t bits = splitmix64(hashed.key, counter++);
+        enter(band, bits);
+        if (band + 1 < bands) enter(band + 1, bits >> 32);
+    }
+}
+
+template <class T, class Visit>
+FJLT_INLINE void for_each_entry(const HashedSigns& hashed, BlockPlace place, Visit&& visit) {
+    const Index start = place.number * place.stage.block, count = std::min(place.stage.block, place.stage.inputs - start);
+    for (Index i = 0; i < count; ++i) for_each_in_column<T>(hashed, start + i, [&](Index row, T sign) { visit(row, i, sign); });
+}
+
+template <class T, class Visit>
+FJLT_INLINE void for_each_entry(const Fold& fold, BlockPlace place, Visit&& visit) {
+    const Index start = place.number * place.stage.block, mask = place.stage.outputs - 1;
+    const Signs signs = fold.signs.from(start);
+    const std::uint32_t* order = fold.order.empty() ? nullptr : fold.order.data() + start / Fold::group;
+    for (Index i = 0; i < place.stage.block; ++i)
+        visit(i & mask, order ? order[i / Fold::group] * Fold::group + i % Fold::group : i, signs.one<T>(i));
+}
+
+template <class T, class Kind>
+void reduce_entries(const Kind& reducer, BlockPlace place, const T* block, T* sum, bool fresh) {
+    const Index lanes = place.lanes;
+    if (fresh) std::fill_n(sum, place.stage.outputs * lanes, T(0));
+    auto run = [&](auto count) {
+        for_each_entry<T>(reducer, place, [&](Index output, Index input, T weight) {
+            add_row(sum + output * count, block + input * count, weight, count);
+        });
+    };
+    if (lanes == 1) run(std::integral_constant<Index, 1>{});
+    else if (lanes == width<T>) run(std::integral_constant<Index, width<T>>{});
+    else run(lanes);
+}
+
+// `fresh` says that `sum` holds nothing yet.
+template <class T, class Kind>
+void reduce(const Kind& reducer, BlockPlace place, const T* block, T* sum, bool fresh, Lookahead&) {
+    reduce_entries(reducer, place, block, sum, fresh);
+}
+
+template <class T>
+void reduce(const Sample& sample, BlockPlace place, const T* __restrict block, T* __restrict sum, bool fresh, Lookahead&) {
+    if (place.stage.blocks() > 1) return reduce_entries(sample, place, block, sum, fresh);
+    const std::uint32_t* rows = sample.within_block.data();
+    const Index outputs = place.stage.outputs, lanes = place.lanes;
+    if (lanes == 1)
+        for (Index row = 0; row < outputs; ++row) sum[row] = block[rows[row]];
+    else
+        for (Index row = 0; row < outputs; ++row)
+            for (Index at = 0; at < lanes; at += width<T>) store(sum + row * lanes + at, load<Vec<T>>(block + rows[row] * lanes + at));
+}
+
+template <bool Fresh, class T>
+void fold_groups(const T* block, const std::uint32_t* order, Signs signs, Index first_group, Index groups, T* sum, Lookahead& lookahead) {
+    Lookahead ahead = lookahead;
+    for (Index group = 0; group < groups; ++group, sum += Fold::group) {
+        const T* from = block + (order ? order[first_group + group] : first_group + group) * Fold::group;
+        const Signs here = (signs + (first_group + group) * Fold::group).at_multiple_of<Fold::group>();
+        FJLT_UNROLL for (int at = 0; at < Fold::group; at += width<T>) {
+            const Vec<T> value = load<Vec<T>>(from + at), sign = here.vector<T>(at);
+            store(sum + at, Fresh ? value * sign : multiply_add(value, sign, load<Vec<T>>(sum + at)));
+        }
+        if (group % 4 == 0) ahead.fetch<1>();
+    }
+    lookahead = ahead;
+}
+
+template <class T>
+void reduce(const Fold& fold, BlockPlace place, const T* block, T* sum, bool fresh, Lookahead& ahead) {
+    const Stage& stage = place.stage;
+    if (place.lanes > 1 || stage.outputs < Fold::group) return reduce_entries(fold, place, block, sum, fresh);
+    const Index start = place.number * stage.block, groups = stage.outputs / Fold::group;
+    const std::uint32_t* order = fold.order.empty() ? nullptr : fold.order.data() + start / Fold::group;
+    for (Index first = 0; first < stage.block / Fold::group; first += groups, fresh = false)
+        (fresh ? fold_groups<true, T> : fold_groups<false, T>)(block, order, fold.signs.from(start), first, groups, sum, ahead);
+}
+
+template <class T, class Kind>
+void expand(const Kind& reducer, BlockPlace place, const T* sum, T* block) {
+    const Index lanes = place.lanes;
+    std::fill_n(block, place.stage.block * lanes, T(0));
+    for_each_entry<T>(reducer, place, [&](Index output, Index input, T weight) {
+        add_row(block + input * lanes, sum + output * lanes, weight, lanes);
+    });
+}
+
+}  // namespace fjlt

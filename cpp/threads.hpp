@@ -1,0 +1,95 @@
+// Threads that live for one call, so there is no pool to share between callers or to lose in a fork.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <chrono>
+#include <exception>
+#include <system_error>
+#include <thread>
+#include <vector>
+
+#include "simd.hpp"
+
+namespace fjlt {
+
+// Starting a thread costs about as much as transforming this many entries.
+constexpr Index entries_per_thread = Index(1) << 17;
+
+struct Threads {
+    int count = 1;
+    void (*check_interrupt)() = nullptr;  // may throw; runs on the calling thread only
+
+    Threads limited_by(Index entries) const {
+        return {int(std::clamp<Index>(entries / entries_per_thread, 1, count)), check_interrupt};
+    }
+};
+
+inline void poll_interrupt(const Threads& threads) {
+    using Clock = std::chrono::steady_clock;
+    thread_local Clock::time_point last_check;
+    if (!threads.check_interrupt || Clock::now() - last_check < std::chrono::milliseconds(50)) return;
+    last_check = Clock::now();
+    threads.check_interrupt();
+}
+
+// Calls work(task, thread) for every task. Each thread starts on a range of its own, so that
+// two of them do not fault in the same output page, and then helps with the others'.
+template <class Work>
+void parallel_for(Index tasks, const Threads& threads, Work&& work) {
+    const int count = int(std::min<Index>(threads.count, tasks));
+    if (count <= 1) {
+        for (Index task = 0; task < tasks; ++task) {
+            if (task) poll_interrupt(threads);
+            work(task, 0);
+        }
+        return;
+    }
+    struct alignas(cache_line) Share {
+        std::atomic<Index> next;
+        Index end;
+        std::exception_ptr error;
+    };
+    std::vector<Share> shares(count);
+    for (int thread = 0; thread < count; ++thread) {
+        shares[thread].next = tasks * thread / count;
+        shares[thread].end = tasks * (thread + 1) / count;
+    }
+    std::atomic<bool> failed{false};
+    auto run = [&](int thread) {
+        try {
+            for (int turn = 0; turn < count; ++turn) {
+                Share& share = shares[(thread + turn) % count];
+                for (Index task; !failed && (task = share.next++) < share.end;) {
+                    work(task, thread);
+                    if (thread == 0) poll_interrupt(threads);
+                }
+            }
+        } catch (...) {
+            shares[thread].error = std::current_exception();
+            failed = true;
+        }
+    };
+    std::vector<std::thread> started;
+    started.reserve(count);
+    try {
+        for (int thread = 1; thread < count; ++thread) started.emplace_back(run, thread);
+    } catch (const std::system_error&) {
+        // The threads that did start take over the remaining shares.
+    }
+    run(0);
+    for (auto& thread : started) thread.join();
+    for (auto& share : shares)
+        if (share.error) std::rethrow_exception(share.error);
+}
+
+// Calls work(begin, end, thread) on ranges of at most `grain` items.
+template <class Work>
+void parallel_ranges(Index items, Index grain, const Threads& threads, Work&& work) {
+    grain = std::max<Index>(grain, 1);
+    parallel_for(ceil_div(items, grain), threads, [&](Index task, int thread) {
+        work(task * grain, std::min(items, (task + 1) * grain), thread);
+    });
+}
+
+}  // namespace fjlt

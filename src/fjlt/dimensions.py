@@ -1,0 +1,115 @@
+"""How many dimensions keep n points within eps, by a union bound on each method's law."""
+
+from typing import Any
+
+from fjlt import laws
+from fjlt.maps import METHODS
+from fjlt.maps.method import Target
+from fjlt.planning import LARGEST_D, check_method, settle
+from fjlt.transform import Transform
+from fjlt.validation import fraction, integer
+
+
+def _law(d: int | None, k: int, method: str, norm: str, options: dict[str, Any]) -> laws.Law:
+    # Without d, answer for one so large that it no longer helps.
+    construction, target, settings = settle(LARGEST_D if d is None else d, k, method, norm, options)
+    law = construction.law(target, **settings)
+    if isinstance(law, str):
+        raise ValueError(
+            f"{method} has no law that holds for every input: {law}. "
+            "Use method='block', or let fjlt.certify check a map on your data"
+        )
+    return law
+
+
+def law_of(transform: Transform) -> laws.Law | None:
+    """How the map stretches any one vector, over its seeds; None if no such law holds."""
+    if transform.method not in METHODS:
+        return None
+    k, d = transform.shape
+    law = METHODS[transform.method].law(Target(d, k, transform.norm), **transform.options)
+    return None if isinstance(law, str) else law
+
+
+def min_dim(
+    n: int,
+    eps: float,
+    d: int | None = None,
+    failure: float = 0.05,
+    norm: str = "l2",
+    method: str = "auto",
+    **options: Any,
+) -> int:
+    """The least k at which a map keeps all pairs of any n points within `eps`.
+
+    Parameters
+    ----------
+    n : int
+        The number of points.
+    eps : float
+        The relative error allowed: of squared distances for "l2", of distances for "l1".
+    d : int, optional
+        The input dimension. Knowing it often lowers k, and k never exceeds it.
+    failure : float
+        The probability, over the seed, allowed for some pair to exceed `eps`.
+    norm, method, **options
+        As in `plan`.
+
+    Raises
+    ------
+    ValueError
+        If the method has no law that holds for every input, or no k in its range is enough.
+
+    Examples
+    --------
+    >>> fjlt.min_dim(10_000, 0.2), fjlt.min_dim(10_000, 0.2, d=4096)
+    (2029, 1304)
+    """
+    n, eps, failure = integer("n", n, least=1), fraction("eps", eps), fraction("failure", failure)
+    check_method(method, norm)
+    limit = LARGEST_D if d is None else integer("d", d, least=1)
+    if method != "auto":
+        limit = max(1, METHODS[method].largest_k(limit))
+    k = laws.smallest_k(lambda k: _law(d, k, method, norm, options), max(n, 2), eps, failure, limit)
+    if k is None:
+        best = max_distortion(n, limit, d, failure, norm, method, **options)
+        raise ValueError(
+            f"no k up to {limit} keeps {n} points within eps={eps} by method {method!r} in {norm}: "
+            f"k={limit} gives eps={best:.3g}. Allow that, or use method='auto' in l2, which always has a k"
+        )
+    return k if n > 1 else 1
+
+
+def max_distortion(
+    n: int,
+    k: int,
+    d: int | None = None,
+    failure: float = 0.05,
+    norm: str = "l2",
+    method: str = "auto",
+    **options: Any,
+) -> float:
+    """The eps within which a map to k dimensions keeps all pairs of any n points.
+
+    It is the inverse of `min_dim`, whose parameters it shares. It can exceed 1.
+
+    Examples
+    --------
+    >>> round(fjlt.max_distortion(10_000, 1304, d=4096), 3)
+    0.2
+    """
+    n, failure = integer("n", n, least=1), fraction("failure", failure)
+    return laws.worst_eps(_law(d, k, method, norm, options), n, failure)
+
+
+def little_saved(
+    n: int, k: int, d: int, failure: float, norm: str, method: str, **options: Any
+) -> str | None:
+    """If k is most of d, a sentence that says so and what half of d would give."""
+    if 4 * k <= 3 * d or d < 2:
+        return None
+    eps = max_distortion(n, d // 2, d, failure, norm, method, **options)
+    return (
+        f"{'nothing' if k == d else 'little'} is saved: {n} points need k={k} of d={d} at this eps; "
+        f"k={d // 2} gives eps={eps:.3g}"
+    )

@@ -1,0 +1,169 @@
+"""Runs a list of stages, or their transpose, on any array."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from fjlt import validation
+from fjlt.array_stages import ArrayStage, Dense
+from fjlt.runtime import core, thread_count
+from fjlt.stages import Blockwise
+
+Stage = Blockwise | ArrayStage | Dense
+
+_TILE_ENTRIES = 1 << 22
+_TILE_PRODUCTS = 1 << 33  # a BLAS call cannot be interrupted, so each stays well under a second
+
+
+def _core_reads(dtype: np.dtype[Any]) -> bool:
+    return dtype.isnative and dtype.char != "g"
+
+
+def tiles(x: Any, out: np.ndarray, axis: int, rows: int) -> Iterator[tuple[Any, np.ndarray]]:
+    """Matching views of both arrays, each a matrix of at most `rows` vectors along `axis`."""
+    if x.ndim == 1:
+        x, out, axis = x[None], out[None], 1
+    if x.ndim == 2:
+        sheets = [(x, out) if axis else (x.T, out.T)]
+    else:
+        longest = max((a for a in range(x.ndim) if a != axis), key=lambda a: x.shape[a])
+        x, out = (np.moveaxis(array, (longest, axis), (-2, -1)) for array in (x, out))
+        sheets = [(x[index], out[index]) for index in np.ndindex(x.shape[:-2])]
+    for sheet, sheet_out in sheets:
+        if len(sheet_out) <= rows:
+            yield sheet, sheet_out
+        else:
+            for start in range(0, len(sheet_out), rows):
+                yield sheet[start : start + rows], sheet_out[start : start + rows]
+
+
+class _Fused:
+    """Consecutive `Blockwise` stages, as one native program."""
+
+    def __init__(self, stages: Sequence[Blockwise]) -> None:
+        self.inputs, self.outputs = stages[0].inputs, stages[-1].outputs
+        self.program = core().Program(
+            [stage.native() for stage in stages], math.prod(s.scale for s in stages)
+        )
+
+    def run(self, rows: Any, out: np.ndarray, transposed: bool, first: int, threads: int) -> bool:
+        if isinstance(rows, np.ndarray):
+            rows = rows if _core_reads(rows.dtype) else rows.astype(out.dtype)
+            return self.program.run_dense(rows, out, 1, transposed, first, threads)
+        rows = rows if rows.has_sorted_indices else rows.sorted_indices()
+        index_dtype = np.promote_types(rows.indptr.dtype, rows.indices.dtype)
+        arrays = zip(
+            (rows.indptr, rows.indices, rows.data), (index_dtype, index_dtype, out.dtype), strict=True
+        )
+        csr = [np.require(array, dtype, "CA") for array, dtype in arrays]
+        return self.program.run_sparse(*csr, rows.shape[1], out, transposed, first, threads)
+
+
+class Executor:
+    """A product of stages, ready to run."""
+
+    def __init__(self, stages: Sequence[Stage]) -> None:
+        self.inputs, self.outputs = stages[0].inputs, stages[-1].outputs
+        self._parts: list[Any] = []
+        for native, run in itertools.groupby(stages, lambda stage: isinstance(stage, Blockwise)):
+            group: list[Any] = list(run)
+            self._parts += [_Fused(group)] if native else group
+        only = self._parts[0] if len(self._parts) == 1 else None
+        self._program = only.program if isinstance(only, _Fused) else None
+        # A stored sparse matrix may have empty columns, through which a NaN would pass unseen.
+        self._carries_nan = not (isinstance(stages[0], Blockwise) and stages[0].may_skip_inputs)
+        self._widest = max(
+            [part.inputs for part in self._parts[1:]]
+            + [4 * max(part.inputs, part.outputs) for part in self._parts if isinstance(part, ArrayStage)],
+            default=0,
+        )
+        self._products = sum(part.inputs * part.outputs for part in self._parts if isinstance(part, Dense))
+
+    def __call__(
+        self,
+        x: Any,
+        axis: int = -1,
+        out: Any = None,
+        threads: int | None = None,
+        *,
+        check_finite: bool = False,
+        transposed: bool = False,
+        first: int | None = None,
+    ) -> np.ndarray:
+        """Map the vectors of `x` along `axis`. With `first`, `x` holds only their entries from there on."""
+        name = "Y" if transposed else "X"
+        x = validation.as_array(x, name)
+        axis = validation.axis_index(axis, x.ndim)
+        inputs, outputs = (self.outputs, self.inputs) if transposed else (self.inputs, self.outputs)
+        _check_length(name, x.shape, axis, inputs, first)
+        shape = (*x.shape[:axis], outputs, *x.shape[axis + 1 :])
+        result = validation.output_array(out, shape, validation.result_dtype(x.dtype))
+        threads = thread_count(threads)
+
+        overlaps = out is not None and np.may_share_memory(x if isinstance(x, np.ndarray) else x.data, out)
+        if check_finite and (overlaps or not self._carries_nan):
+            validation.require_finite(x, name)
+        if overlaps and not (isinstance(x, np.ndarray) and validation.is_same_view(x, out)):
+            x = x.copy()
+
+        finite = self._run(
+            x, result if out is None else np.asarray(result), axis, transposed, first or 0, threads
+        )
+        if check_finite and not finite:
+            if not overlaps:
+                validation.require_finite(x, name)
+            raise ValueError(
+                f"the result overflows {result.dtype}: scale {name} down or give it a wider type"
+            )
+        return result
+
+    def _run(self, x: Any, out: np.ndarray, axis: int, transposed: bool, first: int, threads: int) -> bool:
+        if x.dtype.kind == "c":
+            real = self._run(x.real, out.real, axis, transposed, first, threads)
+            return self._run(x.imag, out.imag, axis, transposed, first, threads) and real
+        if not isinstance(x, np.ndarray):
+            if x.ndim == 1:
+                x, out, axis = x.reshape(1, -1), out[None], 1
+            x, out, axis = scipy.sparse.csr_array(x if axis else x.T), out if axis else out.T, 1
+        elif self._program is not None and _core_reads(x.dtype):
+            return self._program.run_dense(x, out, axis, transposed, first, threads)
+
+        parts = self._parts[::-1] if transposed else self._parts
+        rows = self._rows_per_tile(x, out, axis)
+        finite = True
+        with np.errstate(invalid="ignore", over="ignore"):
+            for tile, tile_out in tiles(x, out, axis, rows):
+                for number, part in enumerate(parts, 1):
+                    width = part.inputs if transposed else part.outputs
+                    target = tile_out if number == len(parts) else np.empty((len(tile_out), width), out.dtype)
+                    finite &= part.run(tile, target, transposed, first if number == 1 else 0, threads)
+                    tile = target
+        return finite
+
+    def _rows_per_tile(self, x: Any, out: np.ndarray, axis: int) -> int:
+        dense = isinstance(x, np.ndarray)
+        held = self._widest  # the most entries of one row that any temporary holds
+        if x.dtype != out.dtype or (dense and not x.flags.forc):
+            held = max(held, x.shape[axis] if dense else x.nnz // max(x.shape[0], 1))
+        if self._products and not (dense and out.flags.forc):
+            held = max(held, out.shape[axis])
+        rows = _TILE_ENTRIES // held if held else out.size
+        return max(1, min(rows, max(16, _TILE_PRODUCTS // self._products)) if self._products else rows)
+
+
+def _check_length(name: str, shape: tuple[int, ...], axis: int, expected: int, first: int | None) -> None:
+    if first is not None:
+        if first + shape[axis] > expected:
+            raise ValueError(
+                f"{shape[axis]} entries from position {first} on pass the map's {expected} inputs"
+            )
+    elif shape[axis] != expected:
+        remedy = f"pass axis={shape.index(expected)}" if expected in shape else "plan a map for that length"
+        raise ValueError(
+            f"{name} has {shape[axis]} entries along axis {axis} (shape {shape}), but the map takes "
+            f"{expected}: {remedy}"
+        )

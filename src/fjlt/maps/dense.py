@@ -1,0 +1,90 @@
+"""The classical maps with independent entries: Gaussian, signs, and Achlioptas's."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fjlt.array_stages import Dense
+from fjlt.executor import Stage
+from fjlt.laws import Law
+from fjlt.maps.method import BOTH_NORMS, BYTES_TO_DRAW_A_SPARSE_ENTRY, L2, Method, Target, gaussian_law
+from fjlt.stages import Blockwise, SparseMatrix
+from fjlt.streams import Stream
+from fjlt.validation import fraction
+
+# Below this density, storing and multiplying only the nonzero entries beats BLAS.
+_STORED_SPARSE_BELOW = 1 / 32
+
+
+def _matrix_bytes(target: Target, density: float = 1) -> float:
+    per_entry = 4 if density >= _STORED_SPARSE_BELOW else BYTES_TO_DRAW_A_SPARSE_ENTRY * density
+    return per_entry * target.k * target.d
+
+
+def _gaussian(target: Target, stream: Stream) -> list[Dense]:
+    return [Dense(target.d, target.k, (stream / "entries").normal, target.gain / math.sqrt(target.k))]
+
+
+def _rademacher(target: Target, stream: Stream) -> list[Dense]:
+    return [Dense(target.d, target.k, (stream / "entries").signs, 1 / math.sqrt(target.k))]
+
+
+def _settle_achlioptas(target: Target, *, density: float | str = 1 / 3) -> dict[str, Any]:
+    density = 1 / math.sqrt(target.d) if density == "auto" else fraction("density", density, allow_one=True)
+    return {"density": density}
+
+
+def _achlioptas(target: Target, stream: Stream, *, density: float) -> list[Stage]:
+    d, k, scale = target.d, target.k, 1 / math.sqrt(target.k * density)
+    if density < _STORED_SPARSE_BELOW:
+        positions = (stream / "positions").successes(k * d, density)
+        return [
+            Blockwise(d, d, [], SparseMatrix(k, positions, (stream / "entries").signs(len(positions))), scale)
+        ]
+
+    def entries(count: int, start: int) -> np.ndarray:
+        return (stream / "entries").signs(count, start) * (
+            (stream / "positions").uniform(count, start) < density
+        )
+
+    return [Dense(d, k, entries, scale)]
+
+
+def _achlioptas_law(target: Target, *, density: float) -> Law | str:
+    return gaussian_law(target) if density >= 1 / 3 else "a very sparse matrix loses sparse vectors"
+
+
+GAUSSIAN = Method(
+    name="gaussian",
+    norms=BOTH_NORMS,
+    cost="O(d k)",
+    guarantee="proved, with the exact law",
+    source="Indyk and Motwani",
+    stages=_gaussian,
+    law=gaussian_law,
+    matrix_bytes=_matrix_bytes,
+)
+
+RADEMACHER = Method(
+    name="rademacher",
+    norms=L2,
+    cost="O(d k)",
+    guarantee="proved: no moment exceeds a Gaussian matrix's",
+    source="Achlioptas, Database-friendly random projections",
+    stages=_rademacher,
+    law=gaussian_law,
+    matrix_bytes=_matrix_bytes,
+)
+
+ACHLIOPTAS = Method(
+    name="achlioptas",
+    norms=L2,
+    cost="O(d k)",
+    guarantee="proved down to density 1/3; sparser ones lose sparse vectors",
+    source="Achlioptas, Database-friendly random projections",
+    stages=_achlioptas,
+    law=_achlioptas_law,
+    settle=_settle_achlioptas,
+    matrix_bytes=_matrix_bytes,
+)

@@ -1,0 +1,48 @@
+"""The first k rows of a fast rotation of exactly d dimensions.
+
+With p the greatest power of two up to d, each round applies H_p D to the first p entries and then to the
+last p, and permutes all d. Between the two, each entry of the first half is turned against one of the
+second by a random angle: that joins the windows however little they overlap, and takes the entries off
+the lattice on which Hadamard matrices alone would keep them. Every factor is orthogonal.
+"""
+
+import math
+from collections.abc import Sequence
+
+from fjlt.executor import Stage
+from fjlt.maps import orthogonal
+from fjlt.maps.method import BOTH_NORMS, Method, Target, subspace_law
+from fjlt.stages import Blockwise, Givens, Hadamard, Sample
+from fjlt.streams import Stream
+
+ROUNDS = 3
+LARGEST_DENSE = 64  # up to here a uniformly random matrix costs no more
+
+
+def stages(target: Target, stream: Stream) -> Sequence[Stage]:
+    d = target.d
+    if d <= LARGEST_DENSE:
+        return orthogonal.stages(target, stream)
+    p = 1 << d.bit_length() - 1
+
+    def one_round(stream: Stream, kept: int, scale: float) -> Blockwise:
+        steps: list[Hadamard | Givens] = [
+            Hadamard(p, (stream / "first signs").sign_bits(p)),
+            Givens(2 * math.pi * (stream / "angles").uniform(d // 2)),
+            Hadamard(p, (stream / "last signs").sign_bits(p), offset=d - p),
+        ]
+        return Blockwise(d, d, steps, Sample((stream / "order").permutations(d)[:kept]), scale)
+
+    last = one_round(stream / (ROUNDS - 1), target.k, orthogonal.subspace_scale(target))
+    return [*(one_round(stream / i, d, 1.0) for i in range(ROUNDS - 1)), last]
+
+
+METHOD = Method(
+    name="rotation",
+    norms=BOTH_NORMS,
+    cost="O(d log d)",
+    guarantee="orthogonal by construction; measured to mix like a uniformly random rotation",
+    source="this library",
+    stages=stages,
+    law=lambda target: subspace_law(target, target.d),
+)

@@ -1,0 +1,66 @@
+"""Plans a map for some data and applies it, in one call."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from fjlt import validation
+from fjlt.adapters import adapter_for
+from fjlt.dimensions import little_saved, min_dim
+from fjlt.planning import plan
+
+
+def project(
+    X: Any,
+    k: int | None = None,
+    *,
+    eps: float | None = None,
+    failure: float = 0.05,
+    method: str = "auto",
+    norm: str = "l2",
+    seed: int | None = 0,
+    axis: int = -1,
+    out: Any = None,
+    threads: int | None = None,
+    check_finite: bool = True,
+    **options: Any,
+) -> Any:
+    """Map the rows of `X` to fewer dimensions, keeping their distances.
+
+    It equals ``plan(d, k, ...).apply(X)``, so later points can be sent through the same map.
+
+    Parameters
+    ----------
+    X : array_like, SciPy sparse array, PyTorch CPU tensor or Dask array
+    k : int, optional
+        The output dimension.
+    eps, failure : float, optional
+        In place of `k`: take it from `min_dim`, with a warning if that saves little.
+    method, norm, seed, **options
+        As in `plan`.
+    axis, out, threads, check_finite
+        As in `Transform.apply`.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(100, 10_000))
+    >>> Y = fjlt.project(X, eps=0.3)
+    >>> Y.shape, fjlt.distortion(X, Y).worst < 0.3
+    ((100, 435), True)
+    """
+    if (k is None) == (eps is None):
+        raise ValueError("give either k, the output dimension, or eps, the distortion allowed; and not both")
+    if type(X) is np.ndarray or adapter_for(X) is None:
+        X = validation.as_array(X)
+    d = X.shape[validation.axis_index(axis, X.ndim)]
+    if d == 0:
+        raise ValueError(f"the vectors of X have no entries along axis {axis}: its shape is {tuple(X.shape)}")
+    if k is None:
+        assert eps is not None
+        n = max(1, math.prod(X.shape) // d)
+        k = min_dim(n, eps, d, failure, norm, method, **options)
+        if advice := little_saved(n, k, d, failure, norm, method, **options):
+            warnings.warn(advice, stacklevel=2)
+    return plan(d, k, method, norm, seed, **options).apply(X, axis, out, threads, check_finite)
