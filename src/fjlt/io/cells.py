@@ -1,0 +1,141 @@
+"""Splitting lines into cells, and reading a cell as people spell numbers."""
+
+import csv
+import math
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import NamedTuple
+
+_MISSING = re.compile(r"|[-–—.?]+|n/?a|n\.a\.|<na>|[+-]?nan|null|none|#[a-z/0#]+[!?]?|[+-]?inf(inity)?", re.I)
+_DECORATED = re.compile(
+    r"[-+−(<>~≤≥]?[$€£¥]?\s?[-+−]?[\d.,]*\d[\d.,\s]*(e[-+]?\d+)?(\s?[%$€£¥)-]|\s[^\W\d]{1,3})?", re.I
+)
+_BLANK_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ \xa0\u202f\u2009'’]\d{3})+([.,]\d*)?")
+_MARK_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
+_EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_INTEGER = re.compile(r"[+-]?\d{1,40}")
+_FORTRAN = re.compile(r"[+-]?\d*\.\d*[dD][+-]\d+")
+
+
+class Record(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def records(lines: Iterable[str], first: int, delimiter: str) -> Iterator[Record]:
+    """The rows that are not blank, with their cells trimmed. A space as `delimiter` is any run of blanks."""
+    numbered = enumerate(lines, first)
+    for line, text in numbered:
+        if '"' not in text:
+            cells = text.split(None if delimiter == " " else delimiter)
+        else:
+            text = text.strip().replace("\t", " ") if delimiter == " " else text
+            rest = (more + "\n" for _, more in numbered)
+            reader = csv.reader(
+                chain([text + "\n"], rest, ["\0"]), delimiter=delimiter, skipinitialspace=True
+            )
+            try:
+                cells = next(reader)
+            except csv.Error:
+                cells = ["\0"]
+            if cells and cells[-1].endswith("\0"):  # no text holds one, so the reader ran off the end
+                raise ValueError(f"line {line}: a quote is not closed, or a cell is over 131072 characters")
+        cells = [cell.strip() for cell in cells]
+        if any(cells):
+            yield Record(line, cells)
+
+
+def number(cell: str, decimal: str | None) -> float | None:
+    """The finite number in `cell`, or None.
+
+    With `decimal` None the mark is a point, but not surely enough to take a comma for grouping thousands.
+    """
+    if "_" in cell:
+        return None
+    if decimal != "," or "." not in cell:
+        try:
+            value = float(cell.replace(",", ".") if decimal == "," else cell)
+            return value if math.isfinite(value) else None
+        except ValueError:
+            pass
+    if cell.startswith(("−", "'")) and cell[1:2] not in "−'":  # a true minus; a spreadsheet's mark for text
+        return number(("-" if cell[0] == "−" else "") + cell[1:], decimal)
+    if _BLANK_GROUPED.fullmatch(cell):
+        return number(re.sub(r"[\s'’]", "", cell), decimal)
+    if decimal and _MARK_GROUPED[decimal].fullmatch(cell):
+        return number(cell.replace("," if decimal == "." else ".", ""), decimal)
+    return number(cell.lower().replace("d", "e"), decimal) if _FORTRAN.fullmatch(cell) else None
+
+
+def is_number(cell: str) -> bool:
+    """Whether `cell` is a number with either decimal mark."""
+    return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def is_integer(cell: str) -> bool:
+    return _INTEGER.fullmatch(cell) is not None
+
+
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(cell) is not None
+
+
+def is_decorated(cell: str) -> bool:
+    """Whether `cell` is meant as a number though it is none, like 12% or $5."""
+    return len(cell) < 40 and _DECORATED.fullmatch(cell) is not None
+
+
+def is_comment(cells: list[str], fields: int) -> bool:
+    """Whether a row is a remark after #, rather than a row whose name starts so."""
+    if not cells[0].startswith("#") or (
+        len(cells) == fields and cells[0].strip("#") and is_missing(cells[0])
+    ):
+        return False
+    numbers = sum(map(is_number, cells))
+    return numbers == 0 or (len(cells) != fields and 2 * numbers < len(cells))
+
+
+def detect_decimal(sample: list[Record], delimiter: str) -> str | None:
+    """The decimal mark that the cells prove, or None if they prove none and a point is safe."""
+    votes, doubtful = {".": 0, ",": 0}, None
+    for line, cells in sample:
+        for cell in cells:
+            if "," not in cell and "." not in cell:
+                continue
+            if not _EITHER_MARK.fullmatch(cell):
+                for mark in votes:
+                    votes[mark] += number(cell, mark) is not None
+            elif "," in cell or delimiter == ";":
+                doubtful = doubtful or (line, cell)
+    if votes["."] != votes[","]:
+        return max(votes, key=votes.__getitem__)
+    if doubtful:
+        line, cell = doubtful
+        raise ValueError(
+            f"line {line}: {cell!r} may have decimals or thousands; give --decimal . or --decimal ,"
+        )
+    return None
+
+
+def detect_delimiter(lines: list[str]) -> str:
+    """The delimiter that leaves the most characters in numbers."""
+    lines = [line[:1000] for line in lines[:200] if not line.startswith("# ")]
+    scores = {}
+    for delimiter in "\t;|, ":
+        # Line by line, since a cut may have left a quote open.
+        rows = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in lines]
+        cells = [cell.strip() for row in rows if len(row) > 1 for cell in row if cell.strip()]
+        numbers = [cell for cell in cells if is_number(cell)]
+        if 2 * sum(len(row) > 1 for row in rows) >= sum(len(row) == 1 and is_number(row[0]) for row in rows):
+            scores[delimiter] = (sum(len(cell) + 1 for cell in numbers), len(cells) - len(numbers))
+    blanks, blanks_text = scores.pop(" ", (0, 0))
+    best = max(scores, key=lambda delimiter: scores[delimiter][0], default=",")
+    score, text = scores.get(best, (0, 0))
+    if score == 0:
+        return " " if blanks else "," if "," in scores else "\t"
+    # Text holds blanks too, so they must explain more cells, not just find more numbers.
+    return " " if blanks > score and (blanks_text < text or blanks > 4 * score) else best

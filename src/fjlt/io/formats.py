@@ -1,0 +1,184 @@
+"""Telling a file's format, and opening it."""
+
+import errno
+import os
+import re
+import zipfile
+from pathlib import Path
+
+from . import binary, containers, parquet, sparse_text, tables, text, words
+from .arrays import transposed
+from .options import ReadOptions
+from .source import Source, reading
+
+_TEXT_FORMATS = ("csv", "tsv", "mtx", "svmlight", "word2vec", "glove")
+READ_FORMATS = (
+    *_TEXT_FORMATS,
+    "npy",
+    "npz",
+    "xlsx",
+    "parquet",
+    "hdf5",
+    "zarr",
+    "mat",
+    *binary.VECS_DTYPES,
+    *binary.RAW_DTYPES,
+)
+_CONTAINERS = ("npz", "hdf5", "zarr", "mat")
+_TABLES = ("csv", "tsv", "xlsx", "parquet")
+_ALIASES = {"h5": "hdf5", "hdf": "hdf5", "h5ad": "hdf5", "pq": "parquet", "xlsm": "xlsx", "tab": "tsv",
+            "mm": "mtx", "svm": "svmlight", "libsvm": "svmlight"}  # fmt: skip
+_SIGNATURES = {
+    b"\x93NUMPY": "npy",
+    b"PAR1\x15": "parquet",
+    b"\x89HDF\r\n": "hdf5",
+    b"MATLAB 5.0": "mat",
+    b"MATLAB 7.3": "mat",
+}
+
+
+def split_dataset(name: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """Split file.h5:dataset. A file that exists under the whole name is taken as it is."""
+    name = os.fspath(name)
+    if not os.path.lexists(name):
+        for colon in re.finditer(":", name):
+            path = Path(name[: colon.start()])
+            if colon.start() and (format_by_name(path) in _CONTAINERS or path.is_file()):
+                return path, name[colon.end() :].strip("/") or None
+    return Path(name), None
+
+
+def format_by_name(path: Path) -> str | None:
+    suffix = Path(path.stem).suffix if path.suffix.lower() in text.COMPRESSIONS else path.suffix
+    kind = _ALIASES.get(suffix[1:].lower(), suffix[1:].lower())
+    return kind if kind in READ_FORMATS else None
+
+
+def open_source(name: str | os.PathLike[str], options: ReadOptions | None = None) -> Source:
+    """Open a matrix whose rows are points.
+
+    Parameters
+    ----------
+    name : str or path
+        A file, a Zarr store or a 10x Genomics folder. ``file.h5:dataset`` picks an array from an HDF5, Zarr,
+        ``.npz`` or ``.mat`` file.
+    options : ReadOptions, optional
+
+    Returns
+    -------
+    Source
+        Faults further down a file that streams are raised when its rows are read.
+
+    Examples
+    --------
+    >>> import tempfile, numpy as np
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/points.npy", np.ones((3, 5), "float32"))
+    ...     source = open_source(f"{folder}/points.npy", ReadOptions(transpose=True))
+    >>> source.rows, source.width, source.dtype.name
+    (5, 3, 'float32')
+    """
+    options = options or ReadOptions()
+    path, dataset = split_dataset(name)
+    if not path.exists():
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+    if path.is_dir():
+        path = next(filter(Path.is_file, (path / "matrix.mtx", path / "matrix.mtx.gz")), path)
+    with reading(path):
+        kind = _detect(path, options)
+        if dataset is not None and kind not in _CONTAINERS:
+            raise ValueError(f"a {kind} file has no named arrays; leave out :{dataset}")
+        if kind not in _TABLES and (
+            options.drop or options.text_column or options.id_column not in (None, "none")
+        ):
+            raise ValueError(f"--drop, --id-column and --text-column are for tables, and this is {kind}")
+        source = _open(path, kind, dataset, options)
+    if source.dataset is not None and dataset is None:
+        source.notes.insert(0, f"data: the array {source.dataset!r}")
+    source.format, source.paths = kind, [path, *source.paths]
+    return source
+
+
+def _detect(path: Path, options: ReadOptions) -> str:
+    if path.is_dir():
+        if not containers.is_zarr(path):
+            raise ValueError("it is a folder, but neither a Zarr store nor one with a matrix.mtx")
+        return "zarr"
+    if not path.is_file():
+        raise ValueError("it is not a regular file; save the data to one first")
+    with path.open("rb") as file:
+        start = file.read(16)
+    if not start:
+        raise ValueError("it is empty")
+    if options.format is not None:
+        kind = _ALIASES.get(options.format.lower(), options.format.lower())
+        if kind not in READ_FORMATS:
+            raise ValueError(f"--format takes one of {', '.join(READ_FORMATS)}, not {options.format!r}")
+        return kind
+    if signed := next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), None):
+        return signed
+    named = format_by_name(path)
+    if start.startswith(b"PK\3\4") and named in ("npy", "csv", "tsv", None):
+        return "npz" if named == "npy" else _zip_format(path)
+    if named not in (*_TEXT_FORMATS, None) and path.suffix.lower() in text.COMPRESSIONS:
+        raise ValueError(f"only text is read compressed; unpack this {named} file first")
+    if named is not None:
+        return named
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("it is an old or encrypted Excel workbook; save it as .xlsx or CSV")
+    if start.startswith(b"\x80") or path.suffix.lower() in (".pkl", ".pickle"):
+        raise ValueError("it is a pickle, and nothing is ever unpickled; save the array with numpy.save")
+    lines = text.head(path, options.encoding).lines()
+    if lines and lines[0].lower().startswith("%%matrixmarket"):
+        return "mtx"
+    if (
+        options.delimiter
+        or options.skip_rows
+        or options.header is not None
+        or options.drop
+        or options.id_column
+    ):
+        return "csv"
+    return "svmlight" if sparse_text.looks_like_svmlight(lines) else words.word_format(lines) or "csv"
+
+
+def _zip_format(path: Path) -> str:
+    with zipfile.ZipFile(path) as archive:
+        members = archive.namelist()
+    if "xl/workbook.xml" in members:
+        return "xlsx"
+    if any(member.endswith(".npy") for member in members):
+        return "npz"
+    raise ValueError("it is a zip archive, but neither .xlsx nor .npz; unpack it, or save the data as CSV")
+
+
+def _open(path: Path, kind: str, dataset: str | None, options: ReadOptions) -> Source:
+    match kind:
+        case "npy":
+            return binary.read_npy(path, options)
+        case "npz":
+            return binary.read_npz(path, dataset, options)
+        case "f32" | "f64":
+            return binary.read_raw(path, kind, options)
+        case "hdf5":
+            return containers.read_hdf5(path, dataset, options)
+        case "mat":
+            return containers.read_mat(path, dataset, options)
+        case "zarr":
+            return containers.read_zarr(path, dataset, options)
+        case "mtx":
+            return sparse_text.read_matrix_market(path, options)
+        # The formats below can only be read by rows.
+        case "fvecs" | "ivecs" | "bvecs":
+            source = binary.read_vecs(path, kind)
+        case "svmlight":
+            source = sparse_text.read_svmlight(path, options)
+        case "word2vec" | "glove":
+            source = words.read_words(path, kind, options)
+        case "parquet":
+            source = parquet.read_parquet(path, options)
+        case "xlsx":
+            source = tables.read_xlsx(path, options)
+        case _:
+            source = tables.read_delimited(path, options)
+    return transposed(source) if options.transpose else source

@@ -1,0 +1,182 @@
+"""An opened input, and the batches of rows that it gives."""
+
+import os
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+BATCH_BYTES = 16 << 20
+MAX_WIDTH = 2**31 - 1
+
+
+@dataclass
+class Batch:
+    """Consecutive rows of a source.
+
+    Attributes
+    ----------
+    values : ndarray or scipy.sparse.csr_array
+        Two-dimensional, possibly read-only or strided. Later batches never overwrite it.
+    ids : list of str, or None
+    text : dict of str to list of str
+        The columns that are carried along, by name.
+    progress : float
+        The share of the source that has been read, from 0 to 1.
+    """
+
+    values: Any
+    ids: list[str] | None = None
+    text: dict[str, list[str]] = field(default_factory=dict)
+    progress: float = 1.0
+
+    def __len__(self) -> int:
+        return int(self.values.shape[0])
+
+    def part(self, start: int, stop: int, progress: float) -> "Batch":
+        """Rows `start` to `stop`."""
+        ids = None if self.ids is None else self.ids[start:stop]
+        text = {name: cells[start:stop] for name, cells in self.text.items()}
+        return Batch(self.values[start:stop], ids, text, progress)
+
+
+Batches = Generator[Batch, None, None]
+
+
+@dataclass(kw_only=True)
+class Source:
+    """A matrix in a file, whose rows are points. It keeps no file open and can be read many times.
+
+    Attributes
+    ----------
+    width : int
+    rows : int or None
+        None where only reading the file tells; see `count_rows`.
+    dtype : numpy.dtype
+        The file's own, in native byte order; float64 for text.
+    sparse : bool
+    vector : bool
+        The file holds a one-dimensional array. It is given as one row, or transposed as one column.
+    id_name : str or None
+        The name of the id column; None if the rows have no ids.
+    text_names : list of str
+        The columns that are carried along. The labels of svmlight and MATLAB files are "label".
+    column_names : list of str, or None
+    notes : list of str
+        What was assumed, one line each, for standard error. Reading may append to it.
+    format : str
+    paths : list of Path
+        Every file that is read, the main one first.
+    dataset : str or None
+        The array that was chosen in a file that can hold several.
+    """
+
+    width: int
+    dtype: np.dtype
+    stream: Callable[[], Batches] = field(repr=False)
+    whole: Callable[[], Batch] | None = field(default=None, repr=False)
+    rows: int | None = None
+    sparse: bool = False
+    vector: bool = False
+    id_name: str | None = None
+    text_names: list[str] = field(default_factory=list)
+    column_names: list[str] | None = field(default=None, repr=False)
+    notes: list[str] = field(default_factory=list)
+    format: str = ""
+    paths: list[Path] = field(default_factory=list)
+    dataset: str | None = None
+
+    def __post_init__(self) -> None:
+        check_width(self.width)
+
+    def batches(self, max_rows: int = 1 << 16) -> Batches:
+        """Yield the rows in order, at most `max_rows` at a time, while a thread reads the next batch.
+
+        A dense batch takes about 16 MB. Lower `max_rows` if each row grows, as sparse rows do when projected.
+        """
+        if max_rows < 1:
+            raise ValueError(f"max_rows must be at least 1, not {max_rows}")
+        done, count = 0.0, 0
+        with reading(self.paths[0]), closing(_read_ahead(self.stream())) as batches:
+            for batch in batches:
+                size = len(batch)
+                for start in range(0, size, max_rows):
+                    stop = min(start + max_rows, size)
+                    progress = done + (batch.progress - done) * stop / size
+                    yield batch if size <= max_rows else batch.part(start, stop, progress)
+                done, count = batch.progress, count + size
+        self.rows = count
+
+    def count_rows(self) -> int:
+        """The number of rows, at the price of one pass over a file that does not state it."""
+        return sum(map(len, self.batches())) if self.rows is None else self.rows
+
+    def read_all(self) -> Batch:
+        """All rows as one batch: a read-only memory map for .npy, .fvecs and raw floats, else in memory."""
+        with reading(self.paths[0]):
+            return self.gather()
+
+    def gather(self) -> Batch:
+        """`read_all` without the file's name in its errors."""
+        if self.whole is not None:
+            return self.whole()
+        if self.sparse or self.rows is None:
+            parts = list(self.stream())
+            empty = (scipy.sparse.csr_array if self.sparse else np.empty)((0, self.width), dtype=self.dtype)
+            blocks = [empty, *(part.values for part in parts)]
+            values = scipy.sparse.csr_array(scipy.sparse.vstack(blocks)) if self.sparse else np.vstack(blocks)
+        else:  # filled in place, to hold the matrix once rather than twice
+            parts, values, start = [], np.empty((self.rows, self.width), self.dtype), 0
+            for part in self.stream():
+                values[start : start + len(part)] = part.values
+                start += len(part)
+                parts.append(Batch(None, part.ids, part.text))
+            values = values[:start]
+        self.rows = values.shape[0]
+        ids = None if self.id_name is None else [name for part in parts for name in part.ids or ()]
+        text = {name: [cell for part in parts for cell in part.text[name]] for name in self.text_names}
+        return Batch(values, ids, text)
+
+
+def check_width(width: int) -> None:
+    if width < 1:
+        raise ValueError("it has no columns of numbers")
+    if width > MAX_WIDTH:
+        raise ValueError(f"it claims {width} columns, and the limit is {MAX_WIDTH}")
+
+
+def batch_rows(width: int, dtype: np.dtype) -> int:
+    return max(1, BATCH_BYTES // (width * dtype.itemsize))
+
+
+def spans(rows: int, step: int) -> Iterator[tuple[int, int]]:
+    return ((start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+@contextmanager
+def reading(path: os.PathLike[str]) -> Iterator[None]:
+    """Turn whatever a reader makes of a bad file into one line that names the file."""
+    try:
+        yield
+    except (ImportError, FileNotFoundError, PermissionError):
+        raise
+    except MemoryError as error:
+        raise ValueError(f"{path}: it is damaged, or does not fit in memory") from error
+    except Exception as error:  # libraries raise all kinds on damaged bytes
+        cause = " ".join(str(error).splitlines())[:600]
+        if type(error) is not ValueError:
+            cause = f"it is damaged, truncated or in another format ({cause or type(error).__name__})"
+        raise ValueError(f"{path}: {cause}") from error
+
+
+def _read_ahead(batches: Batches) -> Batches:
+    with closing(batches), ThreadPoolExecutor(1, thread_name_prefix="fjlt-read") as pool:
+        pending = pool.submit(next, batches, None)
+        while (batch := pending.result()) is not None:
+            pending = pool.submit(next, batches, None)
+            yield batch

@@ -1,0 +1,124 @@
+"""The one place where bytes become lines: decompression, decoding and line endings."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+BLOCK_BYTES = 2 << 20
+MAX_LINE = 256 << 20
+COMPRESSIONS: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
+_SIGNATURES = {".gz": b"\x1f\x8b", ".bz2": tuple(b"BZh%d1AY" % n for n in range(1, 10)), ".xz": b"\xfd7zXZ\0"}
+_MARKS = {
+    "utf-8-sig": (codecs.BOM_UTF8,),
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+_NOT_UTF8 = "it is not UTF-8, so its text is read as Windows-1252; if names look wrong, give --encoding"
+
+
+class Block(NamedTuple):
+    """Whole lines, each ended by a line feed; the number of the first; the share of the file read so far."""
+
+    text: str
+    line: int
+    progress: float
+
+    def lines(self) -> list[str]:
+        return self.text.split("\n")[:-1]
+
+    def since(self, line: int) -> "Block":
+        """Without the lines before number `line`."""
+        if line <= self.line:
+            return self
+        return Block(self.text.split("\n", line - self.line)[-1], line, self.progress)
+
+
+Blocks = Generator[Block, None, None]
+
+
+def compression(start: bytes) -> str | None:
+    """The suffix of the compression that a file's first bytes show."""
+    return next((suffix for suffix, signature in _SIGNATURES.items() if start.startswith(signature)), None)  # type: ignore[arg-type]
+
+
+@contextmanager
+def _decompressed(file: Any) -> Iterator[Any]:
+    suffix = compression(file.peek(8))
+    with COMPRESSIONS[suffix].open(file) if suffix else file as stream:
+        yield stream
+
+
+def _detect_encoding(start: bytes) -> str | None:
+    for encoding, marks in _MARKS.items():
+        if start.startswith(marks):
+            return encoding
+    even, odd = start[0:4096:2].count(0), start[1:4096:2].count(0)
+    if max(even, odd) > min(len(start), 4096) / 4 > 4 * min(even, odd):  # digits in UTF-16 are half zeros
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _decode(path: Path, encoding: str | None, notes: list[str]) -> Generator[tuple[str, float], None, None]:
+    size = max(1, path.stat().st_size)
+    with path.open("rb") as file, _decompressed(file) as stream:
+        data = stream.read(max(BLOCK_BYTES, 64))
+        detected = _detect_encoding(data)
+        encoding = detected if detected in _MARKS else encoding or detected
+        decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
+        while True:
+            pending = decoder.getstate()[0]
+            try:
+                text = decoder.decode(data, final=not data)
+            except UnicodeError as error:
+                if encoding is not None:
+                    raise ValueError(f"it is not valid {encoding} ({error}); check --encoding") from None
+                if _NOT_UTF8 not in notes:
+                    notes.append(_NOT_UTF8)
+                decoder = codecs.getincrementaldecoder("cp1252")("replace")
+                text = decoder.decode(pending + data)
+            if "\0" in text:
+                raise ValueError("it holds zero bytes: it is damaged, or needs --format or --encoding")
+            yield text, min(1.0, file.tell() / size)
+            if not data:
+                return
+            data = stream.read(BLOCK_BYTES)
+
+
+def blocks(path: Path, encoding: str | None, notes: list[str]) -> Blocks:
+    """The lines of a text file, a few megabytes at a time."""
+    line, rest, after_return = 1, list[str](), False
+    with closing(_decode(path, encoding, notes)) as pieces:
+        for text, progress in pieces:
+            if not text:
+                continue
+            text, after_return = text.removeprefix("\n") if after_return else text, text.endswith("\r")
+            if "\r" in text:
+                text = text.replace("\r\n", "\n").replace("\r", "\n")
+            text = text.replace("\ufeff", "")  # also where files were joined
+            end = text.rfind("\n") + 1
+            if end:
+                whole, rest = "".join([*rest, text[:end]]), []
+                yield Block(whole, line, progress)
+                line += whole.count("\n")
+            rest.append(text[end:])
+            if sum(map(len, rest)) > MAX_LINE:
+                raise ValueError(f"line {line} is longer than the limit of {MAX_LINE} characters")
+    if last := "".join(rest).rstrip("\x1a"):  # DOS ends a file with Ctrl-Z
+        yield Block(last + "\n", line, 1.0)
+
+
+def head(path: Path, encoding: str | None, skip: int = 0) -> Block:
+    """The start of a text file after `skip` lines: enough to tell how it is laid out."""
+    text = ""
+    with closing(blocks(path, encoding, [])) as parts:
+        for block in parts:
+            text += block.since(skip + 1).text
+            lines = text.count("\n")
+            if lines > 200 or (lines > 8 and len(text) > 1 << 20):
+                break
+    return Block(text, skip + 1, 0.0)

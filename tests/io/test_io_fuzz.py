@@ -1,0 +1,109 @@
+"""Damaged files give rows or a worded ValueError, and the fast table parsers agree with the plain one."""
+
+import io
+import random
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from fjlt.io import ReadOptions, open_source, rows
+from fjlt.io.cells import records
+from fjlt.io.columns import Columns
+from fjlt.io.layout import Layout
+from fjlt.io.text import Block
+
+PIECES = [
+    *(bytes([c]) for c in b"\"'\n\r\t ,;:#.-+e019\0\xff"),
+    b"9" * 9,
+    b"9" * 30,
+    b"nan",
+    "−".encode(),
+    b"",
+]
+
+
+def saved(save, *arrays):
+    buffer = io.BytesIO()
+    save(buffer, *arrays)
+    return buffer.getvalue()
+
+
+SAMPLES = {
+    "a.csv": b'Title\nid,x,y,note\n1,1.5,2,"a, b"\n5,-3,4e2,c\n7,5,6,d\n',
+    "b.csv": b";0;1\r\na;1,5;2\r\nb;3;4,25\r\n",
+    "c.csv": b"1,2\n3.5,4\n",
+    "table.txt": b'"x" "y"\n"a" 1 2\n"b" 3 4\n',
+    "glove.txt": b"the 0.1 0.2\nof 0.3 0.4\nto 5 6\n",
+    "word2vec.txt": b"2 2\nthe 0.1 0.2\nof 0.3 0.4\n",
+    "a.svm": b"+1 qid:1 1:0.5 3:2 # c\n-1 qid:2 2:1e3\n",
+    "a.mtx": b"%%MatrixMarket matrix coordinate real symmetric\n%\n3 3 2\n1 1 1.5\n3 2 -2\n",
+    "b.mtx": b"%%MatrixMarket matrix array integer general\n2 2\n1\n2\n3\n4\n",
+    "a.fvecs": (b"\2\0\0\0" + bytes(8)) * 3,
+    "a.npy": saved(np.save, np.eye(3)),
+    "a.npz": saved(np.savez, np.eye(3)),
+    "b.npz": saved(scipy.sparse.save_npz, scipy.sparse.csr_matrix(np.eye(3))),
+}
+OUR_OWN_PARSERS = (".csv", ".txt", ".svm", ".fvecs")
+
+
+def damaged(content, generator):
+    for _ in range(generator.randint(1, 3)):
+        at = generator.randrange(len(content) + 1)
+        piece = generator.choice(PIECES)
+        content = content[:at] + piece + content[at + generator.choice([0, 1, len(piece), 5, len(content)]) :]
+    return content
+
+
+@pytest.mark.filterwarnings("ignore:.*(invalid escape|Python 2|type alias|invalid decimal)")
+@pytest.mark.parametrize("rounds", [200, pytest.param(4000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", SAMPLES)
+def test_damage_is_read_or_refused(tmp_path, name, rounds):
+    generator, path, refused = random.Random(name), tmp_path / name, 0
+    path.write_bytes(SAMPLES[name])
+    open_source(path).read_all()
+    tracemalloc.start()
+    try:
+        for turn in range(rounds):
+            path.write_bytes(content := damaged(SAMPLES[name], generator))
+            try:
+                source = open_source(path, ReadOptions(transpose=turn % 5 == 0))
+                for batch in source.batches():
+                    assert batch.values.shape[1] == source.width, content
+                    assert all(
+                        len(cells) == len(batch) for cells in filter(None, [batch.ids, *batch.text.values()])
+                    )
+            except ValueError as error:
+                refused += 1
+                assert str(error).startswith(str(path)) and "\n" not in str(error), content
+                assert not name.endswith(OUR_OWN_PARSERS) or type(error.__cause__) is ValueError, content
+        assert tracemalloc.get_traced_memory()[1] < 256 << 20
+    finally:
+        tracemalloc.stop()
+    assert 0 < refused < rounds
+
+
+@pytest.mark.parametrize("rounds", [700, pytest.param(20_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("delimiter", ",\t ")
+@pytest.mark.parametrize("parser", ["_parse_with_arrow", "_parse_with_numpy"])
+def test_fast_parsers_agree_with_the_plain_one(monkeypatch, parser, delimiter, rounds):
+    def give_up(*_):
+        raise ValueError
+
+    def outcome(parse, *arguments):
+        try:
+            batch = parse(*arguments)
+        except ValueError as error:
+            return str(error)
+        return batch.values.tolist(), batch.ids, batch.text
+
+    monkeypatch.setattr(rows, parser, give_up)
+    layout = Layout(1, Columns([""] * 4, 0, [3], [1, 2], []), [], False, [])
+    sample = '"a",1.5,-2,b\nc,3e2,4,"d"\n'.replace(",", delimiter).encode()
+    generator = random.Random(0)
+    for _ in range(rounds):
+        content = damaged(sample, generator).decode("latin-1").replace("\0", "\xa0").replace("\r", "")
+        block = Block(content + "\n", 1, 1.0)
+        plain = outcome(rows.parse_records, records(block.lines(), 1, delimiter), layout, None, 1.0)
+        assert outcome(rows.parse_block, block, layout, delimiter, None) == plain, content
