@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from fjlt import adapters, codes
+from fjlt import adapters, codes, hard_inputs
 from fjlt.diagnostics.distortion import distortion
 from fjlt.dimensions import max_distortion, min_dim
 from fjlt.planning import load, methods, plan, rotation
@@ -19,6 +19,7 @@ __all__ = [
     "codes",
     "distortion",
     "fwht",
+    "hard_inputs",
     "ifwht",
     "info",
     "load",
@@ -38,6 +39,6 @@ adapters.register("dask.array", "Array", "fjlt.dask")
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name in ("hard_inputs", "linalg", "neighbors", "sklearn"):
+    if name in ("linalg", "neighbors", "sklearn"):
         return importlib.import_module(f"fjlt.{name}")
     raise AttributeError(f"module 'fjlt' has no attribute {name!r}")

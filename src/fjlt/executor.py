@@ -59,7 +59,7 @@ class _Fused:
         arrays = zip(
             (rows.indptr, rows.indices, rows.data), (index_dtype, index_dtype, out.dtype), strict=True
         )
-        csr = [np.require(array, dtype, "CA") for array, dtype in arrays]
+        csr = [np.require(array, dtype, ["C", "A"]) for array, dtype in arrays]
         return self.program.run_sparse(*csr, rows.shape[1], out, transposed, first, threads)
 
 

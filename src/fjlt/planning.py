@@ -109,7 +109,7 @@ def rotation(d: int, seed: int | None = 0) -> Transform:
 
 
 def methods() -> dict[str, dict[str, Any]]:
-    """For each method's name: its ``norms``, ``cost`` for one vector, ``guarantee``, ``source`` and ``options``.
+    """For each method's name: its ``norms``, ``cost`` per vector, ``guarantee``, ``source``, ``options``.
 
     Examples
     --------

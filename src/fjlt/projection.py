@@ -48,7 +48,7 @@ def project(
     >>> X = np.random.default_rng(0).normal(size=(100, 10_000))
     >>> Y = fjlt.project(X, eps=0.3)
     >>> Y.shape, fjlt.distortion(X, Y).worst < 0.3
-    ((100, 435), True)
+    ((100, 479), True)
     """
     if (k is None) == (eps is None):
         raise ValueError("give either k, the output dimension, or eps, the distortion allowed; and not both")

@@ -52,7 +52,7 @@ class Givens:
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """The reducer that permutes each block's groups by `order`, applies signs, and sums pieces of `outputs`."""
+    """The reducer that puts each block's groups in `order`, applies signs, and sums pieces of `outputs`."""
 
     outputs: int
     signs: np.ndarray
@@ -64,7 +64,7 @@ class Fold:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The reducer that keeps `rows`; of several blocks, after an unnormalised Hadamard transform across them."""
+    """The reducer that keeps `rows`, after an unnormalised Hadamard transform across the blocks."""
 
     rows: np.ndarray
 

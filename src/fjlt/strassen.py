@@ -4,7 +4,7 @@ import numpy as np
 
 
 def strassen_product(a: np.ndarray, b: np.ndarray, steps: int) -> np.ndarray:
-    """``a @ b`` by `steps` levels of Strassen's recursion; an odd last row or column is multiplied plainly."""
+    """``a @ b`` by `steps` levels of the recursion; an odd last row or column is multiplied plainly."""
     m, n, p = a.shape[0] // 2, a.shape[1] // 2, b.shape[1] // 2
     if steps == 0 or min(m, n, p) == 0:
         return a @ b

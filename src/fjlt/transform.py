@@ -83,7 +83,7 @@ class Transform:
 
     @property
     def stages(self) -> Sequence[Stage]:
-        """The factors of the map in the order of their use, drawn when first needed. Not a stable interface."""
+        """The map's factors in the order of their use, drawn when first needed. Not a stable interface."""
         if self._stages is None:
             self._stages = tuple(self._draw_stages())
         return self._stages

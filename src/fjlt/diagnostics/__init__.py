@@ -1,1 +1,1 @@
-"""Measure what a map did to the data, and make inputs that are hard on maps."""
+"""Measure what a map did to the data, and find one that does well on them."""

@@ -1,4 +1,6 @@
-"""B D (H_β D)^r, from Ailon and Liberty, "Fast dimension reduction using Rademacher series on dual BCH codes".
+"""B D (H_β D)^r, the dual BCH map.
+
+From Ailon and Liberty, "Fast dimension reduction using Rademacher series on dual BCH codes".
 
 B is copies of the k x f dual BCH matrix side by side: a fold to length f, then one trimmed transform. H_β
 is block diagonal (Appendix A), or the full H of section 5. With k = d^(1/2 - δ), the paper takes

@@ -6,12 +6,13 @@ random signs make only the support matter, so every vector here is flat and posi
 The paper takes d to be a power of two; for other d, the supports here are those that fit below d.
 """
 
-import operator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+
+from fjlt.validation import integer
 
 __all__ = ["Vectors", "bit_subspaces", "coordinate_subspaces", "one_hot", "two_hot", "vectors"]
 
@@ -33,7 +34,7 @@ def one_hot(d: int, count: int = 64, seed: int = 0) -> Vectors:
     >>> one_hot(2**20, count=2).names
     ('e0', 'e1048575')
     """
-    d, count = _positive("d", d), _positive("count", count)
+    d, count = integer("d", d, least=1), integer("count", count, least=1)
     count = min(count, d)
     inner = 1 + np.random.default_rng(seed).choice(max(d - 2, 0), max(count - 2, 0), replace=False)
     return _flat(d, {f"e{j}": np.array([j]) for j in sorted([0, d - 1, *inner.tolist()][:count])})
@@ -49,7 +50,7 @@ def two_hot(d: int) -> Vectors:
     >>> two_hot(6).names
     ('e0 + e1', 'e0 + e2', 'e0 + e4', 'e0 + e5')
     """
-    d = _positive("d", d)
+    d = integer("d", d, least=1)
     partners = [1 << bit for bit in range((d - 1).bit_length())] + [d - 1]
     return _flat(d, {f"e0 + e{j}": np.array([0, j]) for j in partners if j})
 
@@ -77,7 +78,7 @@ def bit_subspaces(d: int, max_bits: int = 6, random: int = 2, seed: int = 0) -> 
     >>> rows.toarray()[1].tolist()
     [0.5, 0.0, 0.5, 0.0, 0.5, 0.0, 0.5, 0.0]
     """
-    d = _positive("d", d)
+    d = integer("d", d, least=1)
     rng = np.random.default_rng(seed)
     whole_bits = d.bit_length() - 1
     supports = {}
@@ -134,14 +135,14 @@ def coordinate_subspaces(d: int, r: int, block: int | None = None) -> dict[str, 
     >>> subspaces["stride 8"].tolist(), subspaces["2 blocks of 64"].tolist()
     ([0, 8, 16, 24], [0, 1, 64, 65])
     """
-    d, r = _positive("d", d), _positive("r", r)
+    d, r = integer("d", d, least=1), integer("r", r, least=1)
     if r > d:
         raise ValueError(f"a subspace of {r} coordinates does not fit in d = {d}: choose r <= d")
     first = np.arange(r, dtype=np.int64)
     powers = [1 << bit for bit in range(d.bit_length())]
     sets = {"first": first, "last": first + (d - r)}
     sets |= {f"stride {stride}": first * stride for stride in powers if (r - 1) * stride < d}
-    lengths = powers[::-1] if block is None else [_positive("block", block)]
+    lengths = powers[::-1] if block is None else [integer("block", block, least=1)]
     for blocks in range(2, min(8, r) + 1):
         offset, which = np.divmod(first, blocks)
         for length in lengths:
@@ -159,9 +160,3 @@ def _flat(d: int, supports: dict[str, Indices]) -> Vectors:
     indices = np.concatenate([np.empty(0, dtype=np.int64), *supports.values()])
     entries = (np.repeat(1 / np.sqrt(sizes), sizes), indices, np.append(0, np.cumsum(sizes)))
     return Vectors(tuple(supports), sparse.csr_array(entries, shape=(len(supports), d)))
-
-
-def _positive(name: str, value: int) -> int:
-    if operator.index(value) < 1:
-        raise ValueError(f"{name} must be at least 1, got {value}")
-    return int(value)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.linalg import hadamard, svdvals
 
-from fjlt.diagnostics import hard_inputs
+from fjlt import hard_inputs
 
 
 @pytest.mark.parametrize("d", [1, 2, 3, 4, 5, 7, 8, 63, 64, 65, 1000, 2**20, 2**40 + 1])
