@@ -99,7 +99,7 @@ class Executor:
         x = validation.as_array(x, name)
         axis = validation.axis_index(axis, x.ndim)
         inputs, outputs = (self.outputs, self.inputs) if transposed else (self.inputs, self.outputs)
-        _check_length(name, x.shape, axis, inputs, first)
+        check_length(name, x.shape, axis, inputs, first)
         shape = (*x.shape[:axis], outputs, *x.shape[axis + 1 :])
         result = validation.output_array(out, shape, validation.result_dtype(x.dtype))
         threads = thread_count(threads)
@@ -155,7 +155,7 @@ class Executor:
         return max(1, min(rows, max(16, _TILE_PRODUCTS // self._products)) if self._products else rows)
 
 
-def _check_length(name: str, shape: tuple[int, ...], axis: int, expected: int, first: int | None) -> None:
+def check_length(name: str, shape: tuple[int, ...], axis: int, expected: int, first: int | None) -> None:
     if first is not None:
         if first + shape[axis] > expected:
             raise ValueError(

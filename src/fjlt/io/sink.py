@@ -2,8 +2,9 @@
 
 import json
 import os
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from .source import Source
 from .text import COMPRESSIONS
 
 WRITE_FORMATS = ("npy", "csv", "tsv", "parquet", "fvecs", "ivecs", "hdf5", "zarr")
+STANDARD_OUTPUT = "-"
 _HOLD_TEXT = ("csv", "tsv", "parquet", "hdf5")
 _HOLD_COMPLEX = ("npy", "hdf5", "zarr")
 
@@ -35,9 +37,13 @@ class Sink:
         What the format cannot keep, one line each, for standard error.
     """
 
-    def __init__(self, output: writers.Output, write: writers.Write, notes: list[str]) -> None:
+    def __init__(self, output: writers.Output, write: writers.Write, notes: list[str], writer: ExitStack) -> None:
         self.rows, self.notes = 0, notes
-        self._output, self._write = output, write
+        self._output, self._write, self._writer = output, write, writer
+
+    def finish(self) -> None:
+        """Write out the rest, so that only a rename remains: several outputs can then fail as one."""
+        self._writer.close()
 
     def write(
         self, values: ArrayLike, ids: list[str] | None = None, text: Mapping[str, list[str]] | None = None
@@ -81,6 +87,29 @@ def _within(inner: Path, outer: Path) -> bool:
     return outer.exists() and any(path.exists() and path.samefile(outer) for path in (inner, *inner.parents))
 
 
+def output_format(name: str | os.PathLike[str]) -> str:
+    """The one of `WRITE_FORMATS` that `name` asks for, or ValueError.
+
+    Examples
+    --------
+    >>> output_format("results.H5:Y"), output_format("-")
+    ('hdf5', 'tsv')
+    """
+    if name == STANDARD_OUTPUT:
+        return "tsv"
+    path, dataset = split_dataset(name)
+    kind = format_by_name(path)
+    if kind is None or kind not in WRITE_FORMATS:
+        raise ValueError(f"cannot write {name}: end its name in one of .{', .'.join(WRITE_FORMATS)}")
+    if path.suffix.lower() in COMPRESSIONS and kind not in ("csv", "tsv"):
+        raise ValueError(f"cannot write {name}: only CSV and TSV are written compressed")
+    if dataset is not None and (kind not in ("hdf5", "zarr") or {"", ".", ".."} & set(dataset.split("/"))):
+        raise ValueError(f"cannot write {name}: {dataset!r} cannot name an array in a {kind} file")
+    if kind != "zarr" and path.is_dir():
+        raise ValueError(f"cannot write {name}: it is a folder")
+    return kind
+
+
 @contextmanager
 def open_sink(
     name: str | os.PathLike[str],
@@ -89,8 +118,10 @@ def open_sink(
     dtype: DTypeLike,
     source: Source | None = None,
     inputs: Iterable[Input] = (),
-    format: str | None = None,
+    id_name: str | None = None,
+    text_names: Sequence[str] = (),
     column_names: Sequence[str] | None = None,
+    vector: bool = False,
 ) -> Iterator[Sink]:
     """Write a matrix. It takes the place of `name` only if the block ends without an error.
 
@@ -98,17 +129,20 @@ def open_sink(
     ----------
     name : str or path
         ``file.h5:dataset`` and ``store.zarr:array`` keep the other arrays there. The default dataset is X.
+        "-" is standard output, which gets TSV as it comes.
     width, dtype
         Of the rows to come.
     source : Source, optional
         Whose ids and text columns come with the rows. It is never replaced.
     inputs : iterable of Source or path
         Further inputs that must not be replaced.
-    format : str, optional
-        One of `WRITE_FORMATS`, in place of what the extension says.
+    id_name, text_names : optional
+        The ids and text columns that come with the rows, where there is no `source`.
     column_names : sequence of str, optional
         For CSV, TSV and Parquet. Without them, Parquet gets one list column, and CSV and TSV get a header
         only if they carry ids or text.
+    vector : bool
+        The one row or column is a vector: .npy gets a one-dimensional array.
 
     Examples
     --------
@@ -119,66 +153,60 @@ def open_sink(
     ...     np.load(f"{folder}/out.npy").shape
     (3, 2)
     """
-    path, dataset = split_dataset(name)
-    kind, dtype = format or format_by_name(path), np.dtype(dtype).newbyteorder("=")
-    if kind is None or kind not in WRITE_FORMATS:
-        raise ValueError(f"cannot write {name}: end its name in one of .{', .'.join(WRITE_FORMATS)}")
-    if path.suffix.lower() in COMPRESSIONS and kind not in ("csv", "tsv"):
-        raise ValueError(f"cannot write {name}: only CSV and TSV are written compressed")
-    if dataset is not None and (kind not in ("hdf5", "zarr") or {"", ".", ".."} & set(dataset.split("/"))):
-        raise ValueError(f"cannot write {name}: {dataset!r} cannot name an array in a {kind} file")
+    kind, dtype = output_format(name), np.dtype(dtype).newbyteorder("=")
     if dtype.kind == "c" and kind not in _HOLD_COMPLEX:
         raise ValueError(f"cannot write {name}: {kind} holds no complex numbers; write .npy, .h5 or .zarr")
     if width < 1 or (column_names is not None and len(column_names) != width):
         raise ValueError(f"width must be at least 1 and match column_names, got {width}")
-    if kind == "zarr":
-        path, dataset = _zarr_target(path, dataset)
-    elif path.is_dir():
-        raise ValueError(f"cannot write {name}: it is a folder")
-
-    inputs = [*inputs, *([source] if source else [])]
-    # Another dataset of the HDF5 file that is being read is a fine place for the output.
-    shared = [
-        item
-        for item in inputs
-        if isinstance(item, Source)
-        and item.format == kind == "hdf5"
-        and dataset
-        and _within(path, item.paths[0])
-    ]
-    refuse_to_replace(path, [item for item in inputs if not any(item is other for other in shared)])
-
-    id_name = source.id_name if source else None
-    carried = [*([id_name] if id_name else []), *(source.text_names if source else [])]
-    notes = []
+    if source is not None:
+        inputs, id_name, text_names = [*inputs, source], source.id_name, source.text_names
+    carried, notes = [*([id_name] if id_name else []), *text_names], []
     if carried and kind not in _HOLD_TEXT:
         notes.append(f"{kind} holds numbers only; to keep {listing(carried)}, write .csv, .parquet or .h5")
         carried = []
     if kind == "fvecs" and dtype.itemsize > 4:
         notes.append(f"fvecs holds float32, so the {dtype} values are rounded")
-    with replacing(path) as draft:
-        names = None if column_names is None else list(column_names)
-        output = writers.Output(draft, kind, width, dtype, carried, id_name, names)
-        with _writer(output, path, dataset, [item.dataset or "" for item in shared]) as write:
-            yield Sink(output, write, notes)
+    names = None if column_names is None else list(column_names)
+    output = writers.Output(kind, width, dtype, carried, id_name, names, vector)
+    if name == STANDARD_OUTPUT:
+        yield Sink(output, writers.start_delimited(output, sys.stdout), notes, ExitStack())
+        return
+    path, dataset, being_read = output_place(name, inputs)
+    with replacing(path) as draft, ExitStack() as writer:
+        yield Sink(output, writer.enter_context(_writer(output, draft, path, dataset, being_read)), notes, writer)
+
+
+def output_place(name: str | os.PathLike[str], inputs: Iterable[Input]) -> tuple[Path, str | None, list[str]]:
+    """The path that writing `name` replaces, the array's name in it, and the arrays there that are inputs."""
+    kind, (path, dataset) = output_format(name), split_dataset(name)
+    if kind == "zarr":
+        path, dataset = zarr_target(path, dataset)
+    being_read = []
+    for item in inputs:
+        # Another dataset of the HDF5 file that is being read is a fine place for the output.
+        if dataset and isinstance(item, Source) and item.format == kind == "hdf5" and _within(path, item.paths[0]):
+            being_read.append(item.dataset or "")
+        else:
+            refuse_to_replace(path, [item])
+    return path, dataset, being_read
 
 
 def _writer(
-    output: writers.Output, path: Path, dataset: str | None, inputs: list[str]
+    output: writers.Output, draft: Path, path: Path, dataset: str | None, inputs: list[str]
 ) -> AbstractContextManager[writers.Write]:
     match output.format:
         case "npy":
-            return writers.write_npy(output)
+            return writers.write_npy(output, draft)
         case "fvecs" | "ivecs":
-            return writers.write_vecs(output)
+            return writers.write_vecs(output, draft)
         case "parquet":
-            return writers.write_parquet(output)
+            return writers.write_parquet(output, draft)
         case "hdf5":
-            return writers.write_hdf5(output, dataset or "X", path, inputs)
+            return writers.write_hdf5(output, draft, dataset or "X", path, inputs)
         case "zarr":
-            return writers.write_zarr(output, dataset)
+            return writers.write_zarr(output, draft, dataset)
         case _:
-            return writers.write_delimited(output)
+            return writers.write_delimited(output, draft)
 
 
 def _is_zarr_array(path: Path) -> bool:
@@ -190,7 +218,7 @@ def _is_zarr_array(path: Path) -> bool:
         return False
 
 
-def _zarr_target(path: Path, dataset: str | None) -> tuple[Path, str | None]:
+def zarr_target(path: Path, dataset: str | None) -> tuple[Path, str | None]:
     """The folder to put in place, and the array's name in it. Groups are entered, never replaced."""
     while dataset is not None and is_zarr(path):
         if _is_zarr_array(path):
