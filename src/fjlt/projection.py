@@ -55,6 +55,8 @@ def project(
     if type(X) is np.ndarray or adapter_for(X) is None:
         X = validation.as_array(X)
     d = X.shape[validation.axis_index(axis, X.ndim)]
+    if math.isnan(d if eps is None else math.prod(X.shape)):
+        raise ValueError(f"the shape of X, {X.shape}, is not known: call X.compute_chunk_sizes() first")
     if d == 0:
         raise ValueError(f"the vectors of X have no entries along axis {axis}: its shape is {tuple(X.shape)}")
     if k is None:
