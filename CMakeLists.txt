@@ -5,6 +5,9 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
+set(FJLT_FLAGS "" CACHE STRING "More flags to compile and link the core with, such as a sanitizer's")
+separate_arguments(more_flags UNIX_COMMAND "${FJLT_FLAGS}")
+
 file(GLOB sources CONFIGURE_DEPENDS cpp/bindings/*.cpp)
 
 function(add_core name)
@@ -13,7 +16,8 @@ function(add_core name)
   # Each module renames the namespace, so that no two share a symbol or a Python type.
   target_compile_definitions(${name} PRIVATE FJLT_MODULE=${name} fjlt=fjlt${name})
   # Contraction would round differently from one instruction set to the next.
-  target_compile_options(${name} PRIVATE -O3 -ffp-contract=off -fno-math-errno -Wall -Wextra ${ARGN})
+  target_compile_options(${name} PRIVATE -O3 -ffp-contract=off -fno-math-errno -Wall -Wextra ${ARGN} ${more_flags})
+  target_link_options(${name} PRIVATE ${more_flags})
   target_link_libraries(${name} PRIVATE Threads::Threads)
   install(TARGETS ${name} LIBRARY DESTINATION fjlt)
 endfunction()
