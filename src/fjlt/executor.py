@@ -122,6 +122,8 @@ class Executor:
         return result
 
     def _run(self, x: Any, out: np.ndarray, axis: int, transposed: bool, first: int, threads: int) -> bool:
+        if not out.size:
+            return True
         if x.dtype.kind == "c":
             real = self._run(x.real, out.real, axis, transposed, first, threads)
             return self._run(x.imag, out.imag, axis, transposed, first, threads) and real
