@@ -9,8 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # loads scipy.optimize only when it is used
 from numpy.typing import ArrayLike, NDArray
-from scipy import optimize, special
+from scipy import special
 
 __all__ = ["ChiSquared", "HalfNormalMean", "Law", "RandomSubspace", "smallest_k", "worst_eps"]
 
@@ -203,7 +204,7 @@ def _cumulants(t: float) -> tuple[float, float, float]:
 def _saddlepoint(ratio: float) -> tuple[float, float, float]:
     """The tilt that moves a half-normal's mean by the factor `ratio`, its rate, and the tilted variance."""
     mean = max(ratio, 1e-100) * _HALF_NORMAL_MEAN
-    tilt = optimize.brentq(lambda t: _cumulants(t)[1] - mean, -2 / mean, 2 * mean, xtol=1e-15)
+    tilt = scipy.optimize.brentq(lambda t: _cumulants(t)[1] - mean, -2 / mean, 2 * mean, xtol=1e-15)
     value, _, variance = _cumulants(tilt)
     return tilt, tilt * mean - value, variance
 

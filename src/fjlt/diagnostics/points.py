@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+import scipy  # loads scipy.spatial only when it is used
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.spatial.distance import cdist
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -83,7 +83,7 @@ class DensePoints(Points):
             if left.dtype.kind == "c":
                 total += [np.abs(right - point).sum(axis=1) for point in left]
             else:
-                total += cdist(left, right, "cityblock")
+                total += scipy.spatial.distance.cdist(left, right, "cityblock")
         return total
 
     def _spans(self, rows: int) -> list[slice]:
