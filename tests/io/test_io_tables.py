@@ -47,6 +47,7 @@ def read(request, tmp_path, monkeypatch):
         *(CLEAN.replace(",", delimiter) for delimiter in (";", "\t", "|", ", ", "   ")),
         CLEAN.replace(",", ";").replace(".", ","),
         CLEAN.replace(",", " ").replace(".", ","),
+        CLEAN.replace(",", ";").replace(".", ",").replace("-7,5", "-75e-1"),  # no mark in the last row
         CLEAN.replace("-2", "−2").rstrip(),
         CLEAN.replace("1.5", '"1,5"').replace("5.25", '"5,25"').replace("-7.5", '"-7,5"'),
         '"' + CLEAN.replace(",", '","').replace("\n", '"\n"')[:-1],

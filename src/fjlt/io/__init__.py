@@ -26,11 +26,12 @@ Examples
 
 from .formats import READ_FORMATS, open_source
 from .options import ReadOptions
-from .sink import WRITE_FORMATS, Sink, open_sink, refuse_to_replace
+from .sink import STANDARD_OUTPUT, WRITE_FORMATS, Sink, open_sink, output_format, refuse_to_replace
 from .source import Batch, Source
 
 __all__ = [
     "READ_FORMATS",
+    "STANDARD_OUTPUT",
     "WRITE_FORMATS",
     "Batch",
     "ReadOptions",
@@ -38,5 +39,6 @@ __all__ = [
     "Source",
     "open_sink",
     "open_source",
+    "output_format",
     "refuse_to_replace",
 ]

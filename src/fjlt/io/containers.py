@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
-import scipy.sparse
+import scipy  # loads scipy.io only when it is used
 
 from ..extras import require
 from .arrays import array_source, attach, check_expansion, choose_array, memory_source

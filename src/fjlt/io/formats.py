@@ -95,7 +95,7 @@ def open_source(name: str | os.PathLike[str], options: ReadOptions | None = None
         source = _open(path, kind, dataset, options)
     if source.dataset is not None and dataset is None:
         source.notes.insert(0, f"data: the array {source.dataset!r}")
-    source.format, source.paths = kind, [path, *source.paths]
+    source.format, source.paths, source.transposed = kind, [path, *source.paths], options.transpose
     return source
 
 

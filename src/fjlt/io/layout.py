@@ -136,8 +136,9 @@ def _find_header(
     if options.header or (rest and _is_numbered_header(sample[first], rest)):
         return sample[first], first + 1
     # A damaged first row must be reported, not skipped as a title.
-    while first and len(cells := sample[first - 1].cells) == fields and not is_comment(cells, fields):
-        if not any(cell and (is_number(cell) or is_missing(cell)) for cell in cells):
+    while first and not is_comment(cells := sample[first - 1].cells, fields):
+        holed = len(cells) == fields and any(cell and (is_number(cell) or is_missing(cell)) for cell in cells)
+        if not (holed or all(map(is_number, cells))):
             break
         first -= 1
     return None, first
@@ -162,8 +163,10 @@ def _is_numbered_header(row: Record, rest: list[list[str]]) -> bool:
     ]
     if any(is_id_name(cell) or _ROW_KIND.fullmatch(cell) for _, cell in others):
         return True
-    below = [cell for cells in rest[:20] for cell in cells if is_number(cell)]
-    fractional = 2 * sum(not is_integer(cell) for cell in below) > len(below)
+    below = zip(*rest[:20], strict=True)
+    fractional = 2 * sum(any(is_number(c) and not is_integer(c) for c in cells) for cells in below) > len(
+        numbers
+    )
     corner = others[:1] == [(0, "")]
     counting = _counts_from(numbers, (0, 1) if corner else (0,)) and (corner or len(numbers) > 1)
     if (counting and (corner or fractional)) or (corner and not is_number(rest[0][0])):

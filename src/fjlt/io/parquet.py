@@ -38,20 +38,14 @@ def read_parquet(path: Path, options: ReadOptions) -> Source:
         stored_index = (schema.pandas_metadata or {}).get("index_columns", [])
         index = [i for i, name in enumerate(names) if name in stored_index or is_id_name(name)]
         vector = _vector_column(names, [is_vector(kind) for kind in kinds], options)
-        numeric = [is_numeric(kind) and vector is None for kind in kinds]
-        if vector is not None:
-            numeric[vector] = True
-        columns = assign(names, numeric, [i for i in index if i != vector], options)
-        if (
-            options.id_column is None
-            and columns.id is not None
-            and columns.id not in index
-            and is_numeric(kinds[columns.id])
-        ):
-            columns = Columns(names, None, sorted([columns.id, *columns.text]), columns.data, columns.dropped)
-        nested = [i for i in columns.text if pa.types.is_nested(kinds[i])]
-        text = [i for i in columns.text if i not in nested]
-        columns = Columns(names, columns.id, text, columns.data, sorted(columns.dropped + nested))
+        # Neither numbers nor lists are taken for ids unless their name says so.
+        nested = [pa.types.is_nested(kind) for kind in kinds]
+        numeric = [is_numeric(kind) or nested[i] for i, kind in enumerate(kinds)]
+        found = assign(names, numeric, [i for i in index if not nested[i]], options)
+        data = [i for i in found.data if i == vector or (vector is None and not nested[i])]
+        others = sorted({*found.text, *found.data} - {*data})
+        text, dropped = [i for i in others if not nested[i]], [i for i in others if nested[i]]
+        columns = Columns(names, found.id, text, data, sorted(found.dropped + dropped))
         check_width(len(columns.data))
         if vector is None:
             width, dtype = len(columns.data), np.result_type(*map(dtype_of, {kinds[i] for i in columns.data}))

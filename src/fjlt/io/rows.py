@@ -36,7 +36,8 @@ def parse_records(rows: Iterable[Record], layout: Layout, decimal: str | None, p
         if is_comment(cells, fields):
             continue
         if any(cells[fields:]) or not set(layout.blank).issuperset(range(len(cells), fields)):
-            raise ValueError(f"line {line} has {len(cells)} fields where the table has {fields}")
+            remedy = f"; if it is not data, give --skip-rows {line}" if line == layout.start else ""
+            raise ValueError(f"line {line} has {len(cells)} fields where the table has {fields}{remedy}")
         cells = cells + [""] * (fields - len(cells))
         for column in layout.blank:
             if cells[column]:
@@ -121,6 +122,8 @@ def _parse_with_arrow(lines: list[str], layout: Layout, delimiter: str, decimal:
 
 def _parse_with_numpy(lines: list[str], layout: Layout, delimiter: str, decimal: str | None) -> Parsed:
     data = layout.columns.data
+    if delimiter == " ":  # beside a quote, loadtxt takes a blank at the end for one more field
+        lines = [line.strip() for line in lines]
     quoted = [line for line in lines if '"' in line]
     if (
         decimal == ","

@@ -37,7 +37,9 @@ class Sink:
         What the format cannot keep, one line each, for standard error.
     """
 
-    def __init__(self, output: writers.Output, write: writers.Write, notes: list[str], writer: ExitStack) -> None:
+    def __init__(
+        self, output: writers.Output, write: writers.Write, notes: list[str], writer: ExitStack
+    ) -> None:
         self.rows, self.notes = 0, notes
         self._output, self._write, self._writer = output, write, writer
 
@@ -173,7 +175,9 @@ def open_sink(
         return
     path, dataset, being_read = output_place(name, inputs)
     with replacing(path) as draft, ExitStack() as writer:
-        yield Sink(output, writer.enter_context(_writer(output, draft, path, dataset, being_read)), notes, writer)
+        yield Sink(
+            output, writer.enter_context(_writer(output, draft, path, dataset, being_read)), notes, writer
+        )
 
 
 def output_place(name: str | os.PathLike[str], inputs: Iterable[Input]) -> tuple[Path, str | None, list[str]]:
@@ -184,7 +188,12 @@ def output_place(name: str | os.PathLike[str], inputs: Iterable[Input]) -> tuple
     being_read = []
     for item in inputs:
         # Another dataset of the HDF5 file that is being read is a fine place for the output.
-        if dataset and isinstance(item, Source) and item.format == kind == "hdf5" and _within(path, item.paths[0]):
+        if (
+            dataset
+            and isinstance(item, Source)
+            and item.format == kind == "hdf5"
+            and _within(path, item.paths[0])
+        ):
             being_read.append(item.dataset or "")
         else:
             refuse_to_replace(path, [item])

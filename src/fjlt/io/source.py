@@ -74,6 +74,8 @@ class Source:
         Every file that is read, the main one first.
     dataset : str or None
         The array that was chosen in a file that can hold several.
+    transposed : bool
+        The rows are the file's columns.
     """
 
     width: int
@@ -90,6 +92,7 @@ class Source:
     format: str = ""
     paths: list[Path] = field(default_factory=list)
     dataset: str | None = None
+    transposed: bool = False
 
     def __post_init__(self) -> None:
         check_width(self.width)

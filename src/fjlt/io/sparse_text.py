@@ -6,8 +6,7 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
-import scipy.io
-import scipy.sparse
+import scipy  # loads scipy.io only when it is used
 
 from .arrays import attach, memory_source
 from .cells import number
@@ -51,7 +50,7 @@ def read_svmlight(path: Path, options: ReadOptions) -> Source:
         width = high + 1 - base if low >= base else high + 1
     first, columns = 1 if base is None else base, width
     names = ["label", "qid"] if re.search(r"^[^#\n]*qid:", start, re.M) else ["label"]
-    notes.append(f"svmlight: {width} wide, indices from {first}; labels are carried as text")
+    notes.append(f"indices count from {first}; labels are carried as text")
 
     def stream() -> Batches:
         with closing(blocks(path, options.encoding, notes)) as parts:

@@ -80,7 +80,7 @@ def _table_source(layout: Layout, stream: Callable[[], Batches]) -> Source:
 def _data_cells(sample: list[Record], layout: Layout, typed: bool = True) -> list[Record]:
     """The sample's data cells; without `typed`, only those that a workbook stores as text."""
     rows = [row for row in sample if row.line >= layout.start and len(row.cells) == layout.fields]
-    picked = [(line, (cells[column] for column in layout.columns.data)) for line, cells in rows]
+    picked = [(line, [cells[column] for column in layout.columns.data]) for line, cells in rows]
     return [Record(line, [c for c in cells if typed or not isinstance(c, _Typed)]) for line, cells in picked]
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -27,29 +27,30 @@ _NEEDS_QUOTES = re.compile(r'[,;\t"\r\n]')
 
 @dataclass
 class Output:
-    """What is written, and the draft that it goes to. `carried` names the ids, if any, and then the text."""
+    """What is written. `carried` names the ids, if any, and then the text."""
 
-    draft: Path
     format: str
     width: int
     dtype: np.dtype
     carried: list[str]
     id_name: str | None
     column_names: list[str] | None
+    vector: bool
 
 
 @contextmanager
-def write_npy(output: Output) -> Iterator[Write]:
+def write_npy(output: Output, draft: Path) -> Iterator[Write]:
     def header(rows: int) -> bytes:  # NumPy pads it so that the first axis can grow in place
         buffer = io.BytesIO()
-        fields = {"descr": output.dtype.str, "fortran_order": False, "shape": (rows, output.width)}
+        shape = (rows * output.width,) if output.vector else (rows, output.width)
+        fields = {"descr": output.dtype.str, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(buffer, fields)
         return buffer.getvalue()
 
     def write(values: np.ndarray, _: list[list[str]]) -> None:
         file.write(np.ascontiguousarray(values).data)
 
-    with output.draft.open("wb") as file:
+    with draft.open("wb") as file:
         start = file.write(header(0))
         yield write
         rows = (file.tell() - start) // (output.width * output.dtype.itemsize)
@@ -58,7 +59,7 @@ def write_npy(output: Output) -> Iterator[Write]:
 
 
 @contextmanager
-def write_vecs(output: Output) -> Iterator[Write]:
+def write_vecs(output: Output, draft: Path) -> Iterator[Write]:
     stored = np.dtype(VECS_DTYPES[output.format])
 
     def write(values: np.ndarray, _: list[list[str]]) -> None:
@@ -75,7 +76,7 @@ def write_vecs(output: Output) -> Iterator[Write]:
             )
         file.write(records.data)
 
-    with output.draft.open("wb") as file:
+    with draft.open("wb") as file:
         yield write
 
 
@@ -86,8 +87,8 @@ def _cell(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
-@contextmanager
-def write_delimited(output: Output) -> Iterator[Write]:
+def start_delimited(output: Output, file: TextIO) -> Write:
+    """Write the header, if there is one."""
     delimiter = "," if output.format == "csv" else "\t"
     spelling = "%d" if output.dtype.kind != "f" else "%.9g" if output.dtype.itemsize <= 4 else "%r"
     numbers = delimiter.join([spelling] * output.width) + "\n"
@@ -98,16 +99,21 @@ def write_delimited(output: Output) -> Iterator[Write]:
             rows = (numbers % tuple(row) for row in values[start:stop].tolist())
             file.write("".join(map(delimiter.join, zip(*columns, rows, strict=True))))
 
-    opener = getattr(COMPRESSIONS.get(output.draft.suffix.lower()), "open", open)
-    with opener(output.draft, "wt", encoding="utf-8", newline="") as file:
-        if output.carried or output.column_names:
-            names = output.column_names or [f"{OUTPUT_PREFIX}{i}" for i in range(output.width)]
-            file.write(delimiter.join(map(_cell, [*output.carried, *names])) + "\n")
-        yield write
+    if output.carried or output.column_names:
+        names = output.column_names or [f"{OUTPUT_PREFIX}{i}" for i in range(output.width)]
+        file.write(delimiter.join(map(_cell, [*output.carried, *names])) + "\n")
+    return write
 
 
 @contextmanager
-def write_parquet(output: Output) -> Iterator[Write]:
+def write_delimited(output: Output, draft: Path) -> Iterator[Write]:
+    opener: Any = getattr(COMPRESSIONS.get(draft.suffix.lower()), "open", open)
+    with opener(draft, "wt", encoding="utf-8", newline="") as file:
+        yield start_delimited(output, file)
+
+
+@contextmanager
+def write_parquet(output: Output, draft: Path) -> Iterator[Write]:
     pa = require("pyarrow", "files", "Writing Parquet")
     pq = require("pyarrow.parquet", "files", "Writing Parquet")
     kind, vector = pa.from_numpy_dtype(output.dtype), "embedding"
@@ -132,20 +138,20 @@ def write_parquet(output: Output) -> Iterator[Write]:
         if sum(table.nbytes for table in held) > 16 << 20:  # small row groups are slow to read
             flush()
 
-    with pq.ParquetWriter(output.draft, schema, use_dictionary=output.carried) as writer:
+    with pq.ParquetWriter(draft, schema, use_dictionary=output.carried) as writer:
         yield write
         if held:
             flush()
 
 
 @contextmanager
-def write_hdf5(output: Output, name: str, earlier: Path, inputs: list[str]) -> Iterator[Write]:
+def write_hdf5(output: Output, draft: Path, name: str, earlier: Path, inputs: list[str]) -> Iterator[Write]:
     """Write dataset `name` into a copy of the `earlier` file, whose datasets `inputs` are being read."""
     h5py = require("h5py", "files", "Writing HDF5")
     if earlier.is_file() and earlier.stat().st_size:
         if not h5py.is_hdf5(earlier):
             raise ValueError(f"cannot write {earlier}: it exists and is not an HDF5 file")
-        shutil.copyfile(earlier, output.draft)
+        shutil.copyfile(earlier, draft)
     beside = {column: f"{name}_{column.replace('/', '_')}" for column in output.carried}
 
     def write(values: np.ndarray, carried: list[list[str]]) -> None:
@@ -156,9 +162,9 @@ def write_hdf5(output: Output, name: str, earlier: Path, inputs: list[str]) -> I
             dataset[start:] = rows
 
     # Through a Python file, because HDF5's own driver does not recover from a full disk.
-    existing = output.draft.exists()
+    existing = draft.exists()
     with (
-        output.draft.open("r+b" if existing else "w+b") as raw,
+        draft.open("r+b" if existing else "w+b") as raw,
         h5py.File(raw, "r+" if existing else "w") as file,
     ):
         _clear_hdf5(file, name, list(beside.values()), inputs, f"cannot write {earlier}:{name}")
@@ -191,12 +197,12 @@ def _clear_hdf5(file: Any, name: str, beside: list[str], inputs: list[str], refu
 
 
 @contextmanager
-def write_zarr(output: Output, name: str | None) -> Iterator[Write]:
+def write_zarr(output: Output, draft: Path, name: str | None) -> Iterator[Write]:
     """Write an array, as the whole store or as member `name` of a new group."""
     zarr = require("zarr", "files", "Writing Zarr")
     height = max(1, batch_rows(output.width, output.dtype) // 4)
     array = zarr.create_array(
-        str(output.draft),
+        str(draft),
         name=name,
         shape=(0, output.width),
         dtype=output.dtype,
