@@ -1,0 +1,175 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import fjlt
+
+torch = pytest.importorskip("torch")
+pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* tensor support", "ignore:.*torch.jit.script")
+
+T = fjlt.plan(300, 20)
+SMALL = fjlt.plan(16, 5, "srht")
+LINEAR_MAPS = {
+    "apply": (SMALL.apply, (2, 16)),
+    "axis": (lambda x: SMALL.apply(x, axis=0), (16, 2)),
+    "adjoint": (SMALL.adjoint, (2, 5)),
+    "piece": (lambda x: T.apply_piece(x, 123), (2, 7)),
+    "project": (lambda x: fjlt.project(x, 3), (2, 9)),
+    "rotation": (fjlt.rotation(70).apply, (70,)),
+    "left product": (lambda x: SMALL @ x, (16, 2)),
+    "right product": (lambda x: x @ SMALL.T, (2, 16)),
+    "left transpose": (lambda x: SMALL.T @ x, (5, 2)),
+    "right transpose": (lambda x: x @ SMALL, (2, 5)),
+    "fwht": (fjlt.fwht, (2, 8)),
+    "sequency": (lambda x: fjlt.fwht(x, 0, "forward", "sequency"), (8, 2)),
+    "dyadic": (lambda x: fjlt.ifwht(x, norm="forward", order="dyadic"), (8,)),
+}
+
+
+def normal(*shape, dtype=torch.float64):
+    return torch.randn(*shape, dtype=dtype, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("name", LINEAR_MAPS)
+def test_values_and_derivatives(name, dtype):
+    function, shape = LINEAR_MAPS[name]
+    x = normal(*shape, dtype=dtype)
+    np.testing.assert_array_equal(function(x).numpy(), function(x.numpy()))
+    x.requires_grad_()
+    assert torch.autograd.gradcheck(function, x, check_forward_ad=True, fast_mode=dtype.is_complex)
+    assert torch.autograd.gradgradcheck(function, x, fast_mode=True)
+
+
+@pytest.mark.parametrize("method", fjlt.methods())
+def test_the_gradient_of_every_method_is_its_matrix(method):
+    transform = fjlt.plan(300, 8, method)
+    jacobian = torch.func.jacrev(transform.apply)(normal(300))
+    np.testing.assert_allclose(jacobian, transform.apply(np.eye(300)).T, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("given", "result"),
+    [
+        *[(name, "float32") for name in ("bfloat16", "float16", "float32", "bool", "uint8", "int16")],
+        *[(name, "float64") for name in ("float64", "int32", "int64")],
+        ("complex64", "complex64"),
+    ],
+)
+def test_types(given, result):
+    x, result = (10 * normal(4, 512).abs()).to(getattr(torch, given)), getattr(torch, result)
+    maps = [fjlt.plan(512, 16, method).apply for method in ("block", "gaussian", "srft")]
+    for function in (*maps, fjlt.fwht, lambda x: fjlt.fwht(x, order="sequency")):
+        assert function(x).dtype == result
+        torch.testing.assert_close(function(x), function(x.to(result)))
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_gradients_of_half_precision_keep_its_type(dtype):
+    x = normal(2, 300).to(dtype).requires_grad_()
+    T.apply(x).sum().backward()
+    torch.testing.assert_close(x.grad, T.adjoint(torch.ones(2, 20)).to(dtype))
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32, torch.complex64])
+def test_neither_side_copies_the_input(dtype):
+    x = torch.ones(300, 20_000, dtype=dtype).T.conj()
+    tracemalloc.start()
+    with torch.profiler.profile(profile_memory=True, acc_events=True) as profile:
+        y = T.apply(x, threads=1)
+    by_numpy = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert y.nbytes <= by_numpy < x.nbytes / 2
+    assert max((event.cpu_memory_usage for event in profile.events()), default=0) < y.nbytes
+
+
+def test_views():
+    z = normal(6, 600, dtype=torch.complex128)[::2, ::2]
+    assert z.conj().is_conj() and z.conj().imag.is_neg()
+    for view in (z, z.conj(), z.conj().imag, z.real, z[:1].expand(4, -1), z[:0], z.real.bfloat16().T.T):
+        plain = view.resolve_conj().resolve_neg().contiguous()
+        torch.testing.assert_close(T.apply(view), T.apply(plain))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16, torch.float16, torch.complex64])
+@pytest.mark.parametrize("layout", ["coo", "csr", "csc", "bsr"])
+def test_sparse(layout, dtype):
+    dense = (normal(6, 300) * (normal(6, 300) > 1)).to(dtype)
+    x = dense.to_sparse_bsr((2, 2)) if layout == "bsr" else getattr(dense, f"to_sparse_{layout}")()
+    torch.testing.assert_close(T.apply(x), T.apply(dense))
+
+
+def test_sparse_vector_with_repeated_entries_and_its_gradient():
+    x = torch.sparse_coo_tensor([[7, 7, 2]], [1.0, 2.0, 4.0], (300,), check_invariants=True).requires_grad_()
+    y = T.apply(x)
+    torch.testing.assert_close(y, T.apply(x.to_dense()))
+    y.sum().backward()
+    torch.testing.assert_close(x.grad.to_dense(), T.adjoint(torch.ones(20)))
+
+
+def test_out():
+    x = normal(3, 256)
+    for function in (fjlt.fwht, fjlt.rotation(256).apply):
+        expected, out, copy = function(x), torch.empty(256, 3, dtype=x.dtype).T, x.clone()
+        assert function(x, out=out) is out and function(copy, out=copy) is copy
+        torch.testing.assert_close(out, expected)
+        torch.testing.assert_close(copy, expected)
+    weights = torch.nn.Parameter(x.clone())
+    with torch.no_grad():
+        fjlt.fwht(weights, out=weights)
+    with torch.inference_mode():
+        torch.testing.assert_close(fjlt.fwht(x, out=torch.empty_like(x)), weights)
+
+
+def test_autograd_notices_a_saved_tensor_that_out_overwrites():
+    weights, x = normal(8).requires_grad_(), normal(8)
+    loss = (weights * x).sum()
+    fjlt.fwht(x, out=x)
+    with pytest.raises(RuntimeError, match="modified by an inplace"):
+        loss.backward()
+
+
+def test_infinite_gradients_come_through():
+    y = normal(20).requires_grad_()
+    T.adjoint(y).backward(torch.full((300,), torch.inf, dtype=y.dtype))
+    assert not y.grad.isfinite().any()
+
+
+def test_vmap_over_any_axis():
+    x = normal(300, 4, 2)
+    batched = torch.vmap(lambda sheet: T.apply(sheet, axis=0), in_dims=1, out_dims=1)
+    torch.testing.assert_close(batched(x), T.apply(x, axis=0))
+
+
+def test_inside_a_compiled_function():
+    def loss(x):
+        return fjlt.fwht(fjlt.plan(512, 16).apply(x.sin())).square().sum()
+
+    x = normal(3, 512).requires_grad_()
+    compiled = torch.compile(loss, backend="aot_eager")
+    torch.testing.assert_close(torch.autograd.grad(compiled(x), x), torch.autograd.grad(loss(x), x))
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda x: T.apply(x.to("meta")), ValueError, r"device meta.*\.cpu\(\)"),
+        (lambda x: fjlt.fwht(x.to("meta")), ValueError, "device meta"),
+        (lambda x: T.apply(x, out=torch.empty(3, 20, device="meta")), ValueError, "device meta"),
+        (lambda x: T.apply(x.to(torch.float8_e5m2)), TypeError, r"\.float\(\)"),
+        (lambda x: T.apply(x[0, 0]), ValueError, "scalar"),
+        (lambda x: T.apply(x.T), ValueError, "pass axis=0"),
+        (lambda x: T.apply(x.index_fill(0, torch.tensor(2), torch.nan).bfloat16()), ValueError, "row 2"),
+        (lambda x: T.apply(x.to_sparse(1)), ValueError, "to_dense"),
+        (lambda x: fjlt.fwht(x.to_sparse()), TypeError, "to_dense"),
+        (lambda x: fjlt.fwht(x), ValueError, "power of two"),
+        (lambda x: T.apply(x, out=np.empty((3, 20), "f")), TypeError, "must be a tensor"),
+        (lambda x: T.apply(x, out=torch.empty(3, 20).bfloat16()), TypeError, "bfloat16"),
+        (lambda x: T.apply(x.cfloat(), out=torch.empty(3, 20).cfloat().conj()), ValueError, "conjugate"),
+        (lambda x: T.apply(x.requires_grad_(), out=torch.empty(3, 20)), ValueError, "no_grad"),
+    ],
+)
+def test_bad_input(call, error, message):
+    with pytest.raises(error, match=message):
+        call(torch.ones(3, 300))
