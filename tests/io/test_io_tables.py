@@ -162,6 +162,14 @@ def test_a_code_page_is_announced_and_can_be_named(read):
     assert read(content, encoding="cp1251")[1].ids[0] == "я"
 
 
+def test_one_stray_byte_spoils_no_other_name(read):
+    assert read(CLEAN.encode().replace(b"b", b"\xfc"))[1].ids == ["é", "ü", "c"]
+
+
+def test_a_row_of_totals_is_announced(read):
+    assert "'Total', is taken as a point" in read(CLEAN + "Total,1,2,3")[0].notes[-1]
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_block_boundaries_do_not_matter(read, monkeypatch, encoding):
     monkeypatch.setattr(text, "BLOCK_BYTES", 37)

@@ -26,7 +26,15 @@ Examples
 
 from .formats import READ_FORMATS, open_source
 from .options import ReadOptions
-from .sink import STANDARD_OUTPUT, WRITE_FORMATS, Sink, open_sink, output_format, refuse_to_replace
+from .sink import (
+    STANDARD_OUTPUT,
+    WRITE_FORMATS,
+    Sink,
+    open_sink,
+    output_format,
+    output_place,
+    refuse_to_replace,
+)
 from .source import Batch, Source
 
 __all__ = [
@@ -40,5 +48,6 @@ __all__ = [
     "open_sink",
     "open_source",
     "output_format",
+    "output_place",
     "refuse_to_replace",
 ]

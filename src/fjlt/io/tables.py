@@ -21,6 +21,7 @@ from .source import Batches, Source
 from .text import Block, Blocks, blocks, head
 
 _MAX_OPEN_QUOTE = 1 << 17  # the csv module's limit for a cell
+_SUMMARY = re.compile(r"((grand|sub) ?)?totals?:?|sum:?|mean:?|average:?", re.I)
 _DELIMITER_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "blanks"}
 
 
@@ -65,11 +66,20 @@ def read_xlsx(path: Path, options: ReadOptions) -> Source:
 
 
 def _table_source(layout: Layout, stream: Callable[[], Batches]) -> Source:
+    def watched() -> Batches:
+        name = ""
+        for batch in stream():
+            name = batch.ids[-1] if batch.ids else name
+            yield batch
+        note = f"the last row, {name!r}, is taken as a point; if it sums up the others, delete it"
+        if _SUMMARY.fullmatch(name) and note not in layout.notes:
+            layout.notes.append(note)
+
     columns = layout.columns
     return Source(
         width=len(columns.data),
         dtype=np.dtype(float),
-        stream=stream,
+        stream=watched,
         id_name=columns.id_name,
         text_names=columns.text_names,
         column_names=[columns.names[column] for column in columns.data] if layout.named else None,

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import lzma
+import re
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -18,7 +19,9 @@ _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
-_NOT_UTF8 = "it is not UTF-8, so its text is read as Windows-1252; if names look wrong, give --encoding"
+_NOT_UTF8 = "what is not UTF-8 in it is read as Windows-1252; if names look wrong, give --encoding"
+_ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
+_AS_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 class Block(NamedTuple):
@@ -63,29 +66,31 @@ def _detect_encoding(start: bytes) -> str | None:
     return None
 
 
-def _decode(path: Path, encoding: str | None, notes: list[str]) -> Generator[tuple[str, float], None, None]:
+def _decode(
+    path: Path, encoding: str | None, notes: list[str]
+) -> Generator[tuple[str, float, bool], None, None]:
+    """Pieces of text, each with the share of the file read so far and whether it is the last."""
     size = max(1, path.stat().st_size)
     with path.open("rb") as file, _decompressed(file) as stream:
         data = stream.read(max(BLOCK_BYTES, 64))
         detected = _detect_encoding(data)
         encoding = detected if detected in _MARKS else encoding or detected
-        decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
-        while True:
-            pending = decoder.getstate()[0]
+        decoder = codecs.getincrementaldecoder(encoding or "utf-8")(
+            "strict" if encoding else "surrogateescape"
+        )
+        while data:
+            last = not stream.peek(1)
             try:
-                text = decoder.decode(data, final=not data)
+                text = decoder.decode(data, final=last)
             except UnicodeError as error:
-                if encoding is not None:
-                    raise ValueError(f"it is not valid {encoding} ({error}); check --encoding") from None
+                raise ValueError(f"it is not valid {encoding} ({error}); check --encoding") from None
+            if not text.isascii() and _ESCAPED_BYTE.search(text):
+                text = _ESCAPED_BYTE.sub(lambda byte: _AS_CP1252[ord(byte[0])], text)
                 if _NOT_UTF8 not in notes:
                     notes.append(_NOT_UTF8)
-                decoder = codecs.getincrementaldecoder("cp1252")("replace")
-                text = decoder.decode(pending + data)
             if "\0" in text:
                 raise ValueError("it holds zero bytes: it is damaged, or needs --format or --encoding")
-            yield text, min(1.0, file.tell() / size)
-            if not data:
-                return
+            yield text, min(1.0, file.tell() / size), last
             data = stream.read(BLOCK_BYTES)
 
 
@@ -93,13 +98,15 @@ def blocks(path: Path, encoding: str | None, notes: list[str]) -> Blocks:
     """The lines of a text file, a few megabytes at a time."""
     line, rest, after_return = 1, list[str](), False
     with closing(_decode(path, encoding, notes)) as pieces:
-        for text, progress in pieces:
-            if not text:
-                continue
-            text, after_return = text.removeprefix("\n") if after_return else text, text.endswith("\r")
+        for text, progress, last in pieces:
+            if text:
+                text, after_return = text.removeprefix("\n") if after_return else text, text.endswith("\r")
             if "\r" in text:
                 text = text.replace("\r\n", "\n").replace("\r", "\n")
             text = text.replace("\ufeff", "")  # also where files were joined
+            if last:
+                text, rest = "".join([*rest, text]).rstrip("\x1a"), []  # DOS ends a file with Ctrl-Z
+                text += "\n" if text and not text.endswith("\n") else ""
             end = text.rfind("\n") + 1
             if end:
                 whole, rest = "".join([*rest, text[:end]]), []
@@ -108,8 +115,6 @@ def blocks(path: Path, encoding: str | None, notes: list[str]) -> Blocks:
             rest.append(text[end:])
             if sum(map(len, rest)) > MAX_LINE:
                 raise ValueError(f"line {line} is longer than the limit of {MAX_LINE} characters")
-    if last := "".join(rest).rstrip("\x1a"):  # DOS ends a file with Ctrl-Z
-        yield Block(last + "\n", line, 1.0)
 
 
 def head(path: Path, encoding: str | None, skip: int = 0) -> Block:

@@ -1,0 +1,117 @@
+"""Streams large files through `fjlt project`: time against reading them, and resident memory.
+
+Every contender is a process of its own, and its start-up is counted. Needs 5 GB in the temporary folder.
+"""
+
+import io
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from timing import Table, at_most, duration
+
+WIDTH, K, TURNS = 4096, 256, 3
+CSV_WIDTH = 1024
+READ = """
+import sys
+buffer = bytearray(16 << 20)
+with open(sys.argv[1], "rb", buffering=0) as file:
+    while file.readinto(buffer):
+        pass
+"""
+# A child's peak memory starts from its parent's, so the parent must be a small process of its own.
+LAUNCH = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run([sys.executable, *sys.argv[1:]], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+LOADTXT = "import sys, numpy; numpy.loadtxt(sys.argv[1], delimiter=',')"
+
+
+def make_npy(path: Path, size: float) -> None:
+    block = np.random.default_rng(0).standard_normal((100, WIDTH), np.float32)
+    repeats = round(size / block.nbytes)
+    with path.open("wb") as file:
+        header = {"descr": "<f4", "fortran_order": False, "shape": (repeats * len(block), WIDTH)}
+        np.lib.format.write_array_header_1_0(file, header)
+        file.writelines([block.data] * repeats)
+
+
+def make_csv(path: Path, size: float) -> None:
+    block = io.BytesIO()
+    np.savetxt(block, np.random.default_rng(0).standard_normal((100, CSV_WIDTH)), "%.7g", ",")
+    with path.open("wb") as file:
+        file.writelines([block.getvalue()] * round(size / block.tell()))
+
+
+def evict(path: Path) -> None:
+    with path.open("rb") as file:
+        os.fsync(file.fileno())
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def measure(arguments: list[str]) -> tuple[float, float]:
+    """The seconds that a Python process takes, and its peak resident megabytes."""
+    done = subprocess.run([sys.executable, "-c", LAUNCH, *arguments], capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    seconds, peak = map(float, done.stdout.split())
+    return seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def compare(path: Path, peer: str, cold: bool) -> tuple[float, float, float]:
+    """The median seconds of the peer and of fjlt, taking turns, and fjlt's peak megabytes."""
+    output = path.with_name("projected.npy")
+    contenders = (
+        ["-c", peer, str(path)],
+        ["-m", "fjlt", "project", str(path), "-o", str(output), "-k", str(K)],
+    )
+    theirs, ours = runs = [], []
+    for _ in range(TURNS):
+        for arguments, results in zip(contenders, runs, strict=True):
+            if cold:
+                evict(path)
+            results.append(measure(arguments))
+        output.unlink()
+    medians = [statistics.median(seconds for seconds, _ in results) for results in (theirs, ours)]
+    return medians[0], medians[1], max(memory for _, memory in ours)
+
+
+def main() -> None:
+    table = Table(f"Files, to k = {K}", "input", "peer", "its time", "fjlt project", "ratio", "resident MB")
+    growth = []
+    for name, make, size, peer_name, peer, most_ratio, most_memory in (
+        ("npy", make_npy, 4e9, "reading it", READ, 2, 400),
+        ("csv", make_csv, 5e8, "numpy.loadtxt", LOADTXT, 1, 1000),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, f"points.{name}")
+            make(path, size / 10)
+            _, small_seconds, small_memory = compare(path, READ, cold=False)
+            make(path, size)
+            for cold in (False, True) if name == "npy" and hasattr(os, "posix_fadvise") else (False,):
+                theirs, ours, memory = compare(path, peer, cold)
+                table.row(
+                    f"{size / 1e9:g} GB .{name}, {'from disk' if cold else 'in the page cache'}",
+                    peer_name,
+                    duration(theirs),
+                    duration(ours),
+                    at_most(ours / theirs, most_ratio),
+                    f"{memory:.0f} (≤ {most_memory}{'' if memory <= most_memory else ', **missed**'})",
+                )
+                if not cold:
+                    growth.append(
+                        (name, at_most(ours / small_seconds, 10), f"{small_memory:.0f} → {memory:.0f}")
+                    )
+    table = Table("Ten times the rows", "format", "time", "resident MB")
+    for row in growth:
+        table.row(*row)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,82 @@
+"""Turns every way in which a command can end into an exit code and at most one line."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import click
+
+from fjlt.cli.console import say
+
+
+class TargetMissed(click.ClickException):
+    """The command ran and gave its results, but they are not as good as was asked."""
+
+    exit_code = 3
+
+
+class _Stopped(BaseException):
+    """Unwinds like KeyboardInterrupt, so that drafts are removed, but passes through click untouched."""
+
+
+def run(command: click.Command, arguments: Sequence[str] | None) -> int:
+    received: list[int] = []
+    try:
+        with _stopping_on_signals(received), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            return command.main(arguments, "fjlt", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return error.exit_code
+    except (Exception, _Stopped) as error:
+        if os.environ.get("FJLT_TRACEBACK"):
+            raise
+        _drop_unwritable_output()
+        if received:  # whatever a library has made of the interruption
+            say(f"error: stopped by {signal.Signals(received[0]).name}")
+            return 128 + received[0]
+        say(f"error: {_describe(error)}")
+        return error.exit_code if isinstance(error, click.ClickException) else 1
+
+
+@contextmanager
+def _stopping_on_signals(received: list[int]) -> Iterator[None]:
+    def stop(number: int, _: object) -> None:
+        received.append(number)
+        if not isinstance(sys.exception(), _Stopped):  # a second Ctrl-C must not cut the clean-up short
+            raise _Stopped
+
+    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    # One that is ignored, as under nohup, stays so.
+    earlier = {n: signal.signal(n, stop) for n in numbers if signal.getsignal(n) != signal.SIG_IGN}
+    try:
+        yield
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+
+
+def _drop_unwritable_output() -> None:
+    """Python would try once more to flush it on exit, and complain again."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _describe(error: BaseException) -> str:
+    match error:
+        case click.UsageError(ctx=click.Context(command_path=command)):
+            return f"{error.format_message().rstrip('.')} (see {command} --help)"
+        case click.ClickException():
+            return error.format_message()
+        case OSError(strerror=str(cause), filename=name):
+            return f"{name}: {cause}" if name else cause
+        case MemoryError():
+            return f"out of memory. {error}".strip()
+        case ValueError() | TypeError() | ImportError() | OSError():
+            return str(error)
+    return f"{type(error).__name__}: {error} (set FJLT_TRACEBACK=1 to see where)"

@@ -1,0 +1,125 @@
+"""``fjlt project``."""
+
+import importlib
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from fjlt import laws
+from fjlt.cli import flags
+from fjlt.cli.console import counted, say
+from fjlt.cli.inputs import count_rows, naming_rows, open_input, require_width, streamed
+from fjlt.cli.outputs import Outputs, writing
+from fjlt.cli.sample import Sample
+from fjlt.dimensions import law_of, little_saved, min_dim
+from fjlt.io import ReadOptions, Source, output_format
+from fjlt.io.source import batch_rows
+from fjlt.planning import load, plan
+from fjlt.transform import Transform
+from fjlt.validation import result_dtype
+
+
+@click.command()
+@click.argument("name", metavar="IN")
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    metavar="OUT",
+    help="A .npy, .csv, .tsv, .parquet, .fvecs, .h5 or .zarr file, or - for standard output.",
+)
+@click.option("-k", type=flags.COUNT, help="The output dimension.")
+@click.option("--eps", type=flags.FRACTION, help="Choose k so that every distance is within this error.")
+@click.option("--map", "map_name", metavar="FILE", help="Use a map that --save-map wrote.")
+@flags.failure
+@flags.method
+@flags.norm
+@flags.seed
+@flags.method_options
+@click.option("--save-map", metavar="FILE", help="Save the map, to send other files through it.")
+@flags.report
+@flags.threads
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, from Zarr to Zarr.")
+@flags.reading
+def project(
+    name: str,
+    output: str,
+    k: int | None,
+    eps: float | None,
+    map_name: str | None,
+    failure: float,
+    method: str,
+    norm: str,
+    seed: int,
+    options: dict[str, Any],
+    save_map: str | None,
+    report: str | None,
+    threads: int | None,
+    scheduler: str | None,
+    read: ReadOptions,
+) -> None:
+    """Map the rows of IN to fewer dimensions, keeping distances."""
+    flags.exactly_one({"-k": k, "--eps": eps, "--map": map_name})
+    if output_format(output) == "ivecs":
+        raise ValueError(f"cannot write {output}: .ivecs holds integers; write .fvecs")
+    if scheduler is not None:
+        flags.refuse_given(["report"], "after --scheduler, `fjlt check --report` makes it")
+    if map_name is not None:
+        flags.refuse_given(["method", "norm", "seed", "options"], "the map in --map has its own")
+        transform = load(map_name)
+        source = open_input(name, read, transform.shape[1])
+        require_width(source, transform.shape[1], f"the map in {map_name} takes")
+    else:
+        source = open_input(name, replace(read, same_columns=save_map is not None))
+    if scheduler is not None and (source.format, output_format(output)) != ("zarr", "zarr"):
+        raise ValueError("--scheduler goes from Zarr to Zarr: name a .zarr input and output, or leave it out")
+
+    with writing([source, *filter(None, [map_name])], [output], [save_map, report]) as outputs:
+        if eps is not None:
+            n = max(1, count_rows(source))
+            k = min_dim(n, eps, source.width, failure, norm, method, **options)
+            if advice := little_saved(n, k, source.width, failure, norm, method, **options):
+                say(f"warning: {advice}")
+        if k is not None:
+            transform = plan(source.width, k, method, norm, seed, **options)
+        if save_map is not None:
+            transform.save(outputs.draft(save_map))
+        if scheduler is not None:
+            project_zarr = importlib.import_module("fjlt.dask").project_zarr
+            rows = project_zarr(name, output, transform, scheduler, transpose=read.transpose, threads=threads)
+            say(f"wrote {output}: {counted(rows, 'row')} of {transform.shape[0]:,}")
+        else:
+            _project_here(source, (name, output), transform, outputs, report, threads)
+    say(_describe(transform, count_rows(source), failure))
+
+
+def _project_here(
+    source: Source,
+    names: tuple[str, str],
+    transform: Transform,
+    outputs: Outputs,
+    report: str | None,
+    threads: int | None,
+) -> None:
+    k, dtype = transform.shape[0], result_dtype(source.dtype)
+    sink = outputs.sink(names[1], k, dtype, source=source, vector=source.vector and source.rows == 1)
+    sample = Sample(source, k)
+    with streamed(source, batch_rows(k, dtype), "projecting") as batches:
+        for start, batch in batches:
+            with naming_rows(source, start):
+                images = transform.apply(batch.values, threads=threads)
+            sink.write(images, batch.ids, batch.text)
+            if report is not None:
+                sample.add(batch, images)
+    if report is not None:
+        sample.write_report(outputs.draft(report), names, transform, transform.norm)
+
+
+def _describe(transform: Transform, n: int, failure: float) -> str:
+    k, d = transform.shape
+    text = f"map: {d:,} to {k:,} dimensions, {transform.method}, {transform.norm}, seed {transform.seed}"
+    if n > 1 and (law := law_of(transform)) is not None:
+        eps = laws.worst_eps(law, n, failure)
+        text += f"; all pairs within eps={eps:.3g} with probability {1 - failure:.10g}"
+    return text

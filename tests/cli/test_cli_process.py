@@ -1,0 +1,92 @@
+"""What only a process of its own can show: signals, pipes, terminals and full disks."""
+
+import os
+import pty
+import resource
+import signal
+import subprocess
+import sys
+import termios
+import time
+
+import numpy as np
+import pytest
+
+FJLT = [sys.executable, "-m", "fjlt"]
+EARLIER = b"an earlier result"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("x.npy", np.ones((2000, 64)))
+    (tmp_path / "y.csv").write_bytes(EARLIER)
+    return tmp_path
+
+
+def start(line, **streams):
+    return subprocess.Popen([*FJLT, *line.split()], text=True, **{"stderr": subprocess.PIPE, **streams})
+
+
+def assert_untouched(folder):
+    assert sorted(os.listdir(folder)) == ["x.npy", "y.csv"] and (folder / "y.csv").read_bytes() == EARLIER
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_leaves_the_earlier_output(folder, number):
+    np.lib.format.open_memmap("x.npy", "w+", "u1", (10**7, 64))  # a hole on disk, and minutes of CSV
+    with start(
+        "project x.npy -o y.csv -k 64", preexec_fn=lambda: signal.signal(number, signal.SIG_DFL)
+    ) as process:
+        deadline = time.monotonic() + 60
+        while time.monotonic() < deadline and not any(p.stat().st_size for p in folder.glob(".fjlt-*/y.csv")):
+            time.sleep(0.01)
+        process.send_signal(number)
+        said = process.communicate(timeout=60)[1].splitlines()
+    assert (process.returncode, said[1:]) == (128 + number, [f"fjlt: error: stopped by {number.name}"])
+    assert_untouched(folder)
+
+
+def test_a_full_disk_leaves_the_earlier_output(folder):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+
+    with start("project x.npy -o y.csv -k 64 --save-map m.json", preexec_fn=limit) as process:
+        said = process.communicate(timeout=60)[1].splitlines()
+    assert (process.returncode, said[1:]) == (1, ["fjlt: error: cannot write y.csv, m.json: File too large"])
+    assert_untouched(folder)
+
+
+def test_a_closed_pipe_ends_quietly(folder):
+    with start("project x.npy -o - -k 64 --save-map m.json", stdout=subprocess.PIPE) as process:
+        process.stdout.readline()
+        process.stdout.close()
+        said = process.stderr.read().splitlines()
+    assert (process.returncode, said[1:]) == (1, [])
+    assert_untouched(folder)
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+def test_standard_output_on_a_full_disk():
+    with open("/dev/full", "w") as full, start("info", stdout=full) as process:
+        assert process.stderr.read() == "fjlt: error: No space left on device\n"
+    assert process.returncode == 1
+
+
+def test_a_terminal_gets_a_progress_bar():
+    screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    with start("project x.npy -o y.npy -k 8", stderr=terminal) as process:
+        shown = b""
+        assert process.wait(60) == 0
+        while b"map:" not in shown:
+            shown += os.read(screen, 1 << 16)
+    os.close(screen), os.close(terminal)
+    assert b"projecting:" in shown
+
+
+def test_starting_loads_nothing_heavy():
+    code = "import sys; from fjlt.cli import main; main(['--help']); main(['info']); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    heavy = {"scipy.io", "scipy.optimize", "scipy.spatial", "pyarrow", "h5py", "zarr", "dask", "tqdm"}
+    assert "fjlt.cli" in loaded.split() and not heavy & set(loaded.split())
