@@ -59,8 +59,10 @@ class _Fused:
         arrays = zip(
             (rows.indptr, rows.indices, rows.data), (index_dtype, index_dtype, out.dtype), strict=True
         )
-        csr = [np.require(array, dtype, ["C", "A"]) for array, dtype in arrays]
-        return self.program.run_sparse(*csr, rows.shape[1], out, transposed, first, threads)
+        starts, columns, values = (np.require(array, dtype, ["C", "A"]) for array, dtype in arrays)
+        return self.program.run_sparse(
+            starts, columns, values, rows.shape[1], out, transposed, first, threads
+        )
 
 
 class Executor:
@@ -96,10 +98,8 @@ class Executor:
     ) -> np.ndarray:
         """Map the vectors of `x` along `axis`. With `first`, `x` holds only their entries from there on."""
         name = "Y" if transposed else "X"
-        x = validation.as_array(x, name)
-        axis = validation.axis_index(axis, x.ndim)
         inputs, outputs = (self.outputs, self.inputs) if transposed else (self.inputs, self.outputs)
-        check_length(name, x.shape, axis, inputs, first)
+        x, axis = checked_input(name, x, axis, inputs, first)
         shape = (*x.shape[:axis], outputs, *x.shape[axis + 1 :])
         result = validation.output_array(out, shape, validation.result_dtype(x.dtype))
         threads = thread_count(threads)
@@ -155,6 +155,13 @@ class Executor:
             held = max(held, out.shape[axis])
         rows = _TILE_ENTRIES // held if held else out.size
         return max(1, min(rows, max(16, _TILE_PRODUCTS // self._products)) if self._products else rows)
+
+
+def checked_input(name: str, x: Any, axis: int, expected: int, first: int | None) -> tuple[Any, int]:
+    x = validation.as_array(x, name)
+    axis = validation.axis_index(axis, x.ndim)
+    check_length(name, x.shape, axis, expected, first)
+    return x, axis
 
 
 def check_length(name: str, shape: tuple[int, ...], axis: int, expected: int, first: int | None) -> None:

@@ -137,7 +137,7 @@ def restore(description: Description) -> Transform:
         return plan(d, k, method, norm, integer("seed", seed), **description["options"])
     except KeyError as error:
         raise ValueError(f"the map's description lacks {error}") from error
-    except TypeError as error:
+    except (TypeError, OverflowError, RecursionError) as error:
         raise ValueError(f"the map's description is not valid: {error}") from error
 
 

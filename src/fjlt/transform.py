@@ -10,11 +10,13 @@ import numpy as np
 
 from fjlt.adapters import adapter_for
 from fjlt.array_stages import require_room_for_matrix
-from fjlt.executor import Executor, Stage
+from fjlt.executor import Executor, Stage, checked_input
 from fjlt.map_file import write_map
 from fjlt.validation import integer
 
 Description = dict[str, Any]
+
+_MOST_FACTORS = 100
 
 
 def _matrix_axis(operand: Any) -> int:
@@ -167,6 +169,9 @@ class Transform:
         if type(x) is not np.ndarray and (adapter := adapter_for(x)):
             return adapter.run(self, x, **keywords)
         if self._executor is None:
+            # Drawing a map can take gigabytes, so input of another length is refused first.
+            name, length = ("Y", self.shape[0]) if keywords.get("transposed") else ("X", self.shape[1])
+            x, _ = checked_input(name, x, keywords.get("axis", -1), length, keywords.get("first"))
             self._executor = Executor(self.stages)
         return self._executor(x, **keywords)
 
@@ -189,6 +194,8 @@ class Transform:
         factors = [
             factor for t in (self, other) for factor in t._description.get("factors", [t._description])
         ]
+        if len(factors) > _MOST_FACTORS:
+            raise ValueError(f"a product holds at most {_MOST_FACTORS} maps: apply the others after it")
         description = {"d": other.shape[1], "k": self.shape[0], "method": "composed", "norm": self.norm}
         return Transform(
             {**description, "factors": factors}, lambda: [*other.stages, *self.stages], self._restore

@@ -15,7 +15,7 @@ from typing import Any
 
 from fjlt.codes import code_length, dual_bch
 from fjlt.laws import Law
-from fjlt.maps.method import BOTH_NORMS, Method, Target, gaussian_law
+from fjlt.maps.method import BOTH_NORMS, Method, Target, checked_rounds, gaussian_law
 from fjlt.stages import Blockwise, Fold, Hadamard, padded_length, power_of_two_from, trimmed_hadamard
 from fjlt.streams import Stream
 from fjlt.validation import integer
@@ -47,7 +47,7 @@ def settle(target: Target, *, rounds: int | None = None, block: int | str | None
         raise ValueError(
             f"block must be 'full' or a power of two from {f}, the code's length, up; not {block}"
         )
-    return {"rounds": integer("rounds", rounds, least=0), "block": beta}
+    return {"rounds": checked_rounds(rounds, least=0), "block": beta}
 
 
 def stages(target: Target, stream: Stream, *, rounds: int, block: int) -> list[Blockwise]:

@@ -8,7 +8,9 @@ from typing import Any
 from fjlt.executor import Stage
 from fjlt.laws import ChiSquared, HalfNormalMean, Law, RandomSubspace
 from fjlt.stages import power_of_two_from
+from fjlt.validation import integer
 
+_MOST_ROUNDS = 64
 BYTES_TO_DRAW_A_SPARSE_ENTRY = 48
 L2, BOTH_NORMS = ("l2",), ("l2", "l1")
 
@@ -41,6 +43,13 @@ def gaussian_law(target: Target, extra_variance: float = 0.0) -> Law:
 def subspace_law(target: Target, dimension: int) -> Law:
     """The law of a random subspace in that dimension; for l1 the Gaussian law, which is wider."""
     return RandomSubspace(target.k, dimension) if target.norm == "l2" else gaussian_law(target)
+
+
+def checked_rounds(rounds: Any, least: int) -> int:
+    count = integer("rounds", rounds, least=least)
+    if count > _MOST_ROUNDS:
+        raise ValueError(f"rounds can be at most {_MOST_ROUNDS}, not {count}: two or three mix fully")
+    return count
 
 
 def _no_options(target: Target) -> dict[str, Any]:

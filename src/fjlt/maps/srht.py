@@ -7,16 +7,15 @@ With one round it needs more rows than a Gaussian map, by logarithmic factors, a
 import math
 from typing import Any
 
-from fjlt.maps.method import L2, Method, Target
+from fjlt.maps.method import L2, Method, Target, checked_rounds
 from fjlt.stages import Blockwise, Hadamard, Sample, trimmed_hadamard
 from fjlt.streams import Stream
-from fjlt.validation import integer
 
 
 def settle(target: Target, *, replace: bool = False, rounds: int = 1) -> dict[str, Any]:
     if replace not in (True, False):
         raise TypeError(f"replace must be True or False, not {replace!r}")
-    return {"replace": bool(replace), "rounds": integer("rounds", rounds, least=1)}
+    return {"replace": bool(replace), "rounds": checked_rounds(rounds, least=1)}
 
 
 def stages(target: Target, stream: Stream, *, replace: bool, rounds: int) -> list[Blockwise]:
