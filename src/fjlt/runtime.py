@@ -3,10 +3,12 @@
 import functools
 import importlib
 import os
-from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from fjlt.validation import integer
+
+if TYPE_CHECKING:
+    from fjlt._core import Core
 
 __version__ = "0.1.0"
 
@@ -14,9 +16,13 @@ _MOST_THREADS = 1024
 _chosen_threads: int | None = None
 
 
+def _load(module: str) -> "Core":
+    return cast("Core", importlib.import_module(f"fjlt.{module}"))
+
+
 def instruction_sets() -> list[str]:
     """The instruction sets that this processor can run, from the plainest to the best."""
-    return importlib.import_module("fjlt._core").instruction_sets()
+    return _load("_core").instruction_sets()
 
 
 @functools.cache
@@ -30,10 +36,10 @@ def instruction_set() -> str:
 
 
 @functools.cache
-def core() -> ModuleType:
+def core() -> "Core":
     """The extension module built for `instruction_set`."""
     name = instruction_set()
-    return importlib.import_module("fjlt._core" if name == instruction_sets()[0] else f"fjlt._core_{name}")
+    return _load("_core" if name == instruction_sets()[0] else f"_core_{name}")
 
 
 def set_threads(n: int | None) -> None:

@@ -1,0 +1,108 @@
+from collections.abc import Sequence
+from typing import type_check_only
+
+import numpy as np
+
+@type_check_only
+class Core:
+    """What each of the modules _core, _core_avx2 and _core_avx512 holds."""
+
+    @staticmethod
+    def instruction_sets() -> list[str]: ...
+    @staticmethod
+    def try_walsh(x: np.ndarray, out: np.ndarray, axis: int, power: float, threads: int, /) -> bool: ...
+    @staticmethod
+    def normal_product(
+        a: np.ndarray, x: np.ndarray, b: np.ndarray, beta: np.ndarray, sums: np.ndarray, threads: int, /
+    ) -> None: ...
+    @staticmethod
+    def score_points(
+        points: np.ndarray, queries: np.ndarray, manhattan: bool, scores: np.ndarray, threads: int, /
+    ) -> None: ...
+    @staticmethod
+    def pick_lowest(
+        scores: np.ndarray,
+        length: int,
+        limits: np.ndarray,
+        picks: np.ndarray,
+        counts: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
+    @staticmethod
+    def rank_dense(
+        rows: np.ndarray,
+        queries: np.ndarray,
+        weights: np.ndarray,
+        picks: np.ndarray,
+        counts: np.ndarray,
+        first_point: int,
+        distances: np.ndarray,
+        points: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
+    @staticmethod
+    def rank_sparse(
+        row_starts: np.ndarray,
+        indices: np.ndarray,
+        values: np.ndarray,
+        query_starts: np.ndarray,
+        query_indices: np.ndarray,
+        query_values: np.ndarray,
+        weights: np.ndarray,
+        picks: np.ndarray,
+        counts: np.ndarray,
+        first_point: int,
+        distances: np.ndarray,
+        points: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
+
+    class Hadamard:
+        def __init__(self, offset: int, size: int, signs: np.ndarray, scale: float, /) -> None: ...
+
+    class Givens:
+        def __init__(self, cosines: np.ndarray, sines: np.ndarray, /) -> None: ...
+
+    class Fold:
+        def __init__(self, signs: np.ndarray, order: np.ndarray, /) -> None: ...
+
+    class Sample:
+        def __init__(self, within_block: np.ndarray, block_bits: np.ndarray, /) -> None: ...
+
+    class SparseMatrix:
+        def __init__(self, row_starts: np.ndarray, columns: np.ndarray, weights: np.ndarray, /) -> None: ...
+
+    class HashedSigns:
+        def __init__(self, key: int, band_starts: np.ndarray, /) -> None: ...
+
+    class Stage:
+        def __init__(
+            self,
+            inputs: int,
+            block: int,
+            outputs: int,
+            steps: Sequence[Core.Hadamard | Core.Givens],
+            reducer: Core.Fold | Core.Sample | Core.SparseMatrix | Core.HashedSigns,
+            /,
+        ) -> None: ...
+
+    class Program:
+        def __init__(self, stages: Sequence[Core.Stage], scale: float, /) -> None: ...
+        def run_dense(
+            self, x: np.ndarray, out: np.ndarray, axis: int, transposed: bool, first: int, threads: int, /
+        ) -> bool: ...
+        def run_sparse(
+            self,
+            row_starts: np.ndarray,
+            columns: np.ndarray,
+            values: np.ndarray,
+            length: int,
+            out: np.ndarray,
+            transposed: bool,
+            first: int,
+            threads: int,
+            /,
+        ) -> bool: ...
