@@ -1,0 +1,127 @@
+// Checks of the Walsh-Hadamard transform and of programs with every kind of step and reducer.
+#pragma once
+
+#include "../executor.hpp"
+#include "../walsh.hpp"
+#include "harness.hpp"
+
+namespace fjlt::checks {
+
+template <class T>
+void check_walsh(Index rows, Index n) {
+    start_case<T>("walsh", rows, n);
+    const Vector x = drawn<double>(rows * n, random_value);
+    Vector wanted = x;
+    for (Index row = 0; row < rows; ++row) formulas::hadamard(wanted.data() + row * n, n);
+    for (double& value : wanted) value *= 0.375;
+    SameBits same;
+    for (Layout layout : layouts)
+        for (int threads : thread_counts) {
+            Matrix<T> in(rows, n, layout, x), apart(rows, n, layout);
+            for (Matrix<T>* out : {&apart, &in}) {
+                walsh<T>(in.array(), out->array(), 1, T(0.375), {threads});
+                same(out->values());
+            }
+            expect_close<T>(in.values(), wanted);
+        }
+}
+
+inline PackedSigns random_signs(Index count) { return {drawn<std::uint8_t>(ceil_div(count, 8), random_word)}; }
+
+inline std::vector<std::uint32_t> random_indices(Index count, Index limit) {
+    return drawn<std::uint32_t>(count, [&] { return random_word() % limit; });
+}
+
+inline Hadamard random_hadamard(Index size, Index blocks = 1, Index offset = 0) {
+    return {offset, size, random_signs(size * blocks), 1 / std::sqrt(double(size))};
+}
+
+inline Stage sampled(Index d, Index block, Index k) {
+    const Index blocks = ceil_div(d, block);
+    return {d, block, k, {random_hadamard(block, blocks)}, Sample{random_indices(k, block), random_indices(k, blocks)}};
+}
+
+inline Stage folded(Index d, Index block, Index k) {
+    const Index blocks = ceil_div(d, block), groups = block / Fold::group;
+    std::vector<std::uint32_t> order(k == block ? blocks * groups : 0);
+    for (std::size_t i = 0; i < order.size(); ++i) order[i] = (5 * i + i / groups) % groups;
+    return {d, block, k, {random_hadamard(block, blocks)}, Fold{random_signs(blocks * block), order}};
+}
+
+inline Stage rotated(Index d, Index window) {
+    Givens turn{drawn<double>(d / 2, random_value), drawn<double>(d / 2, random_value)};
+    return {d, d, d, {random_hadamard(window), turn, random_hadamard(window, 1, d - window)}, Sample{random_indices(d, d), random_indices(d, 1)}};
+}
+
+inline Stage stored_sparse(Index d, Index block, Index k) {
+    std::vector<Index> starts(k + 1);
+    for (Index row = 0; row < k; ++row) starts[row + 1] = starts[row] + random_word() % 9;
+    return {d, block, k, {random_hadamard(block)}, SparseMatrix{starts, random_indices(starts[k], block), drawn<float>(starts[k], random_value)}};
+}
+
+template <class T>
+void check_program(const std::string& name, Index rows, std::vector<Stage> stages) {
+    const Program program(std::move(stages), 0.75);
+    const Index d = program.inputs(), k = program.outputs();
+    start_case<T>(name, rows, d);
+    const Vector x = drawn<double>(rows * d, [] { return random_word() % 3 ? 0 : random_value(); });
+    const Vector y = drawn<double>(rows * k, random_value);
+    Vector wanted;
+    for (Index row = 0; row < rows; ++row)
+        for (double value : formulas::mapped(program, Vector(x.begin() + row * d, x.begin() + (row + 1) * d))) wanted.push_back(value);
+
+    SameBits same, same_transposed;
+    for (Layout layout : layouts)
+        for (int threads : thread_counts) {
+            Matrix<T> in(rows, d, layout, x), out(rows, k, layout), back(rows, k, layout, y);
+            expect(run_dense<T>(program, in.array(), out.array(), 1, {false, 0, {threads}}), "the result is not finite");
+            expect_close<T>(out.values(), wanted);
+            same(out.values());
+            run_dense<T>(program, back.array(), in.array(), 1, {true, 0, {threads}});
+            const Vector transposed = in.values();
+            const double allowed = tolerance<T> * std::sqrt(dot(y, y) * dot(wanted, wanted));
+            expect(std::abs(dot(transposed, x) - dot(y, wanted)) <= allowed, "<T'y, x> is not <y, Tx>");
+            same_transposed(transposed);
+        }
+
+    const SparseRows<T, std::int32_t> sparse(x, d);
+    for (int threads : thread_counts) {
+        Matrix<T> out(rows, k, Layout::rows);
+        run_sparse(program, sparse.csr(), d, out.array(), {false, 0, {threads}});
+        expect_close<T>(out.values(), wanted);
+    }
+
+    // Integers, converted on the way in, in two pieces that start and end inside a block.
+    const Vector small = drawn<double>(d, [] { return double(random_word() % 200) - 100; });
+    Vector total(k);
+    for (const auto& [begin, end] : {std::pair(Index(0), d / 3 + 1), std::pair(d / 3 + 1, d)}) {
+        Matrix<std::int8_t> piece(1, end - begin, Layout::rows, Vector(small.begin() + begin, small.begin() + end));
+        Matrix<T> out(1, k, Layout::rows);
+        run_dense<T>(program, piece.array(Element::i8), out.array(), 1, {false, begin, {3}});
+        const Vector part = out.values();
+        for (Index i = 0; i < k; ++i) total[i] += part[i];
+    }
+    expect_close<T>(total, formulas::mapped(program, small));
+}
+
+template <class T>
+void check_transforms() {
+    for (Index n = 1; n <= 1 << 13; n *= 2)
+        for (Index rows : {1, 3, 19}) check_walsh<T>(rows, n);
+    for (Index rows : {1, 5, 37}) {
+        for (Index block = 1; block <= 2048; block *= 2) check_program<T>("sample", rows, {sampled(2 * block + 1, block, 7)});
+        for (Index k : {2, 8, 16, 64}) check_program<T>("fold", rows, {folded(700, 256, k)});
+        check_program<T>("block", rows, {folded(3000, 1024, 1024), sampled(1024, 1024, 100)});
+        check_program<T>("rotation", rows, {rotated(101, 64), rotated(101, 64)});
+        check_program<T>("stored", rows, {stored_sparse(200, 256, 30)});
+        check_program<T>("hashed", rows, {{600, 256, 31, {}, HashedSigns{7, {0, 10, 20, 31}}}});
+    }
+    // Large enough for threads: across rows, across the spans of one row, and inside one block.
+    check_walsh<T>(300, 2048);
+    check_walsh<T>(1, 1 << 19);
+    check_program<T>("block", 150, {folded(2000, 512, 512), sampled(512, 512, 50)});
+    check_program<T>("block", 1, {folded(400'000, 512, 512), sampled(512, 512, 50)});
+    check_program<T>("sample", 1, {sampled(1 << 19, 1 << 19, 50)});
+}
+
+}  // namespace fjlt::checks
