@@ -101,6 +101,20 @@ struct Array {
     }
 };
 
+template <class T, class I>
+struct Csr {
+    const I *row_starts, *columns;
+    const T* values;
+    Index rows, entries;
+
+    // Where the row's entries begin and end.
+    std::pair<Index, Index> row(Index i) const {
+        const Index begin = row_starts[i], end = row_starts[i + 1];
+        require(0 <= begin && begin <= end && end <= entries, "the sparse matrix is damaged: its row pointers are out of order");
+        return {begin, end};
+    }
+};
+
 // Pairs each vector of an input with its place in an output. Vectors come in `sheets` of `across`,
 // and those of one sheet are the closest in the input's memory.
 class Batch {

@@ -11,13 +11,6 @@ struct Request {
     Threads threads;
 };
 
-template <class T, class I>
-struct Csr {
-    const I *row_starts, *columns;
-    const T* values;
-    Index rows, entries;
-};
-
 namespace detail {
 
 // locate(group) gives the source and the output strip of one group of `lanes` vectors.
@@ -139,8 +132,7 @@ bool run_sparse(const Program& program, Csr<T, I> in, Index length, const Array&
     const Index touched = first.steps.empty() ? per_row : std::min(length, (per_row + 1) * first.block);
     const Index work = detail::work_per_vector(program, request.transposed ? program.inputs() : touched);
     return detail::run_groups<T>(program, request, in.rows, 1, work, [&](Index row) {
-        const Index begin = in.row_starts[row], end = in.row_starts[row + 1];
-        require(0 <= begin && begin <= end && end <= in.entries, "the sparse matrix is damaged: its row pointers are out of order");
+        const auto [begin, end] = in.row(row);
         require(begin == end || (in.columns[begin] >= 0 && in.columns[end - 1] < length && std::is_sorted(in.columns + begin, in.columns + end)),
                 "the sparse matrix is damaged: an index is out of range or out of order");
         return std::pair(SparseSource<T, I>{in.columns + begin, in.columns + end, in.values + begin, request.first},

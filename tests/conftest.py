@@ -4,6 +4,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from fjlt import runtime
+
 
 @pytest.fixture(scope="session")
 def data_dir():
@@ -16,3 +18,17 @@ def data_dir():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(params=runtime.instruction_sets())
+def isa(request, monkeypatch):
+    """Runs a test on each instruction set of this machine. Make maps inside the test, not before it."""
+    monkeypatch.setenv("FJLT_ISA", request.param)
+    forget_core()
+    yield request.param
+    forget_core()
+
+
+def forget_core():
+    runtime.instruction_set.cache_clear()
+    runtime.core.cache_clear()

@@ -31,4 +31,6 @@ FJLT_DEFINE_MODULE(FJLT_MODULE) {
     module.def("instruction_sets", instruction_sets);
     fjlt::bind_walsh(module);
     fjlt::bind_program(module);
+    fjlt::bind_normal_product(module);
+    fjlt::bind_nearest(module);
 }

@@ -1,4 +1,3 @@
-#include <nanobind/ndarray.h>
 #include <nanobind/stl/variant.h>
 #include <nanobind/stl/vector.h>
 
@@ -9,8 +8,6 @@ namespace fjlt {
 
 namespace {
 
-template <class T>
-using Flat = nb::ndarray<const T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 using Bytes = Flat<std::uint8_t>;
 using Words = Flat<std::uint32_t>;
 
@@ -31,9 +28,8 @@ bool run_on_dense(const Program& program, nb::handle input, nb::handle output, i
 template <class T, class I>
 bool run_on_sparse(const Program& program, Flat<I> row_starts, Flat<I> columns, Flat<T> values, Index length, nb::handle output,
                    bool transposed, Index first, int threads) {
-    require(row_starts.size() >= 1 && columns.size() == values.size(), "the sparse matrix is damaged: its arrays differ in length");
     const Buffer out(output, true);
-    const Csr<T, I> rows{row_starts.data(), columns.data(), values.data(), Index(row_starts.size() - 1), Index(values.size())};
+    const auto rows = as_csr(row_starts, columns, values);
     nb::gil_scoped_release released;
     return run_sparse(program, rows, length, out, {transposed, first, interruptible(threads)});
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
 
 #include <string_view>
 
@@ -65,6 +66,26 @@ class Buffer : public Array {
     Py_buffer view_;
 };
 
+template <class T, int Axes>
+using Packed = nb::ndarray<T, nb::ndim<Axes>, nb::c_contig, nb::device::cpu>;
+template <class T>
+using Flat = Packed<const T, 1>;
+
+// An array that must not be converted: the results would go to a copy.
+inline const auto exact = nb::arg().noconvert();
+
+template <class A, class... Sizes>
+bool has_shape(const A& array, Sizes... sizes) {
+    std::size_t axis = 0;
+    return ((Index(array.shape(axis++)) == Index(sizes)) && ...);
+}
+
+template <class T, class I>
+Csr<T, I> as_csr(const Flat<I>& row_starts, const Flat<I>& columns, const Flat<T>& values) {
+    require(row_starts.size() >= 1 && columns.size() == values.size(), "the sparse matrix is damaged: its arrays differ in length");
+    return {row_starts.data(), columns.data(), values.data(), Index(row_starts.size() - 1), Index(values.size())};
+}
+
 // For use while the GIL is released.
 inline Threads interruptible(int count) {
     require(count >= 1, "threads must be at least 1");
@@ -76,5 +97,7 @@ inline Threads interruptible(int count) {
 
 void bind_walsh(nb::module_& module);
 void bind_program(nb::module_& module);
+void bind_normal_product(nb::module_& module);
+void bind_nearest(nb::module_& module);
 
 }  // namespace fjlt

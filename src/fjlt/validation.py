@@ -77,6 +77,11 @@ def result_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     raise TypeError(f"expected numbers, not dtype {dtype}: convert the array, for example by .astype(float)")
 
 
+def common_dtype(*arrays: Any) -> np.dtype[Any]:
+    """The floating type of a result that is made from all of these."""
+    return np.result_type(*(result_dtype(array.dtype) for array in arrays))
+
+
 def as_dense(x: Any, name: str = "X") -> np.ndarray:
     """`x` as an array of numbers, without a copy if it is one."""
     if type(x) is not np.ndarray:

@@ -1,0 +1,7 @@
+"""Least squares, low-rank SVD and matrix products, made faster by a sketch."""
+
+from fjlt.linalg.least_squares import ConvergenceWarning, LstsqResult, lstsq
+from fjlt.linalg.low_rank import SVDResult, svd
+from fjlt.linalg.products import matmul
+
+__all__ = ["ConvergenceWarning", "LstsqResult", "SVDResult", "lstsq", "matmul", "svd"]

@@ -1,0 +1,205 @@
+import re
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+import scipy.sparse
+
+from fjlt.linalg import ConvergenceWarning, lstsq
+from fjlt.linalg.systems import LocalSystem
+
+EPS = np.finfo(float).eps
+both_solvers = pytest.mark.parametrize("solver", ["sketch", "lapack"])
+
+
+def problem(rng, condition, residual, m=3000, n=40):
+    left, right = np.linalg.qr(rng.normal(size=(m, n + 1)))[0], np.linalg.qr(rng.normal(size=(n, n)))[0]
+    A = left[:, :n] * np.geomspace(1, 1 / condition, n) @ right
+    x = rng.normal(size=n) / np.sqrt(n)
+    return A, A @ x + residual * left[:, n], x
+
+
+def backward_error(A, b, x):
+    """Karlson and Waldén's estimate, from A itself and with the residual in extended precision."""
+    r = (b - A.astype(np.longdouble) @ x).astype(float)
+    left, values, _ = np.linalg.svd(A, full_matrices=False)
+    size = np.linalg.norm(A)
+    reach = np.hypot(np.linalg.norm(x), np.linalg.norm(b) / size)
+    return np.linalg.norm(values * (left.T @ r) / np.hypot(values, np.linalg.norm(r) / reach)) / reach / size
+
+
+@pytest.mark.parametrize("condition", [1, 1e4, 1e8, 1e12, 1e15])
+@pytest.mark.parametrize("residual", [1e-15, 1e-10, 1e-5, 1])
+def test_sketched_path_is_backward_stable(rng, condition, residual):
+    A, b, _ = problem(rng, condition, residual)
+    fit = lstsq(A, b, solver="sketch")
+    limit = (2 if fit.rank == 40 else 20) * EPS  # dropping a direction costs up to the cutoff
+    assert fit.converged and backward_error(A, b, fit.x) < limit
+    assert fit.backward_error < limit
+    assert fit.residual_norm == pytest.approx(np.linalg.norm(b - A @ fit.x), rel=1e-3, abs=1e-15)
+
+
+def test_the_unrefined_solution_is_not_stable_and_says_so(rng):
+    A, b, _ = problem(rng, 1e8, 1e-3)
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        fit = lstsq(A, b, solver="sketch", max_iterations=2)
+    true = backward_error(A, b, fit.x)
+    assert not fit.converged and true > 1e3 * EPS and true / 3 < fit.backward_error < 3 * true
+
+
+@both_solvers
+@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray, scipy.sparse.coo_array])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128, np.int32])
+@pytest.mark.parametrize("sides", [1, 3, 9])
+def test_every_kind_of_input_agrees_with_numpy(rng, solver, layout, dtype, sides):
+    A, b = (30 * rng.normal(size=(2001, 13))).astype(dtype), rng.normal(size=(2001, sides)).astype(dtype)
+    if dtype == np.complex128:
+        A, b = A + 30j * rng.normal(size=A.shape), b + 1j * b[::-1]
+    b[:, 1:2] = 0
+    fit = lstsq(layout(A), b, solver=solver)
+    expected = np.linalg.lstsq(A.astype(complex), b, rcond=None)[0]
+    assert fit.converged and fit.x.dtype == (float if dtype == np.int32 else dtype)
+    np.testing.assert_allclose(fit.x, expected, atol=3e-7 if dtype == np.float32 else 1e-15)
+    np.testing.assert_allclose(fit.residual_norm, np.linalg.norm(b - A @ expected, axis=0), rtol=1e-5)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(1, 1), (7, 1), (1, 9), (1301, 37), (3000, 200)])
+def test_fused_product_follows_its_formula(isa, rng, order, dtype, shape):
+    A = np.array(rng.normal(size=(shape[0] + 2, shape[1] + 3)), dtype, order=order)[2:, 3:]
+    b, x, beta = (
+        rng.normal(size=(shape[0], 2)).astype(dtype),
+        rng.normal(size=(shape[1], 2)),
+        np.array([2, 0]),
+    )
+    for matrix in (A, A.copy(order)):
+        product, squares = LocalSystem(matrix, b).normal_product(x, beta)
+        r, tolerance = b * beta - A @ x, 200 * np.finfo(dtype).eps
+        np.testing.assert_allclose(product, A.T @ r, atol=tolerance * np.abs(A.T @ r).max())
+        np.testing.assert_allclose(squares, (r * r).sum(axis=0), rtol=tolerance)
+
+
+@both_solvers
+def test_rank_deficiency_gives_the_shortest_solution(rng, solver):
+    A = rng.normal(size=(4000, 12)) * np.geomspace(1e-2, 1e2, 12)
+    A[:, 3], A[:, 5], A[:, 7] = 0, 100 * A[:, 1], A[:, 8] - 3 * A[:, 9]
+    b = rng.normal(size=4000)
+    fit = lstsq(A, b, solver=solver)
+    assert fit.converged and fit.rank == 9
+    np.testing.assert_allclose(fit.x, np.linalg.pinv(A, 1e-12) @ b, atol=1e-10)
+
+
+@both_solvers
+def test_zero_matrix_and_zero_side(rng, solver):
+    A, b = rng.normal(size=(900, 4)), rng.normal(size=900)
+    for fit, residual in [(lstsq(0 * A, b, solver=solver), b), (lstsq(A, 0 * b, solver=solver), 0)]:
+        assert fit.converged and not fit.x.any()
+        assert fit.residual_norm == pytest.approx(np.linalg.norm(residual))
+
+
+@both_solvers
+@pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
+def test_the_scale_of_the_columns_and_of_b_does_not_matter(rng, solver, scale):
+    A, b, _ = problem(rng, 10, 1)
+    scales = np.geomspace(1e-12, 1e12, 40) * scale
+    fit = lstsq(A * scales, b * scale, solver=solver)
+    np.testing.assert_allclose(fit.x * (scales / scale), np.linalg.lstsq(A, b, rcond=None)[0], atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["auto", "block", "gaussian"])
+def test_coherent_rows(rng, method):
+    A = np.vstack([np.eye(64), 1e-9 * rng.normal(size=(8128, 64))])
+    b = rng.normal(size=8192)
+    fit = lstsq(A, b, method=method)
+    assert fit.solver == "sketch" and fit.converged and backward_error(A, b, fit.x) < 2 * EPS
+
+
+@pytest.mark.parametrize("eps", [None, 1.0])
+def test_a_sketch_that_loses_rank_is_reported(rng, eps):
+    A, b = np.eye(16384, 128), rng.normal(size=16384)
+    with pytest.warns(ConvergenceWarning):
+        fits = [lstsq(A, b, method="srht", eps=eps, solver="sketch", seed=seed) for seed in range(30)]
+    assert all(fit.converged == (fit.rank == 128) for fit in fits)
+
+
+@pytest.mark.parametrize(
+    ("shape", "solver"), [((3000, 30), "sketch"), ((40, 30), "auto"), ((10, 30), "auto")]
+)
+@pytest.mark.parametrize("ridge", [0, 0.1, 1e4])
+def test_ridge_and_wide_problems(rng, shape, solver, ridge):
+    A, b = rng.normal(size=shape) * np.geomspace(0.1, 10, 30), rng.normal(size=shape[0])
+    fit = lstsq(A, b, ridge=ridge, solver=solver)
+    stacked = np.vstack([A, np.sqrt(ridge) * np.eye(30)])
+    np.testing.assert_allclose(fit.x, np.linalg.pinv(stacked)[:, : len(A)] @ b, atol=1e-12)
+    assert fit.converged and fit.backward_error < 10 * EPS
+    assert fit.residual_norm == pytest.approx(np.linalg.norm(b - A @ fit.x), abs=1e-12)
+
+
+@pytest.mark.parametrize("eps", [0.02, 0.3])
+def test_one_shot_residual(rng, eps):
+    A, b, _ = problem(rng, 1e6, 1, m=20_000)
+    for seed in range(10):  # each fails with probability 1e-6
+        fit = lstsq(A, b, eps=eps, seed=seed)
+        assert fit.converged and fit.iterations == 0 and 1 + 1e-6 < fit.residual_norm < 1 + eps
+
+
+def test_memory_mapped_input_is_not_copied(rng, tmp_path):
+    np.save(tmp_path / "A.npy", rng.normal(size=(200_000, 50)))
+    A = np.load(tmp_path / "A.npy", mmap_mode="r")
+    b = A @ np.ones(50)
+    tracemalloc.start()
+    fit = lstsq(A, b)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < A.nbytes / 4
+    np.testing.assert_allclose(fit.x, 1)
+
+
+@pytest.mark.parametrize(("name", "degree"), [("Norris", 1), ("Longley", 0), ("Wampler1", 5), ("Filip", 10)])
+def test_nist_values_are_matched_as_well_as_by_qr(data_dir, name, degree):
+    path = data_dir / "lstsq" / f"{name}.dat"
+    certified = np.array(re.findall(r"^\s*B\d+\s+(\S+)", path.read_text(), re.M), float)
+    data = np.loadtxt(path, skiprows=60)
+    A = data[:, 1:] ** np.arange(degree + 1) if degree else np.c_[np.ones(len(data)), data[:, 1:]]
+    q, r = np.linalg.qr(A)
+    by_qr = scipy.linalg.solve_triangular(r, q.T @ data[:, 0])
+    errors = [np.abs(x / certified - 1).max() for x in (lstsq(A, data[:, 0]).x, by_qr)]
+    assert errors[0] < 10 * errors[1]
+
+
+@both_solvers
+@pytest.mark.parametrize(("name", "least"), [("illc1033", 0.7521578687), ("illc1850", 1.278139346)])
+def test_harwell_boeing_residuals(data_dir, solver, name, least):
+    A, b = (scipy.io.mmread(data_dir / "lstsq" / f"{name}{end}.mtx.gz") for end in ("", "_rhs1"))
+    fit = lstsq(A, b, solver=solver)
+    assert fit.converged and fit.residual_norm == pytest.approx([least], rel=1e-9)
+
+
+@both_solvers
+def test_nan_is_named(rng, solver):
+    A, b = rng.normal(size=(900, 4)), np.ones(900)
+    with pytest.raises(ValueError, match="b holds NaN or infinity in row 5"):
+        lstsq(A, np.where(np.arange(900) == 5, np.inf, b), solver=solver)
+    A[77, 2] = np.nan
+    with pytest.raises(ValueError, match="A holds NaN or infinity in row 77, column 2"):
+        lstsq(A, b, solver=solver)
+
+
+@pytest.mark.parametrize(
+    ("A", "b", "keywords", "message"),
+    [
+        (np.ones((5, 2)), np.ones(4), {}, "5 rows"),
+        (np.ones(5), np.ones(5), {}, "two dimensions"),
+        (np.ones((5, 0)), np.ones(5), {}, "at least one"),
+        (np.ones((5, 2)), np.ones(5), {"ridge": -1}, "ridge"),
+        (np.ones((5, 2)), np.ones(5), {"method": "nope"}, "method"),
+        (np.ones((2, 5)), np.ones(2), {"solver": "sketch"}, "tall"),
+        (scipy.sparse.csr_array((10**6, 10**6)), np.ones(10**6), {}, "lsmr"),
+    ],
+)
+def test_bad_requests(A, b, keywords, message):
+    with pytest.raises(ValueError, match=message):
+        lstsq(A, b, **keywords)
