@@ -31,6 +31,11 @@ def law_of(transform: Transform) -> laws.Law | None:
     return None if isinstance(law, str) else law
 
 
+def largest_k(d: int, method: str) -> int:
+    """The end of the method's range."""
+    return d if method == "auto" else max(1, METHODS[method].largest_k(d))
+
+
 def min_dim(
     n: int,
     eps: float,
@@ -67,9 +72,7 @@ def min_dim(
     """
     n, eps, failure = integer("n", n, least=1), fraction("eps", eps), fraction("failure", failure)
     check_method(method, norm)
-    limit = LARGEST_D if d is None else integer("d", d, least=1)
-    if method != "auto":
-        limit = max(1, METHODS[method].largest_k(limit))
+    limit = largest_k(LARGEST_D if d is None else integer("d", d, least=1), method)
     k = laws.smallest_k(lambda k: _law(d, k, method, norm, options), max(n, 2), eps, failure, limit)
     if k is None:
         best = max_distortion(n, limit, d, failure, norm, method, **options)

@@ -40,6 +40,10 @@ class Law(ABC):
             raise ValueError(f"eps must be finite and not negative, got {eps}")
         return min(1.0, self._above(1 + eps) + (self._below(1 - eps) if eps < 1 else 0.0))
 
+    def above(self, ratio: float) -> float:
+        """Return the probability that the ratio exceeds this one."""
+        return self._above(ratio) if ratio >= 1 else 1 - self._below(ratio) if ratio > 0 else 1.0
+
     def pdf(self, ratio: ArrayLike) -> NDArray[np.float64]:
         """Return the density at each ratio, in an array of the same shape."""
         ratios = np.asarray(ratio, dtype=np.float64)

@@ -1,0 +1,208 @@
+import pickle
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy.spatial.distance import cdist
+
+from fjlt.io import open_source
+from fjlt.neighbors import Index, load
+
+METRICS = pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+FILTERS = pytest.mark.parametrize("k", [None, 24])
+
+
+def manifold(rng, count, d=300, intrinsic=6):
+    return np.sin(
+        rng.normal(size=(count, intrinsic)) @ np.random.default_rng(1).normal(size=(intrinsic, d)) / 3
+    )
+
+
+def true_distances(Q, X, metric="euclidean"):
+    Q, X = (M.toarray() if scipy.sparse.issparse(M) else M for M in (Q, X))
+    return np.nan_to_num(cdist(Q, X, metric), nan=1)
+
+
+def checked_recall(index, Q, X, n, atol=1e-12):
+    distances, points = index.query(Q, n)
+    truth = true_distances(Q, X, index.metric)
+    assert distances.shape == points.shape == (Q.shape[0], min(n, X.shape[0]))
+    assert np.all(np.diff(distances) >= 0) and np.all(np.diff(np.sort(points)) > 0)
+    found = np.take_along_axis(truth, points, axis=1)
+    np.testing.assert_allclose(distances, found, rtol=1e-9, atol=atol)
+    return np.mean(found <= np.sort(truth)[:, [points.shape[1] - 1]] * (1 + 1e-9) + atol)
+
+
+@METRICS
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.float16, np.uint8, np.int64, bool, ">f4"])
+@pytest.mark.parametrize("kind", [np.asarray, np.asfortranarray])
+def test_exact_search(isa, rng, metric, dtype, kind):
+    X, Q = (np.maximum(40 * rng.normal(size=(count, 45)), 0).astype(dtype) for count in (203, 11))
+    X[5], X[7], Q[0], Q[1] = 0, X[6], 0, X[6]
+    assert checked_recall(Index(kind(X), metric), Q, X, 7) == 1
+
+
+@METRICS
+@FILTERS
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int16])
+def test_sparse_points_and_queries(isa, rng, metric, k, dtype):
+    X = (100 * manifold(rng, 500)).astype(dtype)
+    X[X < 50], X[3] = 0, 0
+    Q = X[:60] + (X[60:120] // 10)
+    for points, queries in [(scipy.sparse.coo_array(X), Q), (X, scipy.sparse.csc_matrix(Q))]:
+        assert checked_recall(Index(points, metric, k=k), queries, X, 5) >= (0.95 if k else 1)
+
+
+# 4000 neighbours, each missed with probability under 0.04: 5% is over three deviations more.
+@METRICS
+@pytest.mark.parametrize("norm", ["l2", "l1"])
+def test_recall_holds_with_a_filter(isa, rng, metric, norm):
+    X, Q = manifold(rng, 6000).astype(np.float32), manifold(rng, 400)
+    index = Index(X, metric, norm=norm)
+    assert index.k is not None and index.transform.norm == norm
+    assert 0.95 <= checked_recall(index, Q, X, 10)
+    assert checked_recall(Index(X, metric, norm=norm, k=index.k, candidates=10), Q, X, 10) < 0.95
+
+
+@pytest.mark.parametrize(("n", "count"), [(1, 2000), (300, 20)])
+@pytest.mark.parametrize("recall", [0.8, 0.99])
+def test_recall_holds_for_other_counts(rng, n, count, recall):
+    X = manifold(rng, 4000, d=200)
+    assert checked_recall(Index(X, recall=recall, k=24), manifold(rng, count, d=200), X, n) >= recall
+
+
+def test_recall_holds_for_queries_unlike_the_sample(rng):
+    X = np.repeat(rng.normal(size=(400, 256)), 12, axis=0) + 1e-3 * rng.normal(size=(4800, 256))
+    index, Q = Index(X), rng.normal(size=(200, 256))
+    assert index.k is not None and checked_recall(index, Q, X, 30) >= 0.95
+    assert checked_recall(Index(X, k=index.k, candidates=300), Q, X, 30) < 0.8
+
+
+def test_search_is_exact_where_projecting_cannot_help(rng):
+    X = rng.normal(size=(3000, 200)).astype(np.float32)
+    index = Index(X)
+    assert index.k is None and checked_recall(index, X[:50] + 1, X, 10) == 1
+
+
+@METRICS
+@pytest.mark.parametrize("norm", ["l2", "l1"])
+def test_eps_bounds_every_distance(rng, metric, norm):
+    X, Q = manifold(rng, 5000, intrinsic=12), manifold(rng, 300, intrinsic=12)
+    least = np.sort(true_distances(Q, X, metric))[:, :5]
+    assert np.all(Index(X, metric, eps=0.1, norm=norm, k=32).query(Q, 5)[0] <= 1.1 * least)
+    assert np.any(Index(X, metric, candidates=5, norm=norm, k=32).query(Q, 5)[0] > 1.1 * least)
+
+
+@FILTERS
+@pytest.mark.parametrize(
+    ("scale", "shift", "dtype"),
+    [
+        (1, 1e5, np.float32),
+        (1e-9, 1, float),
+        (1e30, 0, np.float32),
+        (1e-30, 0, np.float32),
+        (1e120, 0, float),
+    ],
+)
+def test_far_tiny_and_huge_data(rng, k, scale, shift, dtype):
+    X, Q = ((scale * manifold(rng, count) + shift).astype(dtype) for count in (1500, 200))
+    assert checked_recall(Index(X, k=k), Q, X, 10, atol=0) >= (0.95 if k else 1)
+
+
+@FILTERS
+def test_tight_clusters_far_apart_and_a_remote_query(rng, k):
+    X = manifold(rng, 1000) * 1e-8 + np.repeat([[1], [-1]], 500, axis=0)
+    assert checked_recall(Index(X, k=k), X[::10] + 1e-10, X, 10, atol=0) >= 0.95
+    assert checked_recall(Index(X.astype(np.float32), k=k), 1e60 * X[:2], X.astype(np.float32), 3) == 1
+
+
+@FILTERS
+@pytest.mark.parametrize("size", [0, 1, 2, 17])
+def test_few_or_equal_points(k, size):
+    index = Index(np.ones((size, 40)), k=k)
+    distances, points = index.query(np.ones(40), 5)
+    assert distances.tolist() == [0] * min(5, size) and len(set(points)) == min(5, size)
+    assert index.query(np.empty((0, 40)), 5)[1].shape == (0, min(5, size))
+    assert index.neighbors(3)[1].shape == (size, min(3, max(size - 1, 0)))
+    assert not np.any(index.neighbors(3)[1] == np.arange(size)[:, None])
+
+
+@FILTERS
+def test_graph(rng, k):
+    X = manifold(rng, 600)
+    X[1] = X[0]
+    graph, truth = Index(X, k=k).graph(6), true_distances(X, X)
+    np.fill_diagonal(truth, np.inf)
+    assert graph.nnz == 3600 and graph.indices[0] == 1 and graph.data[0] == 0
+    assert np.mean(graph.data.reshape(600, 6) <= np.sort(truth)[:, [5]] + 1e-12) >= 0.95
+
+
+@METRICS
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+def test_adding_saving_and_pickling(rng, tmp_path, metric, kind):
+    X, Q = manifold(rng, 2500, d=100), manifold(rng, 100, d=100)
+    index = Index(kind(X[:0]), metric, k=16, seed=None)
+    for part in np.split(X, [1, 1, 30, 1800, 2300, 2490, 2499]):
+        index.add(part)
+    assert index.shape == X.shape and checked_recall(index, Q, X, 10) >= 0.93  # the seed is free here
+    index.save(tmp_path / "index")
+    for copy in (
+        load(tmp_path / "index"),
+        load(tmp_path / "index", mmap=True),
+        pickle.loads(pickle.dumps(index)),
+    ):
+        np.testing.assert_array_equal(copy.query(Q, 10), index.query(Q, 10))
+
+
+def test_another_process_gives_the_same_answers(rng, tmp_path):
+    X = manifold(rng, 3000).astype(np.float32)
+    index = Index(X)
+    index.save(tmp_path / "index")
+    np.save(tmp_path / "Q.npy", X[:50] + 0.1)
+    code = "import fjlt, numpy as n; n.save('out', fjlt.neighbors.load('index').query(n.load('Q.npy'), 9))"
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), index.query(X[:50] + 0.1, 9))
+
+
+@FILTERS
+def test_memory_does_not_grow_as_queries_times_points(rng, tmp_path, k):
+    np.save(tmp_path / "X.npy", manifold(rng, 70_000, d=48, intrinsic=3).astype(np.float32))
+    X = np.load(tmp_path / "X.npy", mmap_mode="r")
+    index = Index(X, k=k, recall=0.95 if k else 1)
+    tracemalloc.start()
+    points = index.query(X[::35], 3)[1]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2000 * 70_000 * 4 / 8
+    np.testing.assert_array_equal(points[:, 0], np.arange(0, 70_000, 35))
+
+
+def test_sift(data_dir):
+    names = ["bigann10k_base.bvecs", "siftsmall_query.fvecs"]
+    X, Q = (open_source(data_dir / "neighbors" / name).read_all().values for name in names)
+    assert checked_recall(Index(X), Q, X, 10) >= 0.95
+    assert checked_recall(Index(X, k=32), Q, X, 100) >= 0.95
+
+
+def test_bad_requests(tmp_path):
+    X = np.ones((4, 3))
+    for call, message in [
+        (lambda: Index(X, "manhattan"), "metric"),
+        (lambda: Index(X, k=4), "exceeds d"),
+        (lambda: Index(X, recall=0), "recall"),
+        (lambda: Index(X, eps=0.1, k=2, method="srht"), "no law"),
+        (lambda: Index(X * [1, np.nan, 1]), "row 0, column 1"),
+        (lambda: Index(X).query(np.ones((2, 5))), "5 columns"),
+        (lambda: Index(X).query([[1, np.inf, 1]]), "Q holds NaN"),
+        (lambda: Index(X).query(X, 0), "at least 1"),
+        (lambda: Index(X).add(np.ones(2)), "2 columns"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+    Index(X).save(tmp_path / "index")
+    (tmp_path / "index").write_bytes((tmp_path / "index").read_bytes()[:-9])
+    with pytest.raises(ValueError, match="truncated"):
+        load(tmp_path / "index")
