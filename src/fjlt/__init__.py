@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from fjlt import adapters, codes, hard_inputs
+from fjlt.diagnostics.certify import certify
 from fjlt.diagnostics.distortion import distortion
 from fjlt.dimensions import max_distortion, min_dim
 from fjlt.planning import load, methods, plan, rotation
@@ -16,6 +17,7 @@ from fjlt.walsh import fwht, ifwht
 __all__ = [
     "Transform",
     "__version__",
+    "certify",
     "codes",
     "distortion",
     "fwht",

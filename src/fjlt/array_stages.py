@@ -85,7 +85,7 @@ class Dense:
             matrix = self.columns(first, first + rows.shape[1], out.dtype)
         if not isinstance(rows, np.ndarray):
             out[...] = rows @ matrix
-        elif self.strassen:
+        elif self.strassen and np.isfinite(rows).all():  # its sums would carry a NaN into other rows
             out[...] = strassen_product(rows, matrix, self.strassen)
         else:
             np.matmul(rows, matrix, out=out)

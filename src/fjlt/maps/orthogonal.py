@@ -4,6 +4,7 @@ import functools
 import math
 
 import numpy as np
+import scipy.special
 
 from fjlt.array_stages import Dense
 from fjlt.maps.method import BOTH_NORMS, Method, Target, subspace_law
@@ -17,7 +18,7 @@ def subspace_scale(target: Target) -> float:
     d = target.d
     if target.norm == "l2":
         return math.sqrt(d / target.k)
-    mean_size_of_entry = math.exp(math.lgamma(d / 2) - math.lgamma((d + 1) / 2)) / math.sqrt(math.pi)
+    mean_size_of_entry = 1 / (float(scipy.special.poch(d / 2, 0.5)) * math.sqrt(math.pi))
     return 1 / (target.k * mean_size_of_entry)
 
 
