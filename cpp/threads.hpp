@@ -5,8 +5,8 @@
 #include <atomic>
 #include <chrono>
 #include <exception>
+#include <future>
 #include <system_error>
-#include <thread>
 #include <vector>
 
 #include "simd.hpp"
@@ -25,7 +25,11 @@ struct Threads {
     }
 };
 
+// On a thread that parallel_for started: whether the call has failed elsewhere.
+inline thread_local const std::atomic<bool>* call_failed = nullptr;
+
 inline void poll_interrupt(const Threads& threads) {
+    if (call_failed && *call_failed) throw std::exception();
     using Clock = std::chrono::steady_clock;
     thread_local Clock::time_point last_check;
     if (!threads.check_interrupt || Clock::now() - last_check < std::chrono::milliseconds(50)) return;
@@ -48,7 +52,6 @@ void parallel_for(Index tasks, const Threads& threads, Work&& work) {
     struct alignas(cache_line) Share {
         std::atomic<Index> next;
         Index end;
-        std::exception_ptr error;
     };
     std::vector<Share> shares(count);
     for (int thread = 0; thread < count; ++thread) {
@@ -56,7 +59,10 @@ void parallel_for(Index tasks, const Threads& threads, Work&& work) {
         shares[thread].end = tasks * (thread + 1) / count;
     }
     std::atomic<bool> failed{false};
+    std::exception_ptr first_error;
+    std::vector<std::future<void>> started;
     auto run = [&](int thread) {
+        if (thread) call_failed = &failed;
         try {
             for (int turn = 0; turn < count; ++turn) {
                 Share& share = shares[(thread + turn) % count];
@@ -65,22 +71,22 @@ void parallel_for(Index tasks, const Threads& threads, Work&& work) {
                     if (thread == 0) poll_interrupt(threads);
                 }
             }
+            if (thread == 0)
+                for (auto& other : started)
+                    while (other.wait_for(std::chrono::milliseconds(50)) == std::future_status::timeout) poll_interrupt(threads);
         } catch (...) {
-            shares[thread].error = std::current_exception();
-            failed = true;
+            if (!failed.exchange(true)) first_error = std::current_exception();
         }
     };
-    std::vector<std::thread> started;
     started.reserve(count);
     try {
-        for (int thread = 1; thread < count; ++thread) started.emplace_back(run, thread);
+        for (int thread = 1; thread < count; ++thread) started.push_back(std::async(std::launch::async, run, thread));
     } catch (const std::system_error&) {
         // The threads that did start take over the remaining shares.
     }
     run(0);
-    for (auto& thread : started) thread.join();
-    for (auto& share : shares)
-        if (share.error) std::rethrow_exception(share.error);
+    for (auto& other : started) other.wait();
+    if (first_error) std::rethrow_exception(first_error);
 }
 
 // Calls work(begin, end, thread) on ranges of at most `grain` items.

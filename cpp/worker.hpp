@@ -26,6 +26,7 @@ class Worker {
         const Index per_span = stage.blocks_per_span(), end = std::min(stage.blocks(), (span + 1) * per_span);
         bool fresh = true;
         for (Index number = span * per_span; number < end; ++number) {
+            if (number % 256 == 255) poll_interrupt(within_block_);
             Panel<const T> block = source.block(number * stage.block, stage.block, lanes_, block_);
             if (!block.data) continue;
             Lookahead ahead = source.after(number * stage.block, stage.block);

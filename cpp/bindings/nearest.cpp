@@ -29,7 +29,7 @@ void score(Packed<const float, 3> points, Packed<const float, 2> queries, bool m
     const Index groups = points.shape(0), count = queries.shape(0), k = queries.shape(1);
     require(has_shape(points, groups, k, points_per_group) && has_shape(scores, count, groups * points_per_group),
             "the points, queries and scores do not match");
-    nb::gil_scoped_release released;
+    ReleasedGil released;
     score_points(points.data(), groups, k, queries.data(), count, manhattan, scores.data(), interruptible(threads));
 }
 
@@ -39,7 +39,7 @@ void pick(Packed<T, 2> scores, Index length, Flat<T> limits, Columns columns, Co
     require(scores.shape(0) == counts.size() && limits.size() == counts.size() && 0 <= length &&
                 length <= std::min<Index>(scores.shape(1), std::numeric_limits<std::int32_t>::max()),
             "the scores and limits do not match the picks");
-    nb::gil_scoped_release released;
+    ReleasedGil released;
     pick_lowest(scores.data(), scores.shape(1), length, limits.data(), picks, interruptible(threads));
 }
 
@@ -48,7 +48,7 @@ void dense(nb::handle rows, Packed<const double, 2> queries, Flat<double> weight
     const Buffer data(rows, false);
     const Picks picks = as_picks(columns, counts);
     require(data.axes == 2 && has_shape(queries, picks.queries, data.shape[1]), "the queries do not match the data");
-    nb::gil_scoped_release released;
+    ReleasedGil released;
     rank_dense(data, as_weights(weights, data.shape[0]), queries.data(), picks, first_point, as_best(distances, points, picks.queries),
                interruptible(threads));
 }
@@ -63,7 +63,7 @@ void sparse(Flat<I> row_starts, Flat<I> indices, Flat<T> values, Flat<Index> que
     require(queries.rows == picks.queries, "the queries do not match the picks");
     const Best best = as_best(distances, points, picks.queries);
     const double* weight = as_weights(weights, data.rows);
-    nb::gil_scoped_release released;
+    ReleasedGil released;
     rank_sparse(data, weight, queries, picks, first_point, best, interruptible(threads));
 }
 

@@ -16,7 +16,7 @@ void run(nb::handle matrix, Packed<const T, 2> x, Packed<const T, 2> b, Flat<T> 
     const NormalProblem<T> problem{reinterpret_cast<const T*>(a.data), rows, columns, rows > 1 ? a.strides[0] / size : 1,
                                    columns > 1 ? a.strides[1] / size : 1,
                                    x.data(), b.data(), beta.data(), sides};
-    nb::gil_scoped_release released;
+    ReleasedGil released;
     normal_product(problem, sums.data(), parts, interruptible(threads));
 }
 

@@ -19,7 +19,7 @@ std::vector<T> copied(const Flat<T>& array) {
 
 bool run_on_dense(const Program& program, nb::handle input, nb::handle output, int axis, bool transposed, Index first, int threads) {
     const Buffer in(input, false), out(output, true);
-    nb::gil_scoped_release released;
+    ReleasedGil released;
     return with_float(out.element, [&](auto zero) {
         return run_dense<decltype(zero)>(program, in, out, axis, {transposed, first, interruptible(threads)});
     });
@@ -30,7 +30,7 @@ bool run_on_sparse(const Program& program, Flat<I> row_starts, Flat<I> columns, 
                    bool transposed, Index first, int threads) {
     const Buffer out(output, true);
     const auto rows = as_csr(row_starts, columns, values);
-    nb::gil_scoped_release released;
+    ReleasedGil released;
     return run_sparse(program, rows, length, out, {transposed, first, interruptible(threads)});
 }
 

@@ -5,6 +5,7 @@
 #include <nanobind/ndarray.h>
 
 #include <string_view>
+#include <thread>
 
 #include "../arrays.hpp"
 #include "../threads.hpp"
@@ -86,13 +87,42 @@ Csr<T, I> as_csr(const Flat<I>& row_starts, const Flat<I>& columns, const Flat<T
     return {row_starts.data(), columns.data(), values.data(), Index(row_starts.size() - 1), Index(values.size())};
 }
 
-// For use while the GIL is released.
+// Python ends a daemon thread that asks for the GIL during exit by unwinding its stack, which aborts the
+// process in a C++ frame. This parks the thread instead, as Python itself does from 3.14 on.
+class ReleasedGil {
+  public:
+    ReleasedGil() { release(); }
+    ReleasedGil(const ReleasedGil&) = delete;
+    ~ReleasedGil() { acquire(); }
+
+    static void release() { state_ = PyEval_SaveThread(); }
+
+    static void acquire() {
+        try {
+            PyEval_RestoreThread(state_);
+        } catch (...) {
+            for (;;) std::this_thread::sleep_for(std::chrono::hours(1));
+        }
+        state_ = nullptr;
+    }
+
+    static void check_signals() {
+        if (!state_) return;
+        acquire();
+        std::exception_ptr error;
+        if (PyErr_CheckSignals()) error = std::make_exception_ptr(nb::python_error());
+        release();
+        if (error) std::rethrow_exception(error);
+    }
+
+  private:
+    static inline thread_local PyThreadState* state_ = nullptr;
+};
+
+// For use under a ReleasedGil.
 inline Threads interruptible(int count) {
     require(count >= 1, "threads must be at least 1");
-    return {count, [] {
-                nb::gil_scoped_acquire gil;
-                if (PyErr_CheckSignals()) throw nb::python_error();
-            }};
+    return {count, ReleasedGil::check_signals};
 }
 
 void bind_walsh(nb::module_& module);

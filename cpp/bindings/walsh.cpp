@@ -19,7 +19,7 @@ bool try_walsh(nb::handle input, nb::handle output, int axis, double power, int 
     const auto run = [&](auto zero) {
         using T = decltype(zero);
         if (!in.holds_aligned<T>() || !out.holds_aligned<T>()) return false;
-        std::optional<nb::gil_scoped_release> released;
+        std::optional<ReleasedGil> released;
         if (in.size() > 4096) released.emplace();
         walsh<T>(in, out, axis, T(power == 0 ? 1 : std::pow(double(in.shape[axis]), -power)), interruptible(threads));
         return true;
