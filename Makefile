@@ -93,4 +93,5 @@ sanitize-bindings: $(SANITIZED)/with-test
 	    $(or $(ARGS),tests/kernels tests/robustness)
 
 $(SANITIZED)/with-test: pyproject.toml $(CORE)
-	SKBUILD_CMAKE_DEFINE="FJLT_FLAGS=$(ADDRESS)" $(MAKE) VENV=$(SANITIZED) BUILD=$(SANITIZED)/build $@
+	SKBUILD_CMAKE_BUILD_TYPE=RelWithDebInfo SKBUILD_CMAKE_DEFINE="FJLT_FLAGS=$(ADDRESS)" \
+	    $(MAKE) VENV=$(SANITIZED) BUILD=$(SANITIZED)/build $@
