@@ -168,6 +168,8 @@ def _as_system(A: Any, b: Any, threads: int | None) -> System:
         A = validation.as_matrix(A, "A")
     if tall_system is None or adapter_for(b) is None:
         b = validation.as_dense(b.toarray() if scipy.sparse.issparse(b) else b, "b")
+    if any(map(math.isnan, (*A.shape, *b.shape))):
+        raise ValueError("the shape of A or b is not known: call its compute_chunk_sizes() first")
     if A.ndim != 2 or 0 in A.shape:
         raise ValueError(f"A must be a matrix with at least one row and one column, not shape {A.shape}")
     if b.ndim > 2 or b.shape[0] != A.shape[0] or 0 in b.shape:
@@ -175,7 +177,7 @@ def _as_system(A: Any, b: Any, threads: int | None) -> System:
             f"b must be a vector or a matrix with {A.shape[0]} rows, one for each row of A, not shape {b.shape}"
         )
     b = b[:, None] if b.ndim == 1 else b
-    return tall_system(A, b) if tall_system else LocalSystem(A, b, threads)
+    return tall_system(A, b, threads) if tall_system else LocalSystem(A, b, threads)
 
 
 def _rows_for_iteration(system: System) -> int:
