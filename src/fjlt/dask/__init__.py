@@ -1,0 +1,20 @@
+"""Dask arrays in, lazy Dask arrays out. Every call that is given a Dask array comes here.
+
+Examples
+--------
+>>> import dask.array as da
+>>> X = np.random.default_rng(0).normal(size=(40, 3000))
+>>> Y = fjlt.project(da.from_array(X, chunks=(10, 1000)), k=64)
+>>> Y.chunksize, np.allclose(Y.compute(), fjlt.project(X, k=64))
+((10, 64), True)
+"""
+
+from fjlt.extras import require
+
+require("dask.array", "dask", "Work on Dask arrays and clusters")
+
+from fjlt.dask.arrays import run, walsh  # noqa: E402
+from fjlt.dask.stores import project_zarr  # noqa: E402
+from fjlt.dask.systems import tall_system  # noqa: E402
+
+__all__ = ["project_zarr", "run", "tall_system", "walsh"]
