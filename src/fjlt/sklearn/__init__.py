@@ -1,0 +1,10 @@
+"""Transformers for scikit-learn's pipelines."""
+
+from fjlt.extras import require
+
+require("sklearn", "sklearn", "fjlt.sklearn")
+
+from fjlt.sklearn.graph import NeighborsTransformer  # noqa: E402
+from fjlt.sklearn.projection import FastRandomProjection  # noqa: E402
+
+__all__ = ["FastRandomProjection", "NeighborsTransformer"]
