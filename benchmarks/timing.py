@@ -4,6 +4,8 @@ import statistics
 import time
 from collections.abc import Callable, Mapping
 
+import numpy as np
+
 # Idle BLAS and OpenMP threads spin for a while, and would take a core from the next contender.
 SETTLE_SECONDS = 0.2
 
@@ -13,12 +15,13 @@ def race(
     turns: int = 5,
     least_seconds: float = 0.05,
     settle: float = SETTLE_SECONDS,
+    warm_up: bool = True,
 ) -> dict[str, float]:
     """The median seconds per call of each contender, after one call to warm it up.
 
     In each turn a contender is called again and again until `least_seconds` have passed.
     """
-    for contender in contenders.values():
+    for contender in contenders.values() if warm_up else ():
         contender()
     samples: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(turns):
@@ -31,6 +34,13 @@ def race(
                 calls.append(time.perf_counter() - start)
             samples[name].append(statistics.median(calls))
     return {name: statistics.median(times) for name, times in samples.items()}
+
+
+def random_matrix(rows: int, columns: int, seed: int = 0) -> np.ndarray:
+    """float32 values, uniform about zero: quicker to draw than normal ones."""
+    matrix = np.random.default_rng(seed).random((rows, columns), np.float32)
+    matrix -= 0.5
+    return matrix
 
 
 def duration(seconds: float) -> str:

@@ -76,12 +76,12 @@ def rotation(d, k, norm, stream):
     if d <= 64:
         return orthogonal(d, k, norm, stream)
     p, matrix = 2 ** int(math.log2(d)), np.eye(d)
-    for part in (stream / i for i in range(3)):
+    for part in (stream / i for i in range(2)):
         matrix[:p] = hadamard(p) * (part / "first signs").signs(p) @ matrix[:p]
+        matrix[-p:] = hadamard(p) * (part / "last signs").signs(p) @ matrix[-p:]
         for i, angle in enumerate(2 * math.pi * (part / "angles").uniform(d // 2)):
             pair, cosine, sine = [i, d - d // 2 + i], math.cos(angle), math.sin(angle)
             matrix[pair] = np.array([[cosine, -sine], [sine, cosine]]) @ matrix[pair]
-        matrix[-p:] = hadamard(p) * (part / "last signs").signs(p) @ matrix[-p:]
         matrix = matrix[(part / "order").permutations(d)]
     return matrix[:k] * subspace_gain(d, k, norm)
 

@@ -14,7 +14,7 @@ from fjlt.stages import Blockwise, Hadamard, SparseMatrix
 from fjlt.streams import Stream
 from fjlt.validation import fraction, integer
 
-DENSITY_CONSTANT = {"l2": 1.0, "l1": 1.0}
+DENSITY_CONSTANT = 1.0
 _FEWEST_ENTRIES_FOR_A_LAW = 32
 
 
@@ -23,7 +23,7 @@ def settle(
 ) -> dict[str, Any]:
     log_n, eps = math.log(integer("n", n, least=2)), fraction("eps", eps)
     if density is None:
-        per_row = DENSITY_CONSTANT[target.norm] * (log_n**2 if target.norm == "l2" else log_n / eps)
+        per_row = DENSITY_CONSTANT * (log_n**2 if target.norm == "l2" else log_n / eps)
         density = min(1.0, math.ceil(per_row) / target.padded)  # whole, so that rounding cannot vary
     density = fraction("density", density, allow_one=True)
     return {"density": density}

@@ -4,7 +4,6 @@ import functools
 import math
 
 import numpy as np
-import scipy.special
 
 from fjlt.array_stages import Dense
 from fjlt.maps.method import BOTH_NORMS, Method, Target, subspace_law
@@ -18,8 +17,14 @@ def subspace_scale(target: Target) -> float:
     d = target.d
     if target.norm == "l2":
         return math.sqrt(d / target.k)
-    mean_size_of_entry = 1 / (float(scipy.special.poch(d / 2, 0.5)) * math.sqrt(math.pi))
-    return 1 / (target.k * mean_size_of_entry)
+    return math.sqrt(math.pi) * _gamma_ratio(d / 2) / target.k
+
+
+def _gamma_ratio(x: float) -> float:
+    """Γ(x + 1/2) / Γ(x), to full precision, which a difference of logarithms would lose."""
+    if x < 128:
+        return math.gamma(x + 0.5) / math.gamma(x)
+    return math.sqrt(x) * math.exp(-1 / (8 * x) + 1 / (192 * x**3) - 1 / (640 * x**5))
 
 
 def stages(target: Target, stream: Stream) -> list[Dense]:

@@ -1,9 +1,9 @@
 """The first k rows of a fast rotation of exactly d dimensions.
 
 With p the greatest power of two up to d, each round applies H_p D to the first p entries and then to the
-last p, and permutes all d. Between the two, each entry of the first half is turned against one of the
-second by a random angle: that joins the windows however little they overlap, and takes the entries off
-the lattice on which Hadamard matrices alone would keep them. Every factor is orthogonal.
+last p; turns each entry of the first half against one of the second by a random angle; and permutes all d.
+The turns join the two windows however little they overlap, and take the entries off the lattice on which
+Hadamard matrices alone would keep them. Every factor is orthogonal.
 """
 
 import math
@@ -15,7 +15,7 @@ from fjlt.maps.method import BOTH_NORMS, Method, Target, subspace_law
 from fjlt.stages import Blockwise, Givens, Hadamard, Sample
 from fjlt.streams import Stream
 
-ROUNDS = 3
+ROUNDS = 2  # benchmarks/calibrate.py: a third changes nothing that can be measured
 LARGEST_DENSE = 64  # up to here a uniformly random matrix costs no more
 
 
@@ -28,8 +28,8 @@ def stages(target: Target, stream: Stream) -> Sequence[Stage]:
     def one_round(stream: Stream, kept: int, scale: float) -> Blockwise:
         steps: list[Hadamard | Givens] = [
             Hadamard(p, (stream / "first signs").sign_bits(p)),
-            Givens(2 * math.pi * (stream / "angles").uniform(d // 2)),
             Hadamard(p, (stream / "last signs").sign_bits(p), offset=d - p),
+            Givens(2 * math.pi * (stream / "angles").uniform(d // 2)),
         ]
         return Blockwise(d, d, steps, Sample((stream / "order").permutations(d)[:kept]), scale)
 
