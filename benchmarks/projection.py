@@ -1,0 +1,136 @@
+"""The default map against scikit-learn, hand-written Hadamard code, and the time to read the input."""
+
+import subprocess
+import sys
+from collections.abc import Callable
+
+import fht_cpu
+import numpy as np
+import scipy.sparse
+from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
+from timing import Table, at_least, at_most, duration, race, random_matrix
+
+import fjlt
+
+# n, d, k; and the targets against scikit-learn and against reading.
+SHAPES = [
+    (65536, 1024, 256, 5, 7),
+    (16384, 4096, 512, 14, 7),
+    (4096, 16384, 1024, 25, 4),
+    (1024, 65536, 2048, 30, 4),
+    (64, 2**20, 1024, 8, 4),
+]
+
+# In a process of its own, since a peak cannot be reset.
+PEAK = """
+import sys, numpy, fjlt
+n, d, k = map(int, sys.argv[1:])
+X, peak = numpy.ones((n, d), "f"), lambda: int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+before = peak()
+Y = fjlt.project(X, k)
+print(1024 * (peak() - before) - Y.nbytes)
+"""
+
+
+def scikit_learn(X: np.ndarray, k: int) -> dict[str, Callable[[], object]]:
+    gaussian = GaussianRandomProjection(1).fit(X[:1])
+    gaussian.components_ = random_matrix(k, X.shape[1])  # its own draw takes three times the memory
+    sparse = SparseRandomProjection(k, dense_output=True, random_state=0).fit(X[:1])
+    return {"gaussian": lambda: gaussian.transform(X), "sparse": lambda: sparse.transform(X)}
+
+
+def hand_written(X: np.ndarray, k: int) -> dict[str, Callable[[], object]]:
+    rng, d = np.random.default_rng(0), X.shape[1]
+    signs, rows = rng.choice(np.float32([-1, 1]) / np.float32(k**0.5), d), np.sort(rng.permutation(d)[:k])
+    kept = np.empty_like(X)
+
+    def transform(buffer: np.ndarray | None) -> np.ndarray:
+        signed = np.multiply(X, signs, out=buffer)
+        fht_cpu.fht(signed)
+        return signed.take(rows, axis=1)
+
+    return {"fht": lambda: transform(None), "fht, buffer kept": lambda: transform(kept)}
+
+
+def main_shapes() -> None:
+    columns = (
+        "n × d → k",
+        "fjlt",
+        "scikit-learn",
+        "`fht_cpu`",
+        "with a kept buffer",
+        "time / reading",
+        "memory",
+    )
+    table = Table("The default map", *columns)
+    for n, d, k, against_sklearn, against_reading in SHAPES:
+        X, T, ones = random_matrix(n, d), fjlt.plan(d, k), np.ones(d, np.float32)
+        ours = {"fjlt": lambda: T.apply(X), "read": lambda: X @ ones}
+        times = race(ours | hand_written(X, k) | scikit_learn(X, k), least_seconds=0.15)
+        peak = float(subprocess.check_output([sys.executable, "-c", PEAK, *map(str, (n, d, k))]))
+        table.row(
+            f"{n} × {d} → {k}",
+            duration(times["fjlt"]),
+            at_least(min(times["gaussian"], times["sparse"]) / times["fjlt"], against_sklearn),
+            at_least(times["fht"] / times["fjlt"], 3),
+            at_least(times["fht, buffer kept"] / times["fjlt"], 3),
+            at_most(times["fjlt"] / times["read"], against_reading),
+            f"{max(peak, 0) / 1e6:.0f} MB",
+        )
+
+
+def other_cases() -> None:
+    table = Table("Other cases", "case", "fjlt", "scikit-learn")
+    rng, n, d = np.random.default_rng(0), 20_000, 2**20
+    columns = np.sort(rng.integers(d, size=(n, 100), dtype=np.int32)).ravel()
+    starts = np.arange(n + 1, dtype=np.int32) * 100
+    X = scipy.sparse.csr_matrix((random_matrix(n, 100).ravel(), columns, starts), shape=(n, d))
+    T = fjlt.plan(d, 1024, "sparse")
+    peers = {
+        dense: SparseRandomProjection(1024, dense_output=dense, random_state=0).fit(X)
+        for dense in (True, False)
+    }
+    times = race(
+        {"fjlt": lambda: T.apply(X), **{str(key): lambda p=p: p.transform(X) for key, p in peers.items()}}
+    )
+    for output, key in (("dense", "True"), ("sparse", "False")):
+        case = f"`sparse`, CSR 20000 × 2²⁰ → 1024; scikit-learn's output {output}"
+        table.row(case, duration(times["fjlt"]), at_least(times[key] / times["fjlt"], 3))
+
+    x, T = random_matrix(1, 4096), fjlt.plan(4096, 512)
+    times = race({"fjlt": lambda: T.apply(x), **scikit_learn(x, 512)})
+    ratio = min(times["gaussian"], times["sparse"]) / times["fjlt"]
+    table.row("one vector, 4096 → 512", duration(times["fjlt"]), at_least(ratio, 50))
+    times = race({"plan": lambda: fjlt.plan(2**20, 1024).stages})
+    table.row("`plan(2**20, 1024)`, and drawing its bits", duration(times["plan"]), "")
+
+
+def awkward_input() -> None:
+    table = Table("Time for each entry, against C-ordered float32 of the next power of two", "input", "ratio")
+    for n, d, k in [(32768, 1024, 256), (2048, 16384, 1024)]:
+        X, T = random_matrix(n, d), fjlt.plan(d, k)
+        odd = 784 if d == 1024 else 10304
+        inputs = {
+            "clean": X,
+            "uint8": (X * 40).astype(np.int16).astype(np.uint8),
+            "int16": (X * 40).astype(np.int16),
+            "int32 (computed in float64)": (X * 40).astype(np.int32),
+            "Fortran order": np.asfortranarray(X),
+            f"d = {odd}": X[:, :odd].copy(),
+        }
+        maps = {d: T, odd: fjlt.plan(odd, k)}
+        times = race({name: lambda A=A: maps[A.shape[1]].apply(A) for name, A in inputs.items()})
+        for name, A in list(inputs.items())[1:]:
+            table.row(
+                f"{n} × {d} → {k}, {name}", at_most(times[name] / A.size / (times["clean"] / X.size), 2)
+            )
+
+
+def main() -> None:
+    main_shapes()
+    other_cases()
+    awkward_input()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,23 @@
+"""Runs the benchmarks: all of them, or those named. Nothing else should be running meanwhile."""
+
+import importlib
+import platform
+import sys
+
+import numpy as np
+
+import fjlt
+
+TOPICS = ("projection", "walsh", "constructions", "applications", "files", "cluster", "sweep", "calibrate")
+
+
+def main() -> None:
+    if unknown := set(sys.argv[1:]) - set(TOPICS):
+        sys.exit(f"no benchmark named {', '.join(sorted(unknown))}: choose from {', '.join(TOPICS)}")
+    print(f"{fjlt.info()}, NumPy {np.__version__}, Python {platform.python_version()}, {platform.machine()}")
+    for topic in sys.argv[1:] or TOPICS:
+        importlib.import_module(topic).main()
+
+
+if __name__ == "__main__":
+    main()
