@@ -1,7 +1,8 @@
 """Isomap finds where a window lies in a photograph, from its pixels alone.
 
-Windows cut at neighbouring positions form a curved sheet in a space of 27,648 dimensions. The sheet is
+Windows cut at neighbouring positions form a curved sheet in a space of 12,288 dimensions. The sheet is
 unrolled twice: from the exact graph of neighbours, and from the one that a random projection finds.
+So few points show that the results agree; the index repays its set-up only on many more.
 """
 
 import time
@@ -16,7 +17,7 @@ from sklearn.neighbors import KNeighborsTransformer
 
 from fjlt.sklearn import NeighborsTransformer
 
-SIDE, SHIFTS, NEIGHBORS = 96, 36, 12
+SIDE, SHIFTS, NEIGHBORS = 64, 32, 12
 
 
 def windows() -> tuple[np.ndarray, np.ndarray]:
@@ -32,7 +33,7 @@ def main() -> None:
     print(f"{len(X)} windows of {X.shape[1]} numbers")
     searches = {
         "exact": KNeighborsTransformer(n_neighbors=NEIGHBORS),
-        "fjlt": NeighborsTransformer(n_neighbors=NEIGHBORS),
+        "fjlt": NeighborsTransformer(n_neighbors=NEIGHBORS, n_components=64),
     }
     figure, panels = plt.subplots(1, 2, figsize=(9, 4.5), layout="constrained")
     edges = []
