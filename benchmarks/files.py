@@ -17,8 +17,8 @@ from timing import Table, at_most, duration
 WIDTH, K, TURNS = 4096, 256, 3
 CSV_WIDTH = 1024
 READ = """
-import sys
-buffer = bytearray(16 << 20)
+import mmap, sys
+buffer = mmap.mmap(-1, 1 << 20)  # aligned to a page, and small enough to stay in cache
 with open(sys.argv[1], "rb", buffering=0) as file:
     while file.readinto(buffer):
         pass
