@@ -28,6 +28,7 @@ std::vector<std::string> instruction_sets() {
 #define FJLT_DEFINE_MODULE(name) NB_MODULE(name, module)
 
 FJLT_DEFINE_MODULE(FJLT_MODULE) {
+    nb::set_leak_warnings(false);  // a map that a cache or a daemon thread holds at exit is no leak
     module.def("instruction_sets", instruction_sets);
     fjlt::bind_walsh(module);
     fjlt::bind_program(module);
