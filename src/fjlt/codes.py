@@ -6,6 +6,8 @@ import numpy as np
 
 from fjlt.validation import integer
 
+__all__ = ["dual_bch"]
+
 _MOST_ROWS = (1 << 24) - 1
 
 
