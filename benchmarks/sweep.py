@@ -13,7 +13,8 @@ import fjlt
 DIMENSIONS = [16, 64, 200, 256, 300, 512, 784, 1024, 1100, 2**12, 2**14, 2**17, 2**20, 2**23, 2**26]
 OUTPUTS = [1, 2, 4, 8, 16, 32, 64, 128, 256, 1024, 4096]
 COUNTS = [1, 10, 1000, 10**6]
-MOST_ENTRIES, MOST_PRODUCTS = 2**26, 2**32  # so that the dense product fits in memory and in time
+# So that the dense product fits in memory, and the sweep in a few minutes.
+MOST_ENTRIES, BATCH_ENTRIES, MOST_PRODUCTS = 2**26, 2**24, 2**31
 SHORTEST_CALL, ALLOWED = 100e-6, 1.2
 
 
@@ -31,17 +32,16 @@ def outputs(d: int) -> list[int]:
     return [k for k in sorted({*OUTPUTS, d}) if k <= d and k * d <= MOST_ENTRIES]
 
 
-def measure(d: int, k: int, n: int, pool: np.ndarray, axis: int) -> Case:
-    X, G = (
-        pool[: n * d].reshape((n, d) if axis else (d, n)),
-        pool[-k * d :].reshape((d, k) if axis else (k, d)),
-    )
-    T = fjlt.plan(d, k)
+def measure(T: fjlt.Transform, n: int, pool: np.ndarray, axis: int) -> Case:
+    k, d = T.shape
+    X = pool[: n * d].reshape((n, d) if axis else (d, n))
+    G = pool[-k * d :].reshape((d, k) if axis else (k, d))
     contenders = {"fjlt": lambda: T.apply(X, axis), "dense": lambda: X @ G if axis else G @ X}
     times = race(contenders, turns=1, least_seconds=0.002, settle=0)
-    if times["fjlt"] > SHORTEST_CALL and times["fjlt"] > 0.9 * times["dense"]:
-        # Without a pause the idle BLAS threads slow us down: good enough only for a clear win.
-        times = race(contenders, turns=3, least_seconds=0.01, settle=0.12 * (T.method == "block" or d > 256))
+    if times["fjlt"] > SHORTEST_CALL and times["fjlt"] > 1.05 * times["dense"]:
+        # One turn with no pause, against idle BLAS threads, is good enough only for a clear result.
+        settle = 0.1 if T.method in ("block", "rotation") else 0
+        times = race(contenders, turns=5, least_seconds=0.005, settle=settle)
     return Case(d, k, n, pool.dtype.name, axis, times["fjlt"], times["fjlt"] / times["dense"])
 
 
@@ -49,12 +49,11 @@ def cases() -> list[Case]:
     found = []
     for dtype in (np.float32, np.float64):
         pool = random_matrix(2, MOST_ENTRIES).ravel().astype(dtype)
-        for d, axis in itertools.product(DIMENSIONS, (1, 0)):
-            for k in outputs(d):
-                counts = {
-                    max(1, min(n, MOST_ENTRIES // max(d, 4 * k), MOST_PRODUCTS // (d * k))) for n in COUNTS
-                }
-                found += [measure(d, k, n, pool, axis) for n in sorted(counts) if axis or n > 1]
+        for T in (fjlt.plan(d, k) for d in DIMENSIONS for k in outputs(d)):
+            k, d = T.shape
+            most = max(1, min(BATCH_ENTRIES // d, MOST_PRODUCTS // (d * k)))
+            for n, axis in itertools.product(sorted({min(n, most) for n in COUNTS}), (1, 0)):
+                found += [measure(T, n, pool, axis)] if axis or n > 1 else []
     return found
 
 

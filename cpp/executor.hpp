@@ -66,7 +66,7 @@ bool run_groups(const Program& program, Request request, Index groups, Index lan
 template <class T>
 Index choose_lanes(const Program& program, const Batch& batch, Index step, int threads) {
     const bool interleaved = std::abs(batch.across.in) < std::abs(step);
-    if (2 * batch.across.size < width<T> || !(interleaved || program.prefers_lanes())) return 1;
+    if (2 * batch.across.size <= width<T> || !(interleaved || program.prefers_lanes())) return 1;
     const Index lane_bytes = (program.largest(&Stage::block) + program.largest(&Stage::outputs)) * sizeof(T);
     if (lane_bytes * width<T> > 32 << 20) return 1;
     // Wide strips read memory best, narrow ones stay in cache.

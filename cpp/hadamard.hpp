@@ -3,6 +3,7 @@
 #pragma once
 
 #include <algorithm>
+#include <functional>
 
 #include "signs.hpp"
 #include "threads.hpp"
@@ -34,6 +35,9 @@ struct Lookahead {
     }
 };
 
+// Shorter arrays are likely to be in some cache already, where fetching ahead only costs.
+constexpr Index beyond_cache_entries = Index(1) << 22;
+
 namespace detail {
 
 constexpr Index level1_bytes = 16 << 10;
@@ -42,8 +46,8 @@ constexpr Index level1_bytes = 16 << 10;
 template <int Radix>
 constexpr int lines_to_fetch = ceil_div(Radix * FJLT_VECTOR_BYTES, 3 * cache_line);
 
-template <int Radix, class V, class T>
-FJLT_INLINE void butterflies(V* v, const Subtract<T>& subtract) {
+template <int Radix, class V, class Minus>
+FJLT_INLINE void butterflies(V* v, const Minus& subtract) {
     if constexpr (Radix > 1) {
         butterflies<Radix / 2>(v, subtract);
         butterflies<Radix / 2>(v + Radix / 2, subtract);
@@ -71,7 +75,7 @@ FJLT_INLINE void with_flag(bool flag, Body&& body) {
 template <int Radix, bool Signed, bool Scaled, class T>
 void first_pass(const T* in, T* out, Index total, Signs signs, T scale, Lookahead& lookahead) {
     constexpr int step = Radix * width<T>;
-    const Subtract<T> subtract;
+    const std::minus<> subtract;  // the lanes keep the multiply-add pipes busy enough
     Lookahead ahead = lookahead;
     for (Index start = 0; start < total; start += step) {
         const Signs here = Signed ? (signs + start).at_multiple_of<step>() : signs;
@@ -186,9 +190,11 @@ void hadamard_long(Panel<const T> in, Panel<T> out, Index lanes, Index n, Signs 
     Index part = n;
     while (part >= 8 && (n / part < threads.count || part * lanes > most_entries_per_task)) part /= 8;
     parallel_for(n / part, threads, [&](Index task, int) {
-        Lookahead none;
         const Index start = task * part;
-        hadamard(in.from(start), out.from(start), lanes, part, part, signs + start, part == n ? scale : T(1), none);
+        Lookahead ahead;
+        if (lanes == 1 && in.stride == 1 && n >= beyond_cache_entries)
+            ahead = {reinterpret_cast<const char*>(in.row(start)) + detail::level1_bytes, reinterpret_cast<const char*>(in.row(start + part))};
+        hadamard(in.from(start), out.from(start), lanes, part, part, signs + start, part == n ? scale : T(1), ahead);
     });
     for (; part < n; part *= 8) {
         const Index grain = std::min(part, lanes == 1 ? Index(1) << 13 : Index(1) << 4), pieces = part / grain;

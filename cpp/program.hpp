@@ -58,6 +58,14 @@ struct Stage {
 
     Index blocks() const { return ceil_div(inputs, block); }
 
+    // The stage's one step, if its last butterflies can go straight into the fold.
+    const Hadamard* step_fused_with_fold() const {
+        const auto* fold = std::get_if<Fold>(&reducer);
+        const auto* step = steps.size() == 1 ? std::get_if<Hadamard>(&steps[0]) : nullptr;
+        const bool fits = fold && step && !fold->order.empty() && step->size == block && outputs == block && step->scale == 1;
+        return fits && block >= 4 * Fold::group && block <= Index(1) << 22 ? step : nullptr;
+    }
+
     // Blocks are summed in spans, and spans in order, however many threads share the work.
     Index blocks_per_span() const {
         if (std::holds_alternative<HashedSigns>(reducer)) return blocks();
@@ -92,9 +100,12 @@ inline void validate(const Stage& stage, const Fold& fold) {
     const Index padded = stage.blocks() * stage.block;
     require(is_power_of_two(stage.outputs) && stage.block % stage.outputs == 0, "a fold's length must be a power of two that divides the block");
     require(!fold.signs.bytes.empty() && fold.signs.absent_or_covers(padded), "too few signs for a fold");
-    require(fold.order.empty() || (stage.outputs >= Fold::group && Index(fold.order.size()) == padded / Fold::group &&
+    require(fold.order.empty() || (stage.outputs >= Fold::group && is_power_of_two(stage.block) && Index(fold.order.size()) == padded / Fold::group &&
                                    all_below(fold.order, stage.block / Fold::group)),
             "a fold's order does not match its blocks");
+    std::vector<bool> filled(fold.order.size());
+    for (Index i = 0, groups = stage.block / Fold::group; i < Index(filled.size()); ++i) filled[(i & -groups) + fold.order[i]] = true;
+    require(std::find(filled.begin(), filled.end(), false) == filled.end(), "a fold's order must be a permutation of each block");
 }
 
 inline void validate(const Stage& stage, const Sample& sample) {

@@ -62,8 +62,10 @@ FJLT_INLINE void for_each_entry(const Fold& fold, BlockPlace place, Visit&& visi
     const Index start = place.number * place.stage.block, mask = place.stage.outputs - 1;
     const Signs signs = fold.signs.from(start);
     const std::uint32_t* order = fold.order.empty() ? nullptr : fold.order.data() + start / Fold::group;
-    for (Index i = 0; i < place.stage.block; ++i)
-        visit(i & mask, order ? order[i / Fold::group] * Fold::group + i % Fold::group : i, signs.one<T>(i));
+    for (Index i = 0; i < place.stage.block; ++i) {
+        const Index to = order ? order[i / Fold::group] * Fold::group + i % Fold::group : i;
+        visit(to & mask, i, signs.one<T>(to));
+    }
 }
 
 template <class T, class Kind>
@@ -98,29 +100,63 @@ void reduce(const Sample& sample, BlockPlace place, const T* __restrict block, T
             for (Index at = 0; at < lanes; at += width<T>) store(sum + row * lanes + at, load<Vec<T>>(block + rows[row] * lanes + at));
 }
 
-template <bool Fresh, class T>
-void fold_groups(const T* block, const std::uint32_t* order, Signs signs, Index first_group, Index groups, T* sum, Lookahead& lookahead) {
+template <class T>
+void reduce(const Fold& fold, BlockPlace place, const T* block, T* sum, bool fresh, Lookahead& lookahead) {
+    const Stage& stage = place.stage;
+    if (place.lanes > 1 || stage.outputs < Fold::group || !fold.order.empty()) return reduce_entries(fold, place, block, sum, fresh);
+    if (fresh) std::fill_n(sum, stage.outputs, T(0));
+    const Signs signs = fold.signs.from(place.number * stage.block);
     Lookahead ahead = lookahead;
-    for (Index group = 0; group < groups; ++group, sum += Fold::group) {
-        const T* from = block + (order ? order[first_group + group] : first_group + group) * Fold::group;
-        const Signs here = (signs + (first_group + group) * Fold::group).at_multiple_of<Fold::group>();
-        FJLT_UNROLL for (int at = 0; at < Fold::group; at += width<T>) {
-            const Vec<T> value = load<Vec<T>>(from + at), sign = here.vector<T>(at);
-            store(sum + at, Fresh ? value * sign : multiply_add(value, sign, load<Vec<T>>(sum + at)));
-        }
-        if (group % 4 == 0) ahead.fetch<1>();
+    for (Index start = 0, end = stage.block, mask = stage.outputs - 1; start < end; start += Fold::group) {
+        const Signs here = (signs + start).at_multiple_of<Fold::group>();
+        T* to = sum + (start & mask);
+        FJLT_UNROLL for (int at = 0; at < Fold::group; at += width<T>)
+            store(to + at, multiply_add(load<Vec<T>>(block + start + at), here.vector<T>(at), load<Vec<T>>(to + at)));
+        if (start % (4 * Fold::group) == 0) ahead.fetch<1>();
     }
     lookahead = ahead;
 }
 
-template <class T>
-void reduce(const Fold& fold, BlockPlace place, const T* block, T* sum, bool fresh, Lookahead& ahead) {
-    const Stage& stage = place.stage;
-    if (place.lanes > 1 || stage.outputs < Fold::group) return reduce_entries(fold, place, block, sum, fresh);
-    const Index start = place.number * stage.block, groups = stage.outputs / Fold::group;
-    const std::uint32_t* order = fold.order.empty() ? nullptr : fold.order.data() + start / Fold::group;
-    for (Index first = 0; first < stage.block / Fold::group; first += groups, fresh = false)
-        (fresh ? fold_groups<true, T> : fold_groups<false, T>)(block, order, fold.signs.from(start), first, groups, sum, ahead);
+// The last butterflies of a block, across its Radix parts, go straight into a permuting fold of the same length.
+template <int Radix, bool Fresh, class T>
+void combine_and_fold(const Fold& fold, BlockPlace place, const T* block, T* sum, Lookahead& lookahead) {
+    const Index start = place.number * place.stage.block, lanes = place.lanes;
+    const Index part = place.stage.block / Radix, groups = part / Fold::group;
+    const std::uint32_t* order = fold.order.data() + start / Fold::group;
+    const Signs signs = fold.signs.from(start).at_multiple_of<Fold::group>();
+    const Subtract<T> subtract;
+    auto column = [&](const T* top, Index gap, auto&& target, auto&& sign) __attribute__((always_inline)) {
+        Vec<T> v[Radix];
+        FJLT_UNROLL for (int i = 0; i < Radix; ++i) v[i] = load<Vec<T>>(top + i * gap);
+        detail::butterflies<Radix>(v, subtract);
+        FJLT_UNROLL for (int i = 0; i < Radix; ++i) {
+            T* to = target(i);
+            store(to, Fresh ? v[i] * sign(i) : multiply_add(v[i], sign(i), load<Vec<T>>(to)));
+        }
+    };
+    Lookahead ahead = lookahead;
+    if (lanes == 1) {
+        for (Index group = 0; group < groups; ++group) {
+            std::size_t to[Radix];
+            FJLT_UNROLL for (int i = 0; i < Radix; ++i) to[i] = std::size_t(order[i * groups + group]) * Fold::group;
+            FJLT_UNROLL for (int at = 0; at < Fold::group; at += width<T>) {
+                column(block + group * Fold::group + at, part, [&](int i) { return sum + to[i] + at; },
+                       [&](int i) { return Signs{signs.bytes + to[i] / 8, 0}.vector<T>(at); });
+                ahead.fetch<detail::lines_to_fetch<Radix>>();
+            }
+        }
+    } else {
+        for (Index row = 0; row < part; ++row) {
+            T *to[Radix], sign[Radix];
+            FJLT_UNROLL for (int i = 0; i < Radix; ++i) {
+                const Index target = order[i * groups + row / Fold::group] * Fold::group + row % Fold::group;
+                to[i] = sum + target * lanes, sign[i] = signs.one<T>(target);
+            }
+            for (Index at = 0; at < lanes; at += width<T>)
+                column(block + row * lanes + at, part * lanes, [&](int i) { return to[i] + at; }, [&](int i) { return splat(sign[i]); });
+        }
+    }
+    lookahead = ahead;
 }
 
 template <class T, class Kind>

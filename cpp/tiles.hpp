@@ -23,8 +23,12 @@ void read_strip(Strip strip, Index count, T* __restrict to, Index lanes) {
         for (Index i = 0; i < count; ++i) to[i] = T(read_unaligned<S>(from + i * sizeof(S)));
         return;
     }
+    if (lanes == 1) {
+        for (Index i = 0; i < count; ++i) to[i] = T(read_unaligned<S>(from + i * strip.step));
+        return;
+    }
     if (strip.live < lanes) std::fill_n(to, count * lanes, T(0));
-    if (lanes > 1 && strip.lane_step == sizeof(S)) {
+    if (strip.lane_step == sizeof(S)) {
         constexpr Index rows_ahead = 8;
         for (Index i = 0; i < count; ++i, from += strip.step) {
             if (i + rows_ahead < count)

@@ -45,7 +45,7 @@ void walsh(const Array& in, const Array& out, int axis, T scale, Threads threads
             }
             const Index lanes = along_columns ? count : 1, total = packed ? count * n : n;
             Lookahead ahead;
-            if (along_rows && n * size <= 128 << 10 && total > n) ahead = {in.data + at.in + std::max(n * size, detail::level1_bytes), in.data + at.in + total * size};
+            if (along_rows && n * batch.vectors() >= beyond_cache_entries) ahead = {in.data + at.in + detail::level1_bytes, in.data + at.in + total * size};
             if (long_tasks) hadamard_long(from, to, lanes, n, {}, scale, threads);
             else hadamard(from, to, lanes, n, total, {}, scale, ahead);
             if (!lines.empty()) write_strip(to.data, 1, n, T(1), {out.data + at.out, out_step, 0, 1});

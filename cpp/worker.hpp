@@ -24,6 +24,7 @@ class Worker {
     template <class Source>
     void reduce_span(const Stage& stage, const Source& source, Index span, T* sum) {
         const Index per_span = stage.blocks_per_span(), end = std::min(stage.blocks(), (span + 1) * per_span);
+        const Hadamard* fused = stage.step_fused_with_fold();
         bool fresh = true;
         for (Index number = span * per_span; number < end; ++number) {
             if (number % 256 == 255) poll_interrupt(within_block_);
@@ -31,12 +32,8 @@ class Worker {
             if (!block.data) continue;
             Lookahead ahead = source.after(number * stage.block, stage.block);
             const BlockPlace place{stage, number, lanes_};
-            for (const Step& step : stage.steps) {
-                std::visit([&](const auto& kind) { mix(kind, place, block, ahead); }, step);
-                block = {block_, lanes_};
-            }
-            if (block.stride != lanes_) block = gathered(block, stage.block);
-            std::visit([&](const auto& kind) { reduce(kind, place, block.data, sum, fresh, ahead); }, stage.reducer);
+            if (fused) mix_and_fold(*fused, place, block, sum, fresh, ahead);
+            else mix_and_reduce(place, block, sum, fresh, ahead);
             fresh = false;
         }
         if (fresh) std::fill_n(sum, stage.outputs * lanes_, T(0));
@@ -108,6 +105,23 @@ class Worker {
     static Index padded(Index count) {
         constexpr Index line = cache_line / sizeof(T);
         return ((ceil_div(count, line) + 8) | 1) * line;
+    }
+
+    void mix_and_reduce(BlockPlace place, Panel<const T> block, T* sum, bool fresh, Lookahead& ahead) const {
+        for (const Step& step : place.stage.steps) {
+            std::visit([&](const auto& kind) { mix(kind, place, block, ahead); }, step);
+            block = {block_, lanes_};
+        }
+        if (block.stride != lanes_) block = gathered(block, place.stage.block);
+        std::visit([&](const auto& kind) { reduce(kind, place, block.data, sum, fresh, ahead); }, place.stage.reducer);
+    }
+
+    void mix_and_fold(const Hadamard& step, BlockPlace place, Panel<const T> block, T* sum, bool fresh, Lookahead& ahead) const {
+        constexpr int radix = 4;  // with 8, the targets no longer fit in registers
+        const Signs signs = step.signs.from(place.number * step.size);
+        hadamard<T>(block, {block_, lanes_}, lanes_, step.size / radix, step.size, signs, 1, ahead);
+        const auto fold = fresh ? combine_and_fold<radix, true, T> : combine_and_fold<radix, false, T>;
+        fold(std::get<Fold>(place.stage.reducer), place, block_, sum, ahead);
     }
 
     void copy_rows(Panel<const T> from, T* to, Index rows) const {

@@ -21,7 +21,10 @@ def markdown(docstring: str) -> Iterator[str]:
             yield body.strip()
         else:
             entries = [entry.partition("\n") for entry in re.split(r"\n(?=\S)", body.strip())]
-            bullets = (f"- `{name}`" + f": {' '.join(text.split())}" * bool(text.strip()) for name, _, text in entries)
+            bullets = (
+                f"- `{name}`" + f": {' '.join(text.split())}" * bool(text.strip())
+                for name, _, text in entries
+            )
             yield "\n".join([f"**{title}**\n", *bullets])
 
 

@@ -49,8 +49,7 @@ def block(d, k, norm, stream):
     groups = (stream / "order").permutations(b // 16, blocks).reshape(blocks, -1) + b // 16 * np.arange(
         blocks
     )[:, None]
-    permuted = np.empty_like(folded)
-    permuted[:, (16 * groups.reshape(-1, 1) + np.arange(16)).ravel()] = folded
+    permuted = folded[:, (16 * groups.reshape(-1, 1) + np.arange(16)).ravel()]
     matrix = times_blocks(permuted, b) * (stream / "signs").signs(blocks * b)
     return matrix[:, :d] * math.sqrt(b) * gain(k, norm)
 

@@ -25,12 +25,12 @@ const double* as_weights(Flat<double> weights, Index points) {
     return weights.size() ? weights.data() : nullptr;
 }
 
-void score(Packed<const float, 3> points, Packed<const float, 2> queries, bool manhattan, Packed<float, 2> scores, int threads) {
-    const Index groups = points.shape(0), count = queries.shape(0), k = queries.shape(1);
-    require(has_shape(points, groups, k, points_per_group) && has_shape(scores, count, groups * points_per_group),
+void score(Packed<const std::uint32_t, 3> points, Packed<const std::uint32_t, 2> queries, bool manhattan, Packed<float, 2> scores, int threads) {
+    const Index groups = points.shape(0), count = queries.shape(0), words = queries.shape(1);
+    require(has_shape(points, groups, words, points_per_group) && has_shape(scores, count, groups * points_per_group),
             "the points, queries and scores do not match");
     ReleasedGil released;
-    score_points(points.data(), groups, k, queries.data(), count, manhattan, scores.data(), interruptible(threads));
+    score_points(points.data(), groups, words, queries.data(), count, manhattan, scores.data(), interruptible(threads));
 }
 
 template <class T>

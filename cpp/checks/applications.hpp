@@ -42,10 +42,13 @@ inline void check_nearest(Index groups, Index d, Index count, Index room, int th
     const Index points = groups * points_per_group, length = points - 3, n = std::min<Index>({5, room, length});
     start_case<float>("nearest", points, d);
     const Vector data = drawn<double>(points * d, small_integer), queries = drawn<double>(count * d, small_integer);
-    const std::vector<float> short_queries(queries.begin(), queries.end());
-    std::vector<float> grouped(points * d), scores(count * points);
+    const Index words = ceil_div(d, 2);
+    std::vector<std::uint32_t> grouped(points * words), short_queries(count * words);
+    std::vector<float> scores(count * points);
+    auto half = [&](double value, Index at) { return std::uint32_t(std::uint16_t(std::int16_t(value))) << at % d % 2 * 16; };
+    for (Index at = 0; at < count * d; ++at) short_queries[at / d * words + at % d / 2] |= half(queries[at], at);
     for (Index at = 0; at < points * d; ++at)
-        grouped[(at / d / points_per_group * d + at % d) * points_per_group + at / d % points_per_group] = data[at];
+        grouped[(at / d / points_per_group * words + at % d / 2) * points_per_group + at / d % points_per_group] |= half(data[at], at);
 
     for (bool manhattan : {true, false}) {
         std::vector<float> wanted(scores.size());
@@ -54,7 +57,7 @@ inline void check_nearest(Index groups, Index d, Index count, Index room, int th
                 const double gap = data[at % points * d + j] - queries[at / points * d + j];
                 wanted[at] += manhattan ? std::abs(gap) : gap * gap;
             }
-        score_points(grouped.data(), groups, d, short_queries.data(), count, manhattan, scores.data(), {threads});
+        score_points(grouped.data(), groups, words, short_queries.data(), count, manhattan, scores.data(), {threads});
         expect(scores == wanted, "a score differs from its formula");
     }
 

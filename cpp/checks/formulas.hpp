@@ -32,7 +32,8 @@ inline void mix(const Givens& step, Index, Vector& block) {
 inline void add(const Fold& fold, Index number, const Vector& block, Vector& sum) {
     for (std::size_t i = 0; i < block.size(); ++i) {
         const Index at = number * block.size() + i;
-        sum[i % sum.size()] += sign(fold.signs, at) * block[fold.order.empty() ? i : fold.order[at / Fold::group] * Fold::group + i % Fold::group];
+        const Index to = fold.order.empty() ? i : fold.order[at / Fold::group] * Fold::group + i % Fold::group;
+        sum[to % sum.size()] += sign(fold.signs, at - i + to) * block[i];
     }
 }
 

@@ -45,7 +45,9 @@ inline Stage folded(Index d, Index block, Index k) {
     const Index blocks = ceil_div(d, block), groups = block / Fold::group;
     std::vector<std::uint32_t> order(k == block ? blocks * groups : 0);
     for (std::size_t i = 0; i < order.size(); ++i) order[i] = (5 * i + i / groups) % groups;
-    return {d, block, k, {random_hadamard(block, blocks)}, Fold{random_signs(blocks * block), order}};
+    Hadamard step = random_hadamard(block, blocks);
+    if (k == block) step.scale = 1;  // as in the default map, where the step fuses with the fold
+    return {d, block, k, {step}, Fold{random_signs(blocks * block), order}};
 }
 
 inline Stage rotated(Index d, Index window) {

@@ -1,5 +1,6 @@
 """The stages that NumPy and SciPy run, a tile of rows at a time."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -75,6 +76,14 @@ class Dense:
         if stop - start == self.inputs:
             self._stored[dtype] = columns
         return columns
+
+    def finite_product(self, x: np.ndarray, in_rows: bool) -> np.ndarray | None:
+        """The images of the rows or the columns of `x`; None if they may not be finite."""
+        matrix = self.columns(0, self.inputs, x.dtype)
+        with np.errstate(invalid="ignore", over="ignore"):
+            product = x @ matrix if in_rows else matrix.T @ x
+            first_outputs = product[..., 0] if in_rows else product[0]
+            return product if math.isfinite(np.dot(first_outputs, first_outputs)) else None
 
     def run(self, rows: Any, out: np.ndarray, transposed: bool, first: int, threads: int) -> bool:
         """As `ArrayStage.run`."""

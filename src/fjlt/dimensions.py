@@ -70,17 +70,35 @@ def min_dim(
     >>> fjlt.min_dim(10_000, 0.2), fjlt.min_dim(10_000, 0.2, d=4096)
     (2029, 1304)
     """
+    return choose_k(n, eps, d, failure, norm, method, options)[0]
+
+
+def choose_k(
+    n: int, eps: float, d: int | None, failure: float, norm: str, method: str, options: dict[str, Any]
+) -> tuple[int, str | None]:
+    """`min_dim`; and, if k is most of d, a sentence that says so and what half of d would give."""
     n, eps, failure = integer("n", n, least=1), fraction("eps", eps), fraction("failure", failure)
     check_method(method, norm)
     limit = largest_k(LARGEST_D if d is None else integer("d", d, least=1), method)
-    k = laws.smallest_k(lambda k: _law(d, k, method, norm, options), max(n, 2), eps, failure, limit)
+
+    def law(k: int) -> laws.Law:
+        return _law(d, k, method, norm, options)
+
+    k = laws.smallest_k(law, max(n, 2), eps, failure, limit)
     if k is None:
-        best = max_distortion(n, limit, d, failure, norm, method, **options)
+        best = laws.worst_eps(law(limit), max(n, 2), failure)
         raise ValueError(
             f"no k up to {limit} keeps {n} points within eps={eps} by method {method!r} in {norm}: "
             f"k={limit} gives eps={best:.3g}. Allow that, or use method='auto' in l2, which always has a k"
         )
-    return k if n > 1 else 1
+    if n == 1:
+        return 1, None
+    if d is None or d < 2 or 4 * k <= 3 * d:
+        return k, None
+    return k, (
+        f"{'nothing' if k == d else 'little'} is saved: {n} points need k={k} of d={d} at this eps; "
+        f"k={d // 2} gives eps={laws.worst_eps(law(d // 2), n, failure):.3g}"
+    )
 
 
 def max_distortion(
@@ -103,16 +121,3 @@ def max_distortion(
     """
     n, failure = integer("n", n, least=1), fraction("failure", failure)
     return laws.worst_eps(_law(d, k, method, norm, options), n, failure)
-
-
-def little_saved(
-    n: int, k: int, d: int, failure: float, norm: str, method: str, **options: Any
-) -> str | None:
-    """If k is most of d, a sentence that says so and what half of d would give."""
-    if 4 * k <= 3 * d or d < 2:
-        return None
-    eps = max_distortion(n, d // 2, d, failure, norm, method, **options)
-    return (
-        f"{'nothing' if k == d else 'little'} is saved: {n} points need k={k} of d={d} at this eps; "
-        f"k={d // 2} gives eps={eps:.3g}"
-    )

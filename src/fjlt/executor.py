@@ -15,6 +15,8 @@ from fjlt.stages import Blockwise
 
 Stage = Blockwise | ArrayStage | Dense
 
+_FLOATS = frozenset({np.dtype(np.float32), np.dtype(np.float64)})
+_FEW_ENTRIES = 1 << 15
 _TILE_ENTRIES = 1 << 22
 _TILE_PRODUCTS = 1 << 33  # a BLAS call cannot be interrupted, so each stays well under a second
 
@@ -76,6 +78,7 @@ class Executor:
             self._parts += [_Fused(group)] if native else group
         only = self._parts[0] if len(self._parts) == 1 else None
         self._program = only.program if isinstance(only, _Fused) else None
+        self._matrix = only if isinstance(only, Dense) else None
         # A stored sparse matrix may have empty columns, through which a NaN would pass unseen.
         self._carries_nan = not (isinstance(stages[0], Blockwise) and stages[0].may_skip_inputs)
         self._widest = max(
@@ -84,6 +87,18 @@ class Executor:
             default=0,
         )
         self._products = sum(part.inputs * part.outputs for part in self._parts if isinstance(part, Dense))
+
+    def short_cut(self, x: np.ndarray, axis: int) -> np.ndarray | None:
+        """Maps plain floats in one call, where the checks would be much of the time. None: take the full way."""
+        if x.dtype not in _FLOATS or not -x.ndim <= axis < x.ndim <= 2 or x.shape[axis] != self.inputs:
+            return None
+        in_rows = axis in (-1, x.ndim - 1)
+        if self._program is not None and self._carries_nan and in_rows and x.size <= _FEW_ENTRIES:
+            out = np.empty((*x.shape[:-1], self.outputs), x.dtype)
+            return out if self._program.run_dense(x, out, x.ndim - 1, False, 0, 1) else None
+        if self._matrix and x.flags.forc and x.flags.aligned and x.size * self.outputs <= _TILE_PRODUCTS:
+            return self._matrix.finite_product(x, in_rows)
+        return None
 
     def __call__(
         self,

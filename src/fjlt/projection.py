@@ -8,7 +8,7 @@ import numpy as np
 
 from fjlt import validation
 from fjlt.adapters import adapter_for
-from fjlt.dimensions import little_saved, min_dim
+from fjlt.dimensions import choose_k
 from fjlt.planning import plan
 
 
@@ -62,7 +62,7 @@ def project(
     if k is None:
         assert eps is not None
         n = max(1, math.prod(X.shape) // d)
-        k = min_dim(n, eps, d, failure, norm, method, **options)
-        if advice := little_saved(n, k, d, failure, norm, method, **options):
+        k, advice = choose_k(n, eps, d, failure, norm, method, options)
+        if advice:
             warnings.warn(advice, stacklevel=2)
     return plan(d, k, method, norm, seed, **options).apply(X, axis, out, threads, check_finite)

@@ -27,17 +27,18 @@ def padded_length(d: int, block: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Hadamard:
-    """The step H D, with H orthogonal, on `size` entries from `offset` of each block.
+    """The step H D on `size` entries from `offset` of each block.
 
-    `signs` are packed bits, `size` for each block in turn.
+    `signs` are packed bits, `size` for each block in turn. H is orthogonal, or has entries ±`scale`.
     """
 
     size: int
     signs: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint8))
     offset: int = 0
+    scale: float | None = None
 
     def native(self) -> Any:
-        return core().Hadamard(self.offset, self.size, self.signs, self.size**-0.5)
+        return core().Hadamard(self.offset, self.size, self.signs, self.scale or self.size**-0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ class Givens:
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """The reducer that puts each block's groups in `order`, applies signs, and sums pieces of `outputs`."""
+    """The reducer that moves group i of a block to ``order[i]``, applies signs, and sums pieces of `outputs`."""
 
     outputs: int
     signs: np.ndarray
@@ -134,5 +135,5 @@ def trimmed_hadamard(
     to one signed addition for each block and row.
     """
     block = min(length, max(SHORTEST_TRIMMED_BLOCK, 32 * power_of_two_from(len(rows))))
-    step = Hadamard(block) if signs is None else Hadamard(block, signs)
-    return Blockwise(inputs, block, [step], Sample(rows), scale * (block / length) ** 0.5)
+    step = Hadamard(block, scale=1) if signs is None else Hadamard(block, signs, scale=1)
+    return Blockwise(inputs, block, [step], Sample(rows), scale / length**0.5)

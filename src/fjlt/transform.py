@@ -125,6 +125,9 @@ class Transform:
         >>> Y.shape, Y.dtype
         ((100, 3), dtype('float32'))
         """
+        plain = type(X) is np.ndarray and type(axis) is int and out is None and threads is None
+        if plain and self._executor and (Y := self._executor.short_cut(X, axis)) is not None:
+            return Y
         return self.run(X, axis=axis, out=out, threads=threads, check_finite=check_finite)
 
     def apply_piece(

@@ -4,6 +4,7 @@ Both follow section 7 of Ailon and Liberty, "Fast dimension reduction using Rade
 BCH codes".
 """
 
+import functools
 import math
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from fjlt import validation
 from fjlt.executor import Executor, tiles
-from fjlt.runtime import thread_count
+from fjlt.runtime import core, thread_count
 from fjlt.stages import trimmed_hadamard
 from fjlt.walsh import require_power_of_two
 
@@ -47,7 +48,12 @@ def trimmed_fwht(x: Any, rows: Any, axis: int = -1, threads: int | None = None) 
     rows = _indices("rows", rows, d)
     if len(rows) == 0:
         return np.empty((*x.shape[:axis], 0, *x.shape[axis + 1 :]), validation.result_dtype(x.dtype))
-    return Executor([trimmed_hadamard(d, d, rows)])(x, axis, threads=threads)
+    return _trimmed_executor(d, rows.tobytes(), core())(x, axis, threads=threads)
+
+
+@functools.lru_cache(maxsize=1)
+def _trimmed_executor(d: int, rows: bytes, native_core: object) -> Executor:
+    return Executor([trimmed_hadamard(d, d, np.frombuffer(rows, np.int64))])
 
 
 def trimmed_fft(x: Any, freqs: Any, axis: int = -1, threads: int | None = None) -> np.ndarray:

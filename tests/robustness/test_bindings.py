@@ -55,7 +55,7 @@ STAGES = {
     "fold signs": (lambda n: [stage(reducer=core().Fold(signs(n), words()))], 64, 56, 0),
     "fold order": (
         lambda order: [stage(outputs=16, reducer=core().Fold(signs(64), words(*order)))],
-        *([1, 0, 0, 1], [1, 0, 0, 2], [1, 0, 0], [1, 0, 0, 2**32 - 1]),
+        *([1, 0, 0, 1], [1, 0, 0, 2], [1, 0, 0], [1, 1, 0, 1], [1, 0, 0, 2**32 - 1]),
     ),
     "sampled row": (lambda n: [stage(reducer=core().Sample(words(0, n), words(0, 0)))], 31, 32, 2**32 - 1),
     "sampled blocks": (lambda n: [stage(reducer=core().Sample(words(0, 1), words(*[0] * n)))], 2, 1, 3),
@@ -185,14 +185,14 @@ def application_calls():
     """Valid arguments for each kernel of least squares and neighbour search: 2 queries, 16 points, d = 4."""
     picks = [np.zeros((2, 3), np.int32), np.ones(2, np.int64)]
     ranking = [np.ones(16), *picks, 0, np.full((2, 5), np.inf), np.zeros((2, 5), np.int64), 1]
-    single = functools.partial(np.ones, dtype=np.float32)
+    pairs = functools.partial(np.ones, dtype=np.uint32)
 
     def csr(rows):
         return [np.arange(rows + 1), np.zeros(rows, np.int64), np.ones(rows)]
 
     return {
         "normal_product": [*map(np.ones, [(16, 4), (2, 4), (2, 16), 2, (3, 2, 5)]), 1],
-        "score_points": [single((1, 4, 16)), single((2, 4)), False, single((2, 16)), 1],
+        "score_points": [pairs((1, 4, 16)), pairs((2, 4)), False, np.ones((2, 16), np.float32), 1],
         "pick_lowest": [np.zeros((2, 16)), 16, np.ones(2), *picks, 1],
         "rank_dense": [np.ones((16, 4)), np.ones((2, 4)), *ranking],
         "rank_sparse": [*csr(16), *csr(2), *ranking],

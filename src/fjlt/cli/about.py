@@ -35,11 +35,9 @@ def dim(
     if k is not None:
         click.echo(f"{dimensions.max_distortion(points, k, d, failure, norm, method, **options):.4g}")
     if eps is not None:
-        k = dimensions.min_dim(points, eps, d, failure, norm, method, **options)
+        k, advice = dimensions.choose_k(points, eps, d, failure, norm, method, options)
         click.echo(k)
-        if d is not None and (
-            advice := dimensions.little_saved(points, k, d, failure, norm, method, **options)
-        ):
+        if advice:
             say(f"warning: {advice}")
 
 

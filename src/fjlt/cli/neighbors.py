@@ -27,7 +27,7 @@ Emit = Callable[[list[str], np.ndarray, np.ndarray], None]
 
 @dataclass
 class _Names:
-    """What the base calls its rows and columns. A saved index keeps them in its header."""
+    """What the base calls its rows and columns. A saved index keeps them as metadata."""
 
     ids: list[str] | None = None
     columns: list[str] | None = None
@@ -108,7 +108,8 @@ def neighbors(
             index, names.ids = fjlt.neighbors.Index(rows.values, **settings), rows.ids
         say(repr(index))
         if save_index is not None:
-            _save(index, names, outputs.draft(save_index))
+            index.metadata["names"] = asdict(names)
+            index.save(outputs.draft(save_index))
         if searching:
             n = min(count or _DEFAULT_COUNT, len(index) - (queries is None))
             if n < 1:
@@ -170,16 +171,9 @@ def _is_index(name: str) -> bool:
         return bool(file.read(len(magic)) == magic)
 
 
-def _save(index: Any, names: _Names, path: Path) -> None:
-    index.save(path)
-    if names != _Names():
-        header, arrays = fjlt.neighbors.index_file.read_index(path, mmap=True)
-        fjlt.neighbors.index_file.write_index(path, {**header, "names": asdict(names)}, arrays)
-
-
 def _load(name: str) -> tuple[Any, _Names]:
     index = fjlt.neighbors.load(name, mmap=True)
-    names = _Names(**fjlt.neighbors.index_file.read_index(name, mmap=True)[0].get("names", {}))
+    names = _Names(**index.metadata.get("names", {}))
     if names.ids is not None and len(names.ids) != len(index):
         raise ValueError(f"{name} is damaged: it has {len(names.ids)} ids for {len(index)} points")
     return index, names

@@ -12,7 +12,7 @@ from fjlt.cli.console import counted, say
 from fjlt.cli.inputs import count_rows, naming_rows, open_input, require_width, streamed
 from fjlt.cli.outputs import Outputs, writing
 from fjlt.cli.sample import Sample
-from fjlt.dimensions import law_of, little_saved, min_dim
+from fjlt.dimensions import choose_k, law_of
 from fjlt.io import ReadOptions, Source, output_format
 from fjlt.io.source import batch_rows
 from fjlt.planning import load, plan
@@ -78,8 +78,8 @@ def project(
     with writing([source, *filter(None, [map_name])], [output], [save_map, report]) as outputs:
         if eps is not None:
             n = max(1, count_rows(source))
-            k = min_dim(n, eps, source.width, failure, norm, method, **options)
-            if advice := little_saved(n, k, source.width, failure, norm, method, **options):
+            k, advice = choose_k(n, eps, source.width, failure, norm, method, options)
+            if advice:
                 say(f"warning: {advice}")
         if k is not None:
             transform = plan(source.width, k, method, norm, seed, **options)

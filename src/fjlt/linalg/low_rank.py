@@ -12,7 +12,7 @@ from fjlt.linalg.least_squares import ConvergenceWarning
 from fjlt.linalg.operators import Operator, as_operator
 from fjlt.planning import check_method, plan, resolve_seed
 
-_DEFAULT_STEPS = 4
+_DEFAULT_STEPS = 3
 _FIRST_RANK_FOR_TOL = 16
 _PROBES = 64
 
@@ -69,7 +69,7 @@ def svd(
     tol : float, optional
         In place of `rank`: find a rank whose relative error, in the Frobenius norm, is at most this.
     n_iter : int, optional
-        Krylov steps, 4 by default. Each reads A twice and keeps another block of m + n rows in memory.
+        Krylov steps, 3 by default. Each reads A twice and keeps another block of m + n rows in memory.
     center : bool
         Subtract the mean of each column, for PCA. Sparse data stay sparse.
     oversample : int, optional

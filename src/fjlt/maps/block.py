@@ -23,13 +23,13 @@ def block_length(target: Target) -> int:
 def stages(target: Target, stream: Stream) -> list[Blockwise]:
     b, k = block_length(target), target.k
     length = padded_length(target.d, b)
-    spread = Hadamard(b, (stream / "signs").sign_bits(length))
+    spread = Hadamard(b, (stream / "signs").sign_bits(length), scale=1)  # the second H scales for both
     order = (stream / "order").permutations(b // GROUP, length // b)
     fold = Fold(b, (stream / "fold signs").sign_bits(length), order)
     sample = Sample((stream / "rows").subset(b, k))
     return [
         Blockwise(target.d, b, [spread], fold),
-        Blockwise(b, b, [Hadamard(b)], sample, target.gain * (b / k) ** 0.5),
+        Blockwise(b, b, [Hadamard(b, scale=1 / b)], sample, target.gain * (b / k) ** 0.5),
     ]
 
 

@@ -1,6 +1,5 @@
 """The index: its points, its settings, and what can be asked of it."""
 
-import math
 import numbers
 import os
 from collections.abc import Iterator
@@ -14,7 +13,7 @@ from fjlt.dimensions import largest_k
 from fjlt.neighbors import exact, filtering, tuning
 from fjlt.neighbors.index_file import read_index, write_index
 from fjlt.neighbors.points import Frame, Rows, as_kind
-from fjlt.planning import check_method, plan, resolve_seed, restore
+from fjlt.planning import check_method, plan, resolve_seed
 from fjlt.runtime import thread_count
 from fjlt.streams import Stream
 from fjlt.transform import Transform
@@ -48,6 +47,11 @@ class Index:
     method, seed
         As in `fjlt.plan`.
 
+    Attributes
+    ----------
+    metadata : dict
+        Any plain data of yours, such as the points' names. `save` keeps it, as JSON.
+
     Examples
     --------
     >>> index = fjlt.neighbors.Index([[0, 0], [3, 4], [6, 0]])
@@ -75,6 +79,7 @@ class Index:
         if k is not None:
             plan(rows.shape[1], k, method, norm)
         self._parts = [rows]
+        self.metadata: dict[str, Any] = {}
         self._tune()
 
     def _configure(
@@ -187,8 +192,10 @@ class Index:
             "scale": self._frame.scale,
             "tuned_size": self._tuned_size,
         }
-        rule = self._filter and {"map": self._filter.transform.description, "stretch": self._filter.stretch}
-        write_index(path, {"settings": self._settings, "filter": rule, **state}, arrays)
+        rule = self._filter and self._filter.description
+        write_index(
+            path, {"settings": self._settings, "filter": rule, "metadata": self.metadata, **state}, arrays
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], mmap: bool = False) -> "Index":
@@ -211,6 +218,7 @@ class Index:
     def _restored(cls, state: dict[str, Any], arrays: list[np.ndarray]) -> "Index":
         index, (centre, *stored), d = cls.__new__(cls), arrays, validation.integer("d", state["d"], least=1)
         index._configure(**state["settings"])
+        index.metadata = dict(state["metadata"])
         if state["sparse"]:
             triples = zip(stored[::3], stored[1::3], stored[2::3], strict=True)
             stored = [scipy.sparse.csr_array(triple, shape=(len(triple[2]) - 1, d)) for triple in triples]
@@ -218,10 +226,7 @@ class Index:
         index._tuned_size = validation.integer("tuned_size", state["tuned_size"], least=0)
         frame, rule = Frame(np.array(centre, float) if centre.size else None, float(state["scale"])), None
         if state["filter"] is not None:
-            transform, stretch = restore(state["filter"]["map"]), float(state["filter"]["stretch"])
-            if transform.shape[1] != d or not 1 <= stretch < math.inf:
-                raise ValueError("its filter does not match its points")
-            rule = filtering.Filter(transform, frame, index._goal, stretch)
+            rule = filtering.Filter.restored(state["filter"], d, frame, index._goal)
         fitting = centre.size == 0 or (
             centre.shape == (d,) and np.isfinite(centre).all() and not state["sparse"]
         )
@@ -284,9 +289,9 @@ class Index:
             d, method = self.shape[1], settings["method"]
 
             def make(k: int) -> filtering.Filter:
-                return filtering.Filter(
-                    plan(d, k, method, settings["norm"], settings["seed"]), frame, self._goal
-                )
+                transform = plan(d, k, method, settings["norm"], settings["seed"])
+                grid = filtering.Grid.fitted(transform.apply(frame(points, rows.dtype)))
+                return filtering.Filter(transform, frame, self._goal, grid)
 
             sample = tuning.Sample(queries, gaps, squared, points, size)
             rule = tuning.cheapest_filter(make, settings["k"], largest_k(d, method), sample, rows)
@@ -303,10 +308,11 @@ class Index:
 
         with np.errstate(all="ignore"):
             if self._filter and n:
-                search = filtering.FilteredSearch(self._filtered, self._filter, threads)
-                for span in queries.spans(filtering.QUERIES_AT_ONCE):
-                    best, left[span] = search(tile(span), n)
-                    squared[span], points[span] = best.squared, best.points
+                search = filtering.FilteredSearch(self._filtered, self._filter, n)
+                for span, best, given_up in search.run(
+                    tile, list(queries.spans(filtering.QUERIES_AT_ONCE)), threads
+                ):
+                    squared[span], points[span], left[span] = best.squared, best.points, given_up
             remaining = np.flatnonzero(left)
             for start in range(0, len(remaining), exact.QUERIES_AT_ONCE):
                 rows = remaining[start : start + exact.QUERIES_AT_ONCE]

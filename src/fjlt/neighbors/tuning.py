@@ -34,7 +34,7 @@ def cheapest_filter(
     entries = rows.entries_per_row
     # In nanoseconds on one core; only their ratios matter.
     exact = sample.size * (6 + entries / 2 if rows.sparse else 1.5 + entries * rows.dtype.itemsize / 180)
-    candidate = 80 + (10 * entries if rows.sparse else entries * (1 + rows.data.itemsize) / 8)
+    candidate = 80 + (10 * entries if rows.sparse else entries * (2 + rows.data.itemsize) / 12)
     chosen, least = None, 0.7 * exact if k is None else math.inf
     for size in [k] if k else [size for size in _DIMENSIONS if size <= min(largest_k, rows.shape[1] // 2)]:
         scan = sample.size * (0.3 + size / 40)
@@ -56,9 +56,8 @@ def _calibrate(rule: Filter, sample: Sample) -> float:
         scores = (np.abs(gaps) ** (2 * rule.power)).sum(axis=1).reshape(sample.squared.shape)
         needed = np.nan_to_num(scores / rule.radius(sample.squared)[:, None], posinf=0)
         rule.stretch = max(1.0, float(np.quantile(needed, 1 - SHARE_OF_MISSES * (1 - rule.goal.recall))))
-    points, queries = grouped(rule.project(sample.points)), rule.project(sample.queries)
-    scores = rule.score(
-        points, queries, np.empty(len(queries) * points[:, 0].size, np.float32), thread_count()
-    )
-    inside = (scores[:, : sample.points.shape[0]] < rule.radius(sample.squared)[:, None]).mean()
+    points, queries = grouped(rule.grid.words(rule.project(sample.points))), rule.project(sample.queries)
+    buffer = np.empty(len(queries) * points[:, 0].size, np.float32)
+    scores = rule.score(points, rule.grid.words(queries), buffer, thread_count())
+    inside = (scores[:, : sample.points.shape[0]] < rule.limits(sample.squared, queries)[:, None]).mean()
     return first_candidates(NEIGHBOURS) / 2 + float(inside) * sample.size

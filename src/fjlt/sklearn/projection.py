@@ -9,7 +9,7 @@ from sklearn.exceptions import DataDimensionalityWarning
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from fjlt import validation
-from fjlt.dimensions import little_saved, min_dim
+from fjlt.dimensions import choose_k
 from fjlt.planning import plan
 from fjlt.sklearn.components import Components
 from fjlt.sklearn.seeds import seed_from
@@ -133,8 +133,7 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             options.setdefault("density", self.density)
         if isinstance(self.n_components, str):
             validation.one_of("n_components, unless it is an integer,", self.n_components, ["auto"])
-            k = min_dim(n, self.eps, d, self.failure, self.norm, self.method, **options)
-            advice = little_saved(n, k, d, self.failure, self.norm, self.method, **options)
+            k, advice = choose_k(n, self.eps, d, self.failure, self.norm, self.method, options)
         else:
             k = validation.integer("n_components", self.n_components, least=1)
             advice = f"n_components={k} exceeds n_features={d}, so nothing is reduced" if k > d else None
