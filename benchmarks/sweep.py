@@ -91,7 +91,7 @@ def plot(timed: list[Case], path: str) -> None:
     figure.supxlabel("d")
     figure.supylabel("k")
     figure.suptitle(
-        "Speed-up of auto over a dense product, at the worst n (calls over 100 µs; losses beyond 1.2× in bold)"
+        "Speed-up of auto over a dense product, at the worst n (calls over 100 µs; bold: over 1.2× slower)"
     )
     figure.colorbar(image, ax=panels, shrink=0.6, ticks=[1 / 16, 1 / 4, 1, 4, 16], format="%g")
     figure.savefig(path, dpi=90)
@@ -101,7 +101,7 @@ def main() -> None:
     timed = [case for case in cases() if case.seconds > SHORTEST_CALL]
     plot(timed, "sweep.png")
     losses = sorted((case for case in timed if case.slowdown > ALLOWED), key=lambda case: -case.slowdown)
-    title = f"`auto` over a dense product: {len(losses)} of {len(timed)} calls over 100 µs lose by more than {ALLOWED}×"
+    title = f"`auto` loses to a dense product by over {ALLOWED}× in {len(losses)} of {len(timed)} calls"
     table = Table(title, "n × d → k", "type", "axis", "method", "fjlt", "slowdown")
     for d, k, n, dtype, axis, seconds, slowdown in losses:
         table.row(

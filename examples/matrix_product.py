@@ -21,9 +21,8 @@ def main() -> None:
         start = time.perf_counter()
         product = fjlt.linalg.matmul(A, B, eps=eps)
         seconds = time.perf_counter() - start
-        print(
-            f"eps={eps}: {seconds:.2f} s, error {np.linalg.norm(product - exact) / np.trace(exact):.3f} ‖A‖ ‖B‖"
-        )
+        error = np.linalg.norm(product - exact) / np.trace(exact)
+        print(f"eps={eps}: {seconds:.2f} s, error {error:.3f} ‖A‖ ‖B‖")
 
 
 if __name__ == "__main__":

@@ -171,7 +171,7 @@ def achlioptas(d, k, norm, stream, density):
         return scattered((k, d), positions, (stream / "entries").signs(len(positions))) / math.sqrt(
             k * density
         )
-    present = (stream / "positions").uniform(d * k).reshape(d, k).T < density
+    present = density > (stream / "positions").uniform(d * k).reshape(d, k).T
     return rademacher(d, k, norm, stream) * present / math.sqrt(density)
 
 

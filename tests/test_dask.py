@@ -15,7 +15,7 @@ zarr = pytest.importorskip("zarr")
 
 from fjlt.dask import arrays, project_zarr, stores, tall_system  # noqa: E402
 
-T = fjlt.plan(3000, 24)
+T = fjlt.plan(3000, 24, "block")
 X = np.random.default_rng(0).normal(size=(30, 3000))
 CHUNKINGS = [-1, (7, -1), (-1, 700), ((1, 0, 29), (1, 1500, 0, 1476, 23))]
 
@@ -124,7 +124,7 @@ def test_only_the_description_travels():
 def test_unknown_number_of_rows(width):
     x = da.from_array(X, (7, width))
     kept, expected = x[x[:, 0] > 0], X[X[:, 0] > 0]
-    np.testing.assert_allclose(fjlt.project(kept, 24).compute(), T.apply(expected))
+    np.testing.assert_allclose(fjlt.project(kept, 24, method="block").compute(), T.apply(expected))
     np.testing.assert_allclose(fjlt.rotation(3000).apply(kept).compute(), fjlt.rotation(3000).apply(expected))
     np.testing.assert_allclose(fjlt.fwht(kept[:, :2048]).compute(), fjlt.fwht(expected[:, :2048]))
     for needs_the_rows in (
@@ -170,7 +170,7 @@ def test_each_worker_draws_a_map_once(client):
     def draws():
         return arrays._drawn.cache_info().misses
 
-    transform, before = fjlt.plan(3000, 24, seed=99), client.run(draws)
+    transform, before = fjlt.plan(3000, 24, "block", seed=99), client.run(draws)
     assert_lazy_and_equal(transform.apply(da.from_array(X, (5, 1024))), transform.apply(X), scheduler=client)
     assert {count - before[worker] for worker, count in client.run(draws).items()} in ({1}, {0, 1})
     assert set(client.run(lambda: fjlt.info()["threads"]).values()) == {1}

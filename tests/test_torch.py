@@ -8,7 +8,7 @@ import fjlt
 torch = pytest.importorskip("torch")
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* tensor support", "ignore:.*torch.jit.script")
 
-T = fjlt.plan(300, 20)
+T = fjlt.plan(300, 20, "block")
 SMALL = fjlt.plan(16, 5, "srht")
 LINEAR_MAPS = {
     "apply": (SMALL.apply, (2, 16)),

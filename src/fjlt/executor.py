@@ -89,7 +89,7 @@ class Executor:
         self._products = sum(part.inputs * part.outputs for part in self._parts if isinstance(part, Dense))
 
     def short_cut(self, x: np.ndarray, axis: int) -> np.ndarray | None:
-        """Maps plain floats in one call, where the checks would be much of the time. None: take the full way."""
+        """Maps plain floats in one call, as the checks would be much of the time. None: take the full way."""
         if x.dtype not in _FLOATS or not -x.ndim <= axis < x.ndim <= 2 or x.shape[axis] != self.inputs:
             return None
         in_rows = axis in (-1, x.ndim - 1)

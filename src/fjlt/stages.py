@@ -53,7 +53,7 @@ class Givens:
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """The reducer that moves group i of a block to ``order[i]``, applies signs, and sums pieces of `outputs`."""
+    """A reducer: moves group i of a block to ``order[i]``, applies signs and sums pieces of `outputs`."""
 
     outputs: int
     signs: np.ndarray

@@ -34,9 +34,9 @@ def test_long_blocks_agree_with_their_adjoint_and_across_layouts(rng, k):
 @pytest.mark.parametrize("order", "CF")
 def test_every_type_is_converted_exactly(rng, dtype, order):
     X = np.array(rng.integers(-100, 100, (70, 1500)).astype(dtype), order=order)
-    Y = fjlt.project(X, 40)
+    Y = fjlt.project(X, 40, method="block")
     assert Y.dtype == (np.float32 if X.itemsize <= 2 or dtype == ">f4" else np.float64)
-    np.testing.assert_array_equal(Y, fjlt.project(X.astype(Y.dtype, order="C"), 40))
+    np.testing.assert_array_equal(Y, fjlt.project(X.astype(Y.dtype, order="C"), 40, method="block"))
 
 
 def test_every_float16_value():

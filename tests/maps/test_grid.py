@@ -83,7 +83,7 @@ def test_saving_and_pickling_keep_a_drawn_seed(rng, tmp_path, method, norm, opti
     for copy in (fjlt.load(tmp_path / "map.json"), pickle.loads(pickle.dumps(T))):
         assert copy == T
         np.testing.assert_array_equal(copy.apply(x), expected)
-    assert T != fjlt.plan(1500, 20, method, norm, seed=None, **options)
+    assert fjlt.plan(1500, 20, method, norm, seed=None, **options) != T
 
 
 @every_variant

@@ -63,7 +63,7 @@ def test_recall_holds_with_a_filter(isa, rng, metric, norm):
     X, Q = manifold(rng, 6000).astype(np.float32), manifold(rng, 400)
     index = Index(X, metric, norm=norm)
     assert index.k is not None and index.transform.norm == norm
-    assert 0.95 <= checked_recall(index, Q, X, 10)
+    assert checked_recall(index, Q, X, 10) >= 0.95
     assert checked_recall(Index(X, metric, norm=norm, k=index.k, candidates=10), Q, X, 10) < 0.95
 
 

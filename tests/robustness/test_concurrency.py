@@ -140,7 +140,7 @@ def test_affinity_and_omp_num_threads_limit_the_threads_that_start(python):
         """
         import os, time, numpy as np, fjlt
 
-        T, X = fjlt.plan(1 << 16, 16), np.broadcast_to(np.float32(1), (1000, 1 << 16))
+        T, X = fjlt.plan(1 << 16, 16, "block"), np.broadcast_to(np.float32(1), (1000, 1 << 16))
 
         def others_worked(**keywords):
             before = time.process_time() - time.thread_time()

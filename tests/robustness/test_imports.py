@@ -47,7 +47,7 @@ def test_imports_point_down():
 def test_the_main_job_loads_no_extra(python):
     loaded = python("""
         import sys, numpy as np, fjlt
-        fjlt.project(np.ones((3, 1000)), 10), fjlt.linalg
+        fjlt.project(np.ones((3, 1000)), 100), fjlt.linalg
         print(*sys.modules)
     """).split()
     assert "fjlt._core" in loaded

@@ -59,8 +59,8 @@ def certify(
     while (best := passing(high, 4 * draws)) is None:
         if high == limit:
             raise ValueError(
-                f"no {method} map up to k={limit} kept every pair within eps={eps} in {norm}: allow more, use "
-                "method='auto' in l2, or give X as float64 if some rows differ only by rounding"
+                f"no {method} map up to k={limit} kept every pair within eps={eps} in {norm}: allow more, "
+                "use method='auto' in l2, or give X as float64 if some rows differ only by rounding"
             )
         low, high = high, min(2 * high, limit)
     while high - low > max(1, _RESOLUTION * high):

@@ -174,7 +174,7 @@ def _as_system(A: Any, b: Any, threads: int | None) -> System:
         raise ValueError(f"A must be a matrix with at least one row and one column, not shape {A.shape}")
     if b.ndim > 2 or b.shape[0] != A.shape[0] or 0 in b.shape:
         raise ValueError(
-            f"b must be a vector or a matrix with {A.shape[0]} rows, one for each row of A, not shape {b.shape}"
+            f"b must be a vector or a matrix with {A.shape[0]} rows, as A has, not shape {b.shape}"
         )
     b = b[:, None] if b.ndim == 1 else b
     return tall_system(A, b, threads) if tall_system else LocalSystem(A, b, threads)
@@ -192,7 +192,7 @@ def _rows_for_iteration(system: System) -> int:
 
 
 def _rows_for_one_shot(m: int, n: int, eps: float) -> int:
-    """For a Gaussian sketch, the squared residual exceeds the least by the factor 1 + χ²(n) / χ²(k - n + 1)."""
+    """A Gaussian sketch raises the squared residual by the factor 1 + χ²(n) / χ²(k - n + 1)."""
     spare = 4 * n + 256
     while spare < m and scipy.special.betainc(spare / 2, n / 2, (1 + eps) ** -2) > _ONE_SHOT_FAILURE:
         spare += spare // 16

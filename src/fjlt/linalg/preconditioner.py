@@ -61,7 +61,7 @@ class Preconditioner:
         self.matrix = right[: self.rank].conj().T / self.values[: self.rank] / self.norms[:, None]
         if self.rank < n <= rows:
             null = right[self.rank :].conj().T.copy()
-            # Undoing the scaling would blow up rounding errors in columns that take no part in the null space.
+            # Undoing the scaling would blow up rounding errors in columns outside the null space.
             null[np.linalg.norm(null, axis=1) < cutoff] = 0
             null = scipy.linalg.qr(null / self.norms[:, None], mode="economic")[0]
             self.matrix -= null @ (null.conj().T @ self.matrix)

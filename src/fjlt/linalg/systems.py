@@ -32,11 +32,11 @@ class System(Protocol):
         """S A and S b, checked for NaN."""
 
     def normal_product(self, x: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With r = b * beta - A x, a column for each side: Aᴴ r, and the squared length of each column of r."""
+        """With r = b * beta - A x, a column for each side: Aᴴ r, and the squared lengths of r's columns."""
 
 
 class LocalSystem:
-    """A `System` of dense, sparse or memory-mapped arrays, which may be the rows from `first_row` of a larger one."""
+    """A `System` of dense, sparse or memory-mapped arrays; may be a larger one's rows from `first_row`."""
 
     def __init__(self, A: Any, b: np.ndarray, threads: int | None = None, first_row: int = 0) -> None:
         self.A, self.shape, self.sides = A, A.shape, b.shape[1]

@@ -127,7 +127,7 @@ class Filter:
         if self.goal.factor is not None:
             ratio = ratios[np.argmax(misses <= max(_FAILURE / squared.shape[1], misses[-1]))]
             return farthest * ratio / self.goal.factor**self.power
-        # The least of a few ratios at which the neighbours' chances of being missed are low enough on average.
+        # The least of a few ratios at which the mean chance of missing a neighbour is low enough.
         allowed = max(SHARE_OF_MISSES * (1 - self.goal.recall), misses[-1])
         enough = ratios[np.argmax(misses <= allowed)]
         tried = enough * _SHARES_OF_RATIO
@@ -173,7 +173,7 @@ class FilteredSearch:
     def run(
         self, tile: Callable[[slice], Any], spans: Sequence[slice], threads: int
     ) -> Iterator[tuple[slice, Best, np.ndarray]]:
-        """For each span of queries: its neighbours, and which had so many candidates that exact search is faster."""
+        """For each span of queries: its neighbours, and which have too many candidates for the filter."""
         shared = threads > 1 and len(spans) >= 2 * threads
 
         def search(span: slice) -> tuple[slice, Best, np.ndarray]:

@@ -118,7 +118,8 @@ class Index:
         return sum(map(len, self._parts))
 
     def __repr__(self) -> str:
-        return f"Index({len(self)} x {self.shape[1]}, {self.metric}, {'exact' if self.k is None else f'k={self.k}'})"
+        search = "exact" if self.k is None else f"k={self.k}"
+        return f"Index({len(self)} x {self.shape[1]}, {self.metric}, {search})"
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""Chooses the filter on a sample of the points, by a fixed cost model, so that no timing changes an answer."""
+"""Chooses the filter on a sample of the points, by a fixed cost model, so no timing changes an answer."""
 
 import math
 from collections.abc import Callable
