@@ -135,14 +135,23 @@ void first_panel_pass(Panel<const T> in, Panel<T> out, Index rows, Index lanes, 
     }
 }
 
+// The entries to take singly so that the rest of a long run is aligned: NumPy aligns to 16 bytes only.
+template <class T>
+Index unaligned_head(const T* run, Index count) {
+    return count < 128 * width<T> ? 0 : -reinterpret_cast<std::uintptr_t>(run) % FJLT_VECTOR_BYTES / sizeof(T);
+}
+
 // Combines `radix` transformed parts of `part` rows each, for the rows [begin, end) of a part.
 template <class T>
 void combine(Panel<T> panel, Index lanes, Index radix, Index part, Index begin, Index end, T scale, Lookahead& ahead) {
     with_radix(radix, [&](auto r) {
         with_flag(scale != 1, [&](auto scaled) {
             const Index run = panel.stride == lanes ? end - begin : 1;
-            for (Index row = begin; row < end; row += run)
-                pass<r, scaled>(panel.row(row), part * panel.stride, run * lanes, scale, ahead);
+            for (Index row = begin; row < end; row += run) {
+                const Index head = unaligned_head(panel.row(row), run * lanes);
+                if (head) pass<r, scaled>(panel.row(row), part * panel.stride, head, scale, ahead);
+                pass<r, scaled>(panel.row(row) + head, part * panel.stride, run * lanes - head, scale, ahead);
+            }
         });
     });
 }

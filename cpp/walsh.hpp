@@ -14,7 +14,7 @@ void walsh(const Array& in, const Array& out, int axis, T scale, Threads threads
     require(is_power_of_two(n) && out.shape[axis] == n, "the length must be a power of two");
     require(in.holds_aligned<T>() && out.holds_aligned<T>(), "expected aligned arrays of one floating type");
     if (batch.vectors() == 0) return;
-    threads = threads.limited_by(n * batch.vectors() / 2);
+    threads = threads.limited_by(n * batch.vectors() / 4);
 
     const Index in_step = in.strides[axis], out_step = out.strides[axis];
     const bool along_rows = in_step == size && out_step == size;
