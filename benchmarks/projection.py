@@ -66,7 +66,7 @@ def main_shapes() -> None:
     for n, d, k, against_sklearn, against_reading in SHAPES:
         X, T, ones = random_matrix(n, d), fjlt.plan(d, k), np.ones(d, np.float32)
         ours = {"fjlt": lambda: T.apply(X), "read": lambda: X @ ones}
-        times = race(ours | hand_written(X, k) | scikit_learn(X, k), least_seconds=0.15)
+        times = race(ours | hand_written(X, k) | scikit_learn(X, k), turns=7, least_seconds=0.15)
         peak = float(subprocess.check_output([sys.executable, "-c", PEAK, *map(str, (n, d, k))]))
         table.row(
             f"{n} × {d} → {k}",
@@ -98,7 +98,7 @@ def other_cases() -> None:
         table.row(case, duration(times["fjlt"]), at_least(times[key] / times["fjlt"], 3))
 
     x, T = random_matrix(1, 4096), fjlt.plan(4096, 512)
-    times = race({"fjlt": lambda: T.apply(x), **scikit_learn(x, 512)})
+    times = race({"fjlt": lambda: T.apply(x), **scikit_learn(x, 512)}, turns=15)
     ratio = min(times["gaussian"], times["sparse"]) / times["fjlt"]
     table.row("one vector, 4096 → 512", duration(times["fjlt"]), at_least(ratio, 50))
     times = race({"plan": lambda: fjlt.plan(2**20, 1024).stages})

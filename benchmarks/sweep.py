@@ -11,7 +11,7 @@ from timing import Table, at_most, duration, race, random_matrix
 import fjlt
 
 DIMENSIONS = [16, 64, 200, 256, 300, 512, 784, 1024, 1100, 2**12, 2**14, 2**17, 2**20, 2**23, 2**26]
-OUTPUTS = [1, 2, 4, 8, 16, 32, 64, 128, 256, 1024, 4096]
+OUTPUTS = [1, 2, 4, 8, 16, 32, 48, 64, 128, 256, 1024, 4096]
 COUNTS = [1, 10, 1000, 10**6]
 # So that the dense product fits in memory, and the sweep in a few minutes.
 MOST_ENTRIES, BATCH_ENTRIES, MOST_PRODUCTS = 2**26, 2**24, 2**31

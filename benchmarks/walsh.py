@@ -17,7 +17,7 @@ def speed_up(shape: tuple[int, ...], axis: int = -1) -> tuple[float, float]:
         "one thread": lambda: fht_cpu.fht(x, axis, num_threads=1),
         "all threads": lambda: fht_cpu.fht(x, axis),
     }
-    times = race(contenders, settle=0.03)
+    times = race(contenders, turns=9, least_seconds=0.03, settle=0.03)
     return times["fjlt"], min(times["one thread"], times["all threads"]) / times["fjlt"]
 
 

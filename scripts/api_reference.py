@@ -51,7 +51,7 @@ def entry(name: str, member: object, level: int = 3) -> Iterator[str]:
 
 def paragraphs() -> Iterator[str]:
     yield "# API reference"
-    yield "Made from the docstrings by `scripts/api_reference.py`. Examples assume `import fjlt, numpy as np`."
+    yield "Made from docstrings by `scripts/api_reference.py`. Examples assume `import fjlt, numpy as np`."
     for module in map(importlib.import_module, MODULES):
         yield f"## {module.__name__}"
         yield from markdown(inspect.getdoc(module))

@@ -60,6 +60,11 @@ def test_example(script, tmp_path):
     assert result.stdout or any(tmp_path.iterdir()), "the example shows nothing"
 
 
+def test_the_api_reference_is_current(tmp_path):
+    made = run_python(tmp_path, ROOT / "scripts/api_reference.py").stdout
+    assert made == (ROOT / "docs/api.md").read_text(encoding="utf-8"), "run scripts/api_reference.py again"
+
+
 @pytest.mark.parametrize(
     ("last_block", "complaint"),
     [("python\nassert n == 4", 'page.md", line 16'), ("console\n$ false | cat", "false | cat")],

@@ -34,17 +34,22 @@ def has_gaussian_singular_values(d, k, method, seeds=60):
     return near_gaussian and values.min() > draws.min() / 3
 
 
+def fast_default(d, k):
+    """Where `auto` is the Gaussian matrix itself, `block` is what needs the test."""
+    return "block" if fjlt.plan(d, k).method == "gaussian" else "auto"
+
+
 AWKWARD = [(255, 8), (257, 8), (513, 16), (1023, 64), (1025, 256), (1025, 513), (2047, 1023), (4097, 32)]
 
 
 @pytest.mark.parametrize(("d", "k"), [*AWKWARD, (1025, 1024), (16385, 128)])
 def test_the_default_has_gaussian_tails(d, k):
-    assert has_tails_of("gaussian", d, k, "auto")
+    assert has_tails_of("gaussian", d, k, fast_default(d, k))
 
 
 @pytest.mark.parametrize(("d", "k"), [*AWKWARD, (16383, 127), (16385, 256)])
 def test_the_default_has_gaussian_singular_values(d, k):
-    assert has_gaussian_singular_values(d, k, "auto")
+    assert has_gaussian_singular_values(d, k, fast_default(d, k))
 
 
 def test_srht_fails_both():

@@ -6,7 +6,7 @@ from fjlt.stages import padded_length
 
 _LARGEST_ORTHOGONAL = 256
 _MOST_DENSE_ENTRIES = 1 << 22  # a larger matrix takes too long to draw, and too much room, for a default
-_PRODUCTS_PER_TRANSFORMED_ENTRY = 24
+_PRODUCTS_PER_TRANSFORMED_ENTRY = 40
 
 
 def auto_method(target: Target) -> str:
