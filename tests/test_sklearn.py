@@ -196,3 +196,9 @@ def test_it_feeds_isomap_dbscan_and_tsne(digits):
     tsne = manifold.TSNE(perplexity=8, metric="precomputed", init="random", max_iter=300, random_state=0)
     ours, theirs = (manifold.trustworthiness(digits, Y) for Y in both(tsne, 26, "fit_transform"))
     assert ours > max(0.9, theirs - 0.02)
+
+
+def test_showing_a_fitted_projection_makes_no_matrix():
+    projection = FastRandomProjection(1 << 16).fit(scipy.sparse.csr_array((2, 1 << 24)))  # 8 TB if dense
+    assert "map_" in dir(projection)
+    assert "FastRandomProjection" in sklearn.utils.estimator_html_repr(make_pipeline(projection))

@@ -150,6 +150,12 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         if self.compute_inverse_components:
             _ = self._components.inverse_matrix
 
+    def __dir__(self) -> list[str]:
+        # scikit-learn reads every attribute to list them, as a notebook's display does: that must not
+        # make the matrices.
+        on_demand = ("components_", "inverse_components_")
+        return [name for name in object.__dir__(self) if name not in on_demand and hasattr(self, name)]
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_components")
 
