@@ -175,3 +175,12 @@ def test_commands_without_data(run):
     assert set(run("methods").out.splitlines()) >= json.loads(run("methods --json").out).keys() >= {"block"}
     assert json.loads(run("info --json").out) == fjlt.info()
     assert fjlt.info()["isa"] in run("info").out
+
+
+def test_a_report_without_the_map_does_not_blame_the_method(run, points):
+    run("project x.npy -k 20 -o y.npy --method srht --report srht.html")
+    assert "has no law" in Path("srht.html").read_text(encoding="utf-8")
+    run("check x.npy y.npy --report r.html")
+    page = Path("r.html").read_text(encoding="utf-8")
+    assert "--map" in page
+    assert "no law" not in page

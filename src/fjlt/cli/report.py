@@ -82,7 +82,7 @@ def render_report(
         )
         overview = _overview(result, law, total, neighbours, kept[neighbours])
         cards = [
-            _histogram_card(result, law),
+            _histogram_card(result, law, "method" in settings),
             _distances_card(result, true, projected, worst),
             _neighbours_card(kept, neighbours, true.shape, total),
             _worst_pairs_card(result, names, worst),
@@ -166,7 +166,7 @@ def _overview(result: Distortion, law: Law | None, total: int, neighbours: int, 
     return f'<div class="figures">{boxes}</div>{warning}'
 
 
-def _histogram_card(result: Distortion, law: Law | None) -> str:
+def _histogram_card(result: Distortion, law: Law | None, map_is_known: bool) -> str:
     spread = 0.0 if law is None else law.eps(1e-3)
     # A few wild pairs must not squeeze all the others into one bar.
     reach = 1.05 * max(min(result.worst, 3 * result.quantile(0.99)), spread, _ROUNDING)
@@ -181,7 +181,9 @@ def _histogram_card(result: Distortion, law: Law | None) -> str:
     chart = Chart((100 * low, 100 * high), (0, top))
     chart.area(100 * np.repeat(edges - 1, 2), 100 * np.pad(np.repeat(heights, 2), 1), "bars")
     chart.line([0, 0], [0, top], "ideal")
-    if law is None:
+    if law is None and not map_is_known:
+        note = "The map is not known here, so there is no predicted curve: give it with --map."
+    elif law is None:
         note = "This method has no law that holds for every input, so there is no predicted curve."
     elif not spread:
         note = "This map is predicted to keep every distance, up to rounding."
@@ -243,7 +245,7 @@ def _worst_pairs_card(result: Distortion, names: Sequence[object], distances: Fl
 
 def _quantiles_card(result: Distortion, law: Law | None) -> str:
     rows = [
-        (f"{100 * share:g}%", _percent(error), "no law" if law is None else _percent(law.eps(1 - share)))
+        (f"{100 * share:g}%", _percent(error), "–" if law is None else _percent(law.eps(1 - share)))
         for share, error in result.quantiles.items()
     ]
     return _card("Errors by share of pairs", _table(("pairs", "measured within", "predicted within"), rows))
