@@ -219,3 +219,14 @@ def test_workbooks(tmp_path):
     with pytest.raises(ValueError, match="--sheet"):
         open_source(path)
     assert open_source(path, ReadOptions(sheet="more")).read_all().values.tolist() == [[5, 6]]
+
+
+def test_true_and_false_are_data_as_in_parquet(read):
+    content = "x,is_a,is_b\n1.5,True,FALSE\n2.5,False,TRUE\n"
+    source, rows = read(content)
+    assert (rows.values.tolist(), rows.ids) == ([[1.5, 1, 0], [2.5, 0, 1]], None)
+    assert any("read as 1 and 0" in note for note in source.notes)
+    assert read(content, text_column=["is_b"])[1].text == {"is_b": ["FALSE", "TRUE"]}
+    for row, column in (("3.5,,TRUE", 2), ("True,True,TRUE", 1)):
+        with pytest.raises(ValueError, match=f"line 4, column {column}"):
+            read(content + row)

@@ -20,6 +20,8 @@ _EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _INTEGER = re.compile(r"[+-]?\d{1,40}")
 _FORTRAN = re.compile(r"[+-]?\d*\.\d*[dD][+-]\d+")
 
+TRUTHS = {"true": "1", "false": "0"}
+
 
 class Record(NamedTuple):
     line: int

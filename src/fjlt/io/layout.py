@@ -3,10 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
-from .cells import Record, is_comment, is_decorated, is_integer, is_missing, is_number
+from .cells import TRUTHS, Record, is_comment, is_decorated, is_integer, is_missing, is_number
 from .columns import Columns, assign, is_id_name, listing
 from .options import ReadOptions
 
@@ -16,13 +16,14 @@ _ROW_KIND = re.compile(r"(name|gene|sample|cell|word|label|class|target|date|tim
 
 @dataclass
 class Layout:
-    """Where a table's rows start, what their columns are, and which columns must stay empty."""
+    """Where a table's rows start, what their columns are, which must stay empty, and which are boolean."""
 
     start: int
     columns: Columns
     blank: list[int]
     named: bool
     notes: list[str]
+    boolean: list[int] = field(default_factory=list)
 
     @property
     def fields(self) -> int:
@@ -62,7 +63,8 @@ def find_layout(sample: list[Record], options: ReadOptions) -> Layout:
     names, short = ([""] * fields, False) if header is None else _names(header, cells, options)
     blank = [column for column in range(fields) if not names[column] and not any(cells[column])]
     lead = min(set(range(fields)) - set(blank))
-    numeric = [_holds_numbers(column, leading=i == lead) for i, column in enumerate(cells)]
+    truths = [_holds_truths(column) for column in cells]
+    numeric = [truths[i] or _holds_numbers(column, leading=i == lead) for i, column in enumerate(cells)]
     index = [column for column in range(fields) if is_id_name(names[column])]
     if header is not None and not names[lead]:
         index.insert(0, lead)
@@ -80,9 +82,11 @@ def find_layout(sample: list[Record], options: ReadOptions) -> Layout:
     missing_name = ", which has no name for the first column" if short else ""
     notes.append("no header" if header is None else f"header: line {header.line}{missing_name}")
     notes += columns.notes()
+    if boolean := [column for column in columns.data if truths[column]]:
+        notes.append(f"true and false are read as 1 and 0 in {columns.describe(boolean)}")
     if options.id_column is None:
         notes += _check_ids(columns, cells, [c for c in index if numeric[c]], lead)
-    return Layout(body[0].line, columns, blank, header is not None, notes)
+    return Layout(body[0].line, columns, blank, header is not None, notes, boolean)
 
 
 def _fields(sample: list[Record], widths: Counter[int]) -> int:
@@ -100,6 +104,12 @@ def _holds_numbers(cells: tuple[str, ...], leading: bool) -> bool:
     present = [cell for cell in cells if not is_missing(cell)]
     numbers = sum(is_number(cell) or is_decorated(cell) for cell in present)
     return (2 if leading else 5) * numbers >= len(present)
+
+
+def _holds_truths(cells: tuple[str, ...]) -> bool:
+    return any(cell.lower() in TRUTHS for cell in cells) and all(
+        cell.lower() in TRUTHS or is_missing(cell) for cell in cells
+    )
 
 
 def _counts_from(cells: Iterable[str], starts: tuple[int, ...] = (0, 1)) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .cells import Record, is_comment, is_missing, is_number, number, records
+from .cells import TRUTHS, Record, is_comment, is_missing, is_number, number, records
 from .layout import Layout
 from .source import Batch
 from .text import Block
@@ -42,6 +42,8 @@ def parse_records(rows: Iterable[Record], layout: Layout, decimal: str | None, p
         for column in layout.blank:
             if cells[column]:
                 raise ValueError(f"line {line}, column {column + 1}: a value in a column that began empty")
+        for column in layout.boolean:
+            cells[column] = TRUTHS.get(cells[column].lower(), cells[column])
         row = [number(cells[column], decimal) for column in data]
         if None in row:
             column = data[row.index(None)]
@@ -117,6 +119,11 @@ def _parse_with_arrow(lines: list[str], layout: Layout, delimiter: str, decimal:
         cells = pc.replace_substring(cells, ",", ".")
     if len(cells) and cells[len(cells) - 1].as_py().startswith(" "):
         cells = pc.ascii_trim_whitespace(cells)
+    if layout.boolean:
+        boolean = np.tile(np.isin(data, layout.boolean), len(rows))
+        lowered = pc.ascii_lower(cells)
+        for word, digit in TRUTHS.items():
+            cells = pc.if_else(pc.and_(boolean, pc.equal(lowered, word)), digit, cells)
     return cells.cast(pa.float64()).to_numpy().reshape(-1, len(data)), others
 
 
