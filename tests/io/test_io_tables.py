@@ -97,6 +97,9 @@ def test_tables_without_ids(read, content):
         ("".join(f"{n},.5\n" for n in range(6)), "--id-column", {"id_column": "1"}, [[0.5]] * 6),
         ("index,a\n1.33,2\n", "--id-column", {"id_column": "none"}, [[1.33, 2]]),
         ("a,b\n1.5,2,3\n", "--skip-rows", {"skip_rows": 1}, [[1.5, 2, 3]]),
+        ("y\n1,5\n7,25\n", "--decimal", {"decimal": ","}, [[1.5], [7.25]]),
+        ("Pairs\n1,5\n7,25\n", "--decimal", {"decimal": "."}, [[1, 5], [7, 25]]),
+        ('n,e\n5,"[0.1, -2.5e-3, 0.3]"\n', "Parquet.*--drop", {"drop": ["e"]}, [[5]]),
         ("a,b\n1,5%\n2,7%\n", "--drop", {"drop": ["b"]}, [[1], [2]]),
     ],
 )
@@ -230,3 +233,8 @@ def test_true_and_false_are_data_as_in_parquet(read):
     for row, column in (("3.5,,TRUE", 2), ("True,True,TRUE", 1)):
         with pytest.raises(ValueError, match=f"line 4, column {column}"):
             read(content + row)
+
+
+def test_no_level_of_an_unnamed_index_becomes_data(read):
+    _, rows = read(table(",,x,y,z", ["1,5", "1,6", "2,5"]))
+    assert (rows.values.tolist(), rows.text) == (VALUES, {"column_2": ["5", "6", "5"]})

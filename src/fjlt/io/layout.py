@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 from .cells import TRUTHS, Record, is_comment, is_decorated, is_integer, is_missing, is_number
 from .columns import Columns, assign, is_id_name, listing
@@ -12,6 +12,8 @@ from .options import ReadOptions
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 1000, 50_000
 _ROW_KIND = re.compile(r"(name|gene|sample|cell|word|label|class|target|date|time|country)s?", re.I)
+
+_LIST_OF_FLOATS = re.compile(r"\[ *(?:[-+]?\d+\.\d*(?:e[-+]?\d+)?[,\s]+){2}[-+]?\d")
 
 
 @dataclass
@@ -67,10 +69,16 @@ def find_layout(sample: list[Record], options: ReadOptions) -> Layout:
     numeric = [truths[i] or _holds_numbers(column, leading=i == lead) for i, column in enumerate(cells)]
     index = [column for column in range(fields) if is_id_name(names[column])]
     if header is not None and not names[lead]:
-        index.insert(0, lead)
+        # pandas leaves each level of an unnamed index without a name.
+        levels = takewhile(
+            lambda i: not names[i] and any(names[i:]) and all(map(is_integer, cells[i])),
+            range(lead + 1, fields),
+        )
+        index = [lead, *levels, *index]
     columns = assign(names, [flag or i in blank for i, flag in enumerate(numeric)], index, options)
     blank = [column for column in blank if column in columns.data]
     columns.data = sorted(set(columns.data) - set(blank))
+    _refuse_lists(columns, full[0], options)
     if not columns.data:
         raise ValueError("it has no columns of numbers; check --delimiter, --id-column and --drop")
 
@@ -104,6 +112,16 @@ def _holds_numbers(cells: tuple[str, ...], leading: bool) -> bool:
     present = [cell for cell in cells if not is_missing(cell)]
     numbers = sum(is_number(cell) or is_decorated(cell) for cell in present)
     return (2 if leading else 5) * numbers >= len(present)
+
+
+def _refuse_lists(columns: Columns, row: list[str], options: ReadOptions) -> None:
+    """Embeddings that were saved one list to a cell must not be carried as text unasked."""
+    for column, cell in enumerate(row):
+        if _LIST_OF_FLOATS.match(cell) and column not in columns.dropped and not options.text_column:
+            raise ValueError(
+                f"column {columns.label(column)} holds lists of numbers; to read them, save the table as "
+                "Parquet, and else give --drop or --text-column"
+            )
 
 
 def _holds_truths(cells: tuple[str, ...]) -> bool:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..extras import require
-from .cells import Record, detect_decimal, detect_delimiter, is_number, records
+from .cells import Record, detect_decimal, detect_delimiter, is_number, number, records
 from .columns import find, listing
 from .layout import Layout, find_layout, take_sample
 from .options import ReadOptions
@@ -27,7 +27,7 @@ _DELIMITER_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "blanks
 
 def read_delimited(path: Path, options: ReadOptions) -> Source:
     start, declared = _past_declarations(head(path, options.encoding, options.skip_rows))
-    delimiter = options.delimiter or declared or detect_delimiter(start.lines())
+    delimiter = options.delimiter or declared or _find_delimiter(start.lines(), options.decimal)
     if (opening := _open_quote(start.text, delimiter)) and start.text.count("\n", 0, opening) > 2:
         start = start._replace(text=start.text[:opening])
     sample = take_sample(records(start.lines(), start.line, delimiter))
@@ -103,6 +103,21 @@ def _past_declarations(start: Block) -> tuple[Block, str | None]:
     ):
         return start.since(int(data[1])), " "
     return start, None
+
+
+def _find_delimiter(lines: list[str], decimal: str | None) -> str:
+    """A single column with decimal commas has no delimiter to tell it from two columns of integers."""
+    delimiter = detect_delimiter(lines)
+    rows = [line.strip() for line in lines[:200] if line.strip() and not line.startswith("#")]
+    below = rows[1:] or rows
+    if delimiter != "," or decimal == "." or any(number(row, ",") is None for row in below):
+        return delimiter
+    if decimal == ",":
+        return ";"
+    marked = next((row for row in below if "," in row), None)
+    if marked and "," not in rows[0]:
+        raise ValueError(f"{marked!r} may be one number or two; give --decimal , or --decimal .")
+    return delimiter
 
 
 def _open_quote(text: str, delimiter: str) -> int | None:
