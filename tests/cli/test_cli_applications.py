@@ -114,3 +114,26 @@ def test_a_failing_output_takes_the_others_with_it(run, points):
     assert "holds int32" in run("svd x.npy --rank 3 --u u.npy --vt vt.ivecs", 1).err
     assert "at most 40" in run("svd x.npy --rank 41 --u u.npy", 1).err
     assert sorted(os.listdir()) == ["x.csv", "x.npy"]
+
+
+def test_lstsq_refuses_shuffled_rows_whatever_the_ids_are_called(run):
+    Path("a.csv").write_text("name,u\nZo\u00eb,1.5\nAnn,2.5\n", encoding="utf-8")
+    Path("b.csv").write_text("who,y\nAnn,5\nZo\u00eb,3\n", encoding="utf-8")
+    assert "same order" in run("lstsq a.csv b.csv", 1).err
+    Path("b.csv").write_text("name,y\nZoe\u0308,3\nAnn,5\n", encoding="utf-8")
+    assert float(cells(run("lstsq a.csv b.csv").out)[1][1]) == pytest.approx(2)
+
+
+def test_arrays_of_one_file_are_told_apart(run):
+    np.savez("both.npz", A=np.ones((3, 2)), b=np.ones((4, 1)))
+    assert "both.npz:A has 3 rows and both.npz:b has 4" in run("lstsq both.npz:A both.npz:b", 1).err
+
+
+def test_lstsq_finds_a_target_that_is_carried_as_text(run):
+    Path("t.csv").write_text("u;y\n500;1.000\n1000;2.000\n")
+    printed = run("lstsq t.csv --decimal , --text-column y --target y").out
+    assert float(cells(printed)[1][1]) == pytest.approx(2)
+    pytest.importorskip("pyarrow")
+    Path("t.svm").write_text("3 1:1\n6 1:2\n")
+    run("project t.svm -k 1 -o t.parquet")
+    assert abs(float(run("lstsq t.parquet --target label").out)) == pytest.approx(3)

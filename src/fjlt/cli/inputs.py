@@ -1,5 +1,6 @@
 """Opening the commands' inputs, and saying how they were read."""
 
+import unicodedata
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -37,9 +38,7 @@ def count_rows(source: Source) -> int:
 def require_width(source: Source, width: int, taker: str) -> None:
     if source.width != width:
         remedy = "give --transpose" if source.rows == width else "check the file, --drop and --id-column"
-        raise ValueError(
-            f"{source.paths[0]} has {source.width} columns of data, and {taker} {width}: {remedy}"
-        )
+        raise ValueError(f"{_name(source)} has {source.width} columns of data, and {taker} {width}: {remedy}")
 
 
 def read_whole(source: Source) -> Batch:
@@ -78,14 +77,25 @@ def naming_rows(source: Source, start: int) -> Iterator[None]:
 
 def require_same_rows(first: Source, rows: Batch, second: Source, other: Batch) -> None:
     """Refuse two files that do not go together row for row."""
-    names = first.paths[0], second.paths[0]
+    names = _name(first), _name(second)
     if len(rows) != len(other):
         remedy = "give --transpose" if first.width == len(other) else "they must go together row for row"
         raise ValueError(f"{names[0]} has {len(rows)} rows and {names[1]} has {len(other)}: {remedy}")
-    if rows.ids and other.ids and first.id_name == second.id_name:
-        for row, (one, another) in enumerate(zip(rows.ids, other.ids, strict=True)):
-            if one.strip("' ") != another.strip("' "):  # a table marks text that looks like a formula by '
+    ids, other_ids = _comparable(rows.ids), _comparable(other.ids)
+    # Under different names, ids are of one kind only if they are the same ones.
+    if ids and other_ids and (first.id_name == second.id_name or set(ids) == set(other_ids)):
+        for row, (one, another) in enumerate(zip(ids, other_ids, strict=True)):
+            if one != another:
                 raise ValueError(
                     f"row {row} (counted from 0) is {one!r} in {names[0]} and {another!r} in {names[1]}: "
                     "put the rows in the same order"
                 )
+
+
+def _comparable(ids: list[str] | None) -> list[str]:
+    """Without the ' by which a table marks text that looks like a formula, and with accents composed."""
+    return [unicodedata.normalize("NFC", name.strip("' ")) for name in ids or ()]
+
+
+def _name(source: Source) -> str:
+    return f"{source.paths[0]}:{source.dataset}" if source.dataset else str(source.paths[0])

@@ -58,7 +58,7 @@ def lstsq(
         if target is None:
             A, names, b = rows.values, source.column_names, _read_right_side(source, rows, right[0])
         else:
-            A, names, b = _split_target(source, rows, target)
+            A, names, b = _split_target(source, rows, target, read.decimal)
         if intercept:
             stack = scipy.sparse.hstack if source.sparse else np.hstack
             A, names = stack([np.ones((len(rows), 1), A.dtype), A]), names and ["intercept", *names]
@@ -94,16 +94,17 @@ def _read_right_side(source: Source, rows: Batch, right: Source) -> np.ndarray:
     return b[:, 0] if b.shape[1] == 1 else b
 
 
-def _split_target(source: Source, rows: Batch, target: str) -> tuple[Any, list[str] | None, np.ndarray]:
+def _split_target(
+    source: Source, rows: Batch, target: str, decimal: str | None
+) -> tuple[Any, list[str] | None, np.ndarray]:
     """A, the names of its columns, and b."""
     names = source.column_names
-    if target in rows.text:
-        values = [number(cell, None) for cell in rows.text[target]]
+    # Labels that were carried into a Parquet file come back as its ids.
+    if cells := rows.ids if target == source.id_name else rows.text.get(target):
+        values = [number(cell, decimal) for cell in cells]
         if None in values:
             row = values.index(None)
-            raise ValueError(
-                f"--target: {rows.text[target][row]!r} in row {row} (counted from 0) is not a number"
-            )
+            raise ValueError(f"--target: {cells[row]!r} in row {row} (counted from 0) is not a number")
         return rows.values, names, np.array(values)
     column = find(target, names or [""] * source.width, "--target", "data column")
     if source.width == 1:
