@@ -137,3 +137,23 @@ def test_lstsq_finds_a_target_that_is_carried_as_text(run):
     Path("t.svm").write_text("3 1:1\n6 1:2\n")
     run("project t.svm -k 1 -o t.parquet")
     assert abs(float(run("lstsq t.parquet --target label").out)) == pytest.approx(3)
+
+
+@pytest.mark.parametrize("queries", ["q.csv", "q.npy"])
+@pytest.mark.parametrize("flags", ["--drop label", "--id-column code --text-column LABEL"])
+def test_queries_may_lack_the_ids_and_labels_of_the_base(run, queries, flags):
+    Path("base.csv").write_text("code,x,y,label\na,0.5,0,1\nb,9.5,9,0\n")
+    Path("q.csv").write_text("x,y\n9.5,8\n")
+    np.save("q.npy", [[9.5, 8]])
+    assert cells(run(f"neighbors base.csv {queries} -n 1 {flags}").out)[1] == ["0", "b", "1.0"]
+    assert "no column 'lable'" in run(f"neighbors base.csv {queries} --drop lable", 1).err
+
+
+def test_neighbors_warns_of_repeated_ids_and_of_other_columns(run):
+    Path("base.csv").write_text("x,y,species\n0.5,0,cat\n9.5,9,cat\n")
+    assert "2 rows share the id 'cat'" in run("neighbors base.csv").err
+    assert "warning" not in run("neighbors base.csv --id-column none").err
+    Path("q.csv").write_text("y,z\n9.5,8\n")
+    assert "'x' in the base but 'y' in q.csv" in run("neighbors base.csv q.csv").err
+    Path("q.csv").write_text("Y,X\n9.5,8\n")
+    assert "another order" in run("neighbors base.csv q.csv", 1).err

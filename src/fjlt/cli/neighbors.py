@@ -1,5 +1,6 @@
 """``fjlt neighbors``."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -77,7 +78,7 @@ def neighbors(
     """Find each query's nearest rows of BASE.
 
     BASE is a data file or a saved index. Without QUERIES, each row of BASE is a query, and is left out of its
-    own answer. The flags on reading apply to both files.
+    own answer. The flags on reading apply to both files, but QUERIES may lack the columns that they name.
     """
     if settings["eps"] is not None:
         flags.refuse_given(["recall"], "--eps takes its place")
@@ -96,6 +97,7 @@ def neighbors(
     else:
         base = open_input(name, replace(read, same_columns=bool(queries_name or save_index)))
         names, width = _Names(columns=base.column_names), base.width
+        read = replace(read, optional_columns=True)
     queries = None if queries_name is None else open_input(queries_name, read, width)
     if queries is not None:
         require_width(queries, width, f"{name} has")
@@ -106,6 +108,7 @@ def neighbors(
         if base is not None:
             rows = read_whole(base)
             index, names.ids = fjlt.neighbors.Index(rows.values, **settings), rows.ids
+            _warn_of_repeats(rows.ids)
         say(repr(index))
         if save_index is not None:
             index.metadata["names"] = asdict(names)
@@ -136,8 +139,24 @@ def _numbers(start: int, count: int) -> list[str]:
 
 def _require_same_order(queries: Source, columns: list[str] | None) -> None:
     theirs = queries.column_names
-    if columns and theirs and theirs != columns and sorted(theirs) == sorted(columns):
+    if not columns or not theirs:
+        return
+    base, given = ([name.casefold() for name in names] for names in (columns, theirs))
+    if given == base:
+        return
+    if sorted(given) == sorted(base):
         raise ValueError(f"{queries.paths[0]} has the base's columns in another order: put them in the same")
+    at = next(i for i, name in enumerate(given) if name != base[i])
+    say(
+        f"warning: columns are matched by position, and data column {at + 1} is {columns[at]!r} in the base "
+        f"but {theirs[at]!r} in {queries.paths[0]}"
+    )
+
+
+def _warn_of_repeats(ids: list[str] | None) -> None:
+    for name, count in Counter(ids).most_common(1):
+        if count > 1:
+            say(f"warning: {count:,} rows share the id {name!r}; --id-column none gives row numbers instead")
 
 
 def _open_results(

@@ -12,6 +12,7 @@ _ID_NAME = re.compile(
     r"(?i:id|idx|index|uid|key|rowid|row|row[._ ]?names?|unnamed: 0(\.\d+)?|__index_level_\d+__|#|no\.|nr\.?"
     r"|.*[_. -]id)|.*[a-z]I[dD]"
 )
+_POSITION = re.compile(r"-?\d+")
 _LABEL_NAME = re.compile(r"labels?|class|target|category|cluster", re.I)
 
 
@@ -29,14 +30,25 @@ def listing(names: Sequence[str], quote: bool = True, most: int = 4) -> str:
 def find(wanted: str, names: Sequence[str], flag: str, kind: str = "column") -> int:
     """The position of what a flag gives by name, or by number from 1 or from -1."""
     wanted = str(wanted)
+    if wanted not in names:
+        alike = {name for name in names if name.casefold() == wanted.casefold()}
+        wanted = alike.pop() if len(alike) == 1 else wanted
     if names.count(wanted) > 1:
         raise ValueError(f"{flag}: several {kind}s are named {wanted!r}; give its number")
     if wanted in names:
         return names.index(wanted)
-    if re.fullmatch(r"-?\d+", wanted) and 1 <= abs(position := int(wanted)) <= len(names):
+    if _POSITION.fullmatch(wanted) and 1 <= abs(position := int(wanted)) <= len(names):
         return position - 1 if position > 0 else len(names) + position
     known = f" or one of {listing(names, most=8)}" if any(names) else ""
     raise ValueError(f"{flag}: there is no {kind} {wanted!r}; give a number from 1 to {len(names)}{known}")
+
+
+def find_all(wanted: Sequence[str], names: Sequence[str], flag: str, options: ReadOptions) -> set[int]:
+    """The positions of the columns that a flag gives, but for optional ones that are not there."""
+    if options.optional_columns:
+        known = {name.casefold() for name in names}
+        wanted = [name for name in map(str, wanted) if name.casefold() in known or _POSITION.fullmatch(name)]
+    return {find(name, names, flag) for name in wanted}
 
 
 @dataclass
@@ -82,8 +94,8 @@ class Columns:
 
 def assign(names: list[str], numeric: Sequence[bool], index: Sequence[int], options: ReadOptions) -> Columns:
     """Give each column its role. `index` lists those that name the rows even if they hold numbers."""
-    dropped = {find(name, names, "--drop") for name in options.drop}
-    text = {find(name, names, "--text-column") for name in options.text_column}
+    dropped = find_all(options.drop, names, "--drop", options)
+    text = find_all(options.text_column, names, "--text-column", options)
     kept = [column for column in range(len(names)) if column not in dropped]
     ours = [column for column in kept if names[column].startswith(OUTPUT_PREFIX)]
     words = [column for column in kept if not numeric[column]]
@@ -96,8 +108,8 @@ def assign(names: list[str], numeric: Sequence[bool], index: Sequence[int], opti
     elif options.id_column == "none" and "none" not in names:
         id_column, index = None, ()
     else:
-        id_column = find(options.id_column, names, "--id-column")
-        dropped.discard(id_column)
+        id_column = min(find_all([options.id_column], names, "--id-column", options), default=None)
+        dropped -= {id_column}
     text = (text | set(index) | set(words)) - dropped - {id_column}
     data = [column for column in kept if column not in text and column != id_column]
     return Columns(names, id_column, sorted(text), data, sorted(dropped))

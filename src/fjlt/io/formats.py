@@ -88,9 +88,8 @@ def open_source(name: str | os.PathLike[str], options: ReadOptions | None = None
         kind = _detect(path, options)
         if dataset is not None and kind not in _CONTAINERS:
             raise ValueError(f"a {kind} file has no named arrays; leave out :{dataset}")
-        if kind not in _TABLES and (
-            options.drop or options.text_column or options.id_column not in (None, "none")
-        ):
+        names_columns = options.drop or options.text_column or options.id_column not in (None, "none")
+        if kind not in _TABLES and names_columns and not options.optional_columns:
             raise ValueError(f"--drop, --id-column and --text-column are for tables, and this is {kind}")
         source = _open(path, kind, dataset, options)
     if source.dataset is not None and dataset is None:

@@ -43,6 +43,9 @@ class ReadOptions:
     same_columns : bool
         Other files must line up with this one, as when its map is saved or it is searched by queries. An
         svmlight file is then never guessed to be zero-based. Implied by `width`; has no flag.
+    optional_columns : bool
+        The file may lack the columns that `id_column`, `drop` and `text_column` name, as queries lack the
+        labels of their base. Has no flag.
 
     Examples
     --------
@@ -65,6 +68,7 @@ class ReadOptions:
     width: int | None = None
     index_base: int | None = None
     same_columns: bool = False
+    optional_columns: bool = False
 
     def __post_init__(self) -> None:
         for name in ("drop", "text_column"):

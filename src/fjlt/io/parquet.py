@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..extras import require
-from .columns import Columns, assign, find, is_id_name, listing
+from .columns import Columns, assign, find, find_all, is_id_name, listing
 from .options import ReadOptions
 from .source import Batch, Batches, Source, batch_rows, check_width
 
@@ -87,7 +87,7 @@ def _vector_column(names: list[str], is_vector: list[bool], options: ReadOptions
         if not is_vector[column]:
             raise ValueError(f"--column: {names[column]!r} does not hold lists of numbers")
         return column
-    dropped = {find(name, names, "--drop") for name in options.drop}
+    dropped = find_all(options.drop, names, "--drop", options)
     found = [i for i, flag in enumerate(is_vector) if flag and i not in dropped]
     if len(found) > 1:
         raise ValueError(
