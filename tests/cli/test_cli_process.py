@@ -90,3 +90,12 @@ def test_starting_loads_nothing_heavy():
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     heavy = {"scipy.io", "scipy.optimize", "scipy.spatial", "pyarrow", "h5py", "zarr", "dask", "tqdm"}
     assert "fjlt.cli" in loaded.split() and not heavy & set(loaded.split())
+
+
+def test_ids_are_printed_in_an_ascii_locale(folder):
+    (folder / "t.csv").write_text("name,x\nZo\u00eb,1.5\n", encoding="utf-8")
+    environment = {**os.environ, "PYTHONIOENCODING": "ascii"}
+    with start(
+        "project t.csv -k 1 -o -", stdout=subprocess.PIPE, encoding="utf-8", env=environment
+    ) as process:
+        assert "Zo\u00eb\t" in process.communicate()[0]

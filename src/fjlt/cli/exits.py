@@ -1,5 +1,6 @@
 """Turns every way in which a command can end into an exit code and at most one line."""
 
+import io
 import os
 import signal
 import sys
@@ -24,6 +25,8 @@ class _Stopped(BaseException):
 
 def run(command: click.Command, arguments: Sequence[str] | None) -> int:
     received: list[int] = []
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding == "ascii":
+        sys.stdout.reconfigure(encoding="utf-8")  # ids are any text, and files get UTF-8 too
     try:
         with _stopping_on_signals(received), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
