@@ -255,3 +255,14 @@ def test_public_files_open_without_flags(data_dir, name, shape):
 def test_10x_cells_get_their_barcodes(data_dir):
     rows = open_source(data_dir / "files/10x_small", ReadOptions(transpose=True)).read_all()
     assert (rows.values.shape, rows.values[0, 457], rows.ids[0]) == ((1107, 507), 3, "AAACCCAAGGAGAGTA-1")
+
+
+def test_anndata_names_are_the_ids(tmp_path):
+    h5py = pytest.importorskip("h5py")
+    cells, genes = [f"cell{i}" for i in range(7)], list("abcd\u00e9")
+    with h5py.File(tmp_path / "a.h5ad", "w") as file:
+        file["X"], file["obs/_index"], file["var/_index/values"] = MATRIX, cells, genes
+        for table in ("obs", "var"):
+            file[table].attrs.update({"encoding-type": "dataframe", "_index": "_index"})
+    assert assert_reads(tmp_path / "a.h5ad", MATRIX).read_all().ids == cells
+    assert open_source(tmp_path / "a.h5ad", ReadOptions(transpose=True)).read_all().ids == genes

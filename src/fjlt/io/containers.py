@@ -69,6 +69,8 @@ def read_hdf5(path: Path, dataset: str | None, options: ReadOptions, matlab: boo
                 source = array_source(opener, turn)
         if CARRIED_ATTRIBUTE in node.attrs and not options.transpose:
             _stream_carried(source, path, json.loads(node.attrs[CARRIED_ATTRIBUTE]))
+        elif name == "X":
+            _attach_anndata_names(source, file, "var" if options.transpose else "obs")
         if matlab and name == "X" and not options.transpose:
             _attach_labels(source, {key: file[key] for key in ("Y", "y") if key in shapes})
     source.dataset = name
@@ -100,6 +102,17 @@ def _attach_labels(source: Source, candidates: dict[str, Any]) -> None:
             attach(source, None, None, {"label": cells})
             source.notes.append(f"{name} is carried as the text column 'label'")
             return
+
+
+def _attach_anndata_names(source: Source, file: Any, table: str) -> None:
+    if table not in file or _attribute(file[table], "encoding-type") != "dataframe":
+        return
+    names = file[table][_attribute(file[table], "_index")]
+    if not hasattr(names, "dtype"):  # strings that may be missing are a group
+        names = names.get("values")
+    if names is not None and names.shape == (source.rows,) and names.dtype.kind in "OS":
+        attach(source, "id", _check_stored(names).asstr("utf-8")[:].tolist(), {})
+        source.notes.append(f"ids: the index of {table}")
 
 
 def _stream_carried(source: Source, path: Path, carried: dict[str, Any]) -> None:
