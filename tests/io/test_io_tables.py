@@ -238,3 +238,7 @@ def test_true_and_false_are_data_as_in_parquet(read):
 def test_no_level_of_an_unnamed_index_becomes_data(read):
     _, rows = read(table(",,x,y,z", ["1,5", "1,6", "2,5"]))
     assert (rows.values.tolist(), rows.text) == (VALUES, {"column_2": ["5", "6", "5"]})
+
+
+def test_two_names_mean_two_columns_whatever_the_decimal_mark(read):
+    assert read("a,b\n1,5\n7,25\n", decimal=",")[1].values.tolist() == [[1, 5], [7, 25]]

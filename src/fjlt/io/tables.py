@@ -112,6 +112,8 @@ def _find_delimiter(lines: list[str], decimal: str | None) -> str:
     below = rows[1:] or rows
     if delimiter != "," or decimal == "." or any(number(row, ",") is None for row in below):
         return delimiter
+    if not rows or ("," in rows[0] and number(rows[0], ",") is None):  # the header names two
+        return delimiter
     if decimal == ",":
         return ";"
     marked = next((row for row in below if "," in row), None)
