@@ -1,7 +1,8 @@
 """Sets the constants that the papers leave open: each choice beside its neighbours and a Gaussian matrix.
 
-A default is the cheapest setting whose variance is within 3% of a Gaussian matrix's, with tails and
-singular values to match. The simulations are seeded, so they give the same figures on any machine.
+A constant is the cheapest setting whose variance is within 3% of a Gaussian matrix's, with tails and
+singular values to match. `ailon-liberty` keeps one round more than that, nearer to its paper's number.
+The simulations are seeded, so they give the same figures on any machine.
 """
 
 import math
