@@ -93,6 +93,31 @@ def test_rank_deficiency_gives_the_shortest_solution(rng, solver):
 
 
 @both_solvers
+@pytest.mark.parametrize("scale", [1e-30, 1e-15, 1e15, 1e30])
+def test_units_do_not_matter_with_zero_and_repeated_columns(rng, solver, scale):
+    A, b = rng.normal(size=(900, 8)), rng.normal(size=900)
+    A[:, 2], A[:, 5] = 0, A[:, 6] + A[:, 7]
+    fit = lstsq(A * scale, b, solver=solver)
+    assert fit.converged and fit.backward_error < 10 * EPS
+    np.testing.assert_allclose(fit.x * scale, np.linalg.pinv(A, 1e-12) @ b, atol=1e-13)
+
+
+@both_solvers
+@pytest.mark.parametrize("unit", [1e9, 1e18])
+@pytest.mark.parametrize(("span", "tolerance"), [(1, 1e-12), (1e-3, 1e-3)])
+def test_dependencies_of_unlike_scales_keep_the_least_residual(rng, solver, unit, span, tolerance):
+    """A constant beside its dummy variables; and times in nanoseconds beside their difference."""
+    start, end = unit * (1 + span * rng.random((2, 2000)))
+    A = np.c_[np.ones(2000), np.eye(3)[rng.integers(3, size=2000)], start, end, end - start]
+    b = A[:, 1] + rng.normal(size=2000)
+    basis = np.linalg.qr(A[:, 1:6])[0]
+    fit = lstsq(A, b, solver=solver)
+    assert fit.rank == 5
+    assert fit.residual_norm == pytest.approx(np.linalg.norm(b - basis @ (basis.T @ b)), rel=tolerance)
+    assert fit.x[0] == pytest.approx(fit.x[1:4].sum(), abs=1e-8)
+
+
+@both_solvers
 def test_zero_matrix_and_zero_side(rng, solver):
     A, b = rng.normal(size=(900, 4)), rng.normal(size=900)
     for fit, residual in [(lstsq(0 * A, b, solver=solver), b), (lstsq(A, 0 * b, solver=solver), 0)]:
@@ -146,6 +171,14 @@ def test_one_shot_residual(rng, eps):
         assert fit.converged and fit.iterations == 0 and 1 + 1e-6 < fit.residual_norm < 1 + eps
 
 
+@pytest.mark.parametrize("eps", [0.002, 0.01])
+def test_one_shot_residual_on_coherent_rows(eps):
+    A, b = scipy.sparse.eye_array(50_000, 30, format="csc"), 1.0 * (np.arange(50_000) <= 30)
+    fits = [lstsq(A, b, eps=eps, seed=seed) for seed in range(60)]
+    assert all(fit.converged and fit.residual_norm < 1 + eps for fit in fits)
+    assert 0 < sum(fit.iterations > 0 for fit in fits) < 20
+
+
 def test_memory_mapped_input_is_not_copied(rng, tmp_path):
     np.save(tmp_path / "A.npy", rng.normal(size=(200_000, 50)))
     A = np.load(tmp_path / "A.npy", mmap_mode="r")
@@ -196,6 +229,7 @@ def test_nan_is_named(rng, solver):
         (np.ones((5, 0)), np.ones(5), {}, "at least one"),
         (np.ones((5, 2)), np.ones(5), {"ridge": -1}, "ridge"),
         (np.ones((5, 2)), np.ones(5), {"method": "nope"}, "method"),
+        (np.full((5, 1), 1e-200), np.full(5, 1e200), {}, "solution overflows"),
         (np.ones((2, 5)), np.ones(2), {"solver": "sketch"}, "tall"),
         (scipy.sparse.csr_array((10**6, 10**6)), np.ones(10**6), {}, "lsmr"),
     ],

@@ -46,7 +46,7 @@ class LstsqResult:
     iterations : int
         Steps of conjugate gradients; each reads A once.
     rank : int
-        The numerical rank, of A with the ridge.
+        The numerical rank, of A with the ridge; at most A's smaller side.
     converged : bool
     solver : {"lapack", "sketch"}
     """
@@ -83,7 +83,8 @@ def lstsq(
     b : array_like of shape (m,) or (m, sides)
     ridge : float
     eps : float, optional
-        Solve only the sketched problem (Sarlós), for a residual within 1 + eps of the least.
+        Solve only the sketched problem (Sarlós), for a residual within 1 + eps of the least. One pass checks
+        that; in the rare case that it was missed, the iteration follows.
     method, seed
         The sketch, as in `fjlt.plan`. Here "auto" is ``sparse``.
     solver : {"auto", "sketch", "lapack"}
@@ -136,14 +137,19 @@ def lstsq(
     del matrices
 
     refinement = _Refinement(system, factors, ridge, precision)
-    if solver == "lapack":
-        converged = True
-    elif eps is None:
+
+    def within_eps() -> bool:
+        return eps is not None and refinement.is_within(eps, n / k)
+
+    # The sketch's size rests on a Gaussian's law, and a sparse map can do worse on coherent rows.
+    if not (converged := solver == "lapack" or within_eps()):
         refinement.run(max_iterations)
-        converged = bool(np.all(refinement.backward_error() <= 4 * cutoff))
-    else:
-        converged = refinement.is_within(eps) or bool(np.all(refinement.backward_error() <= 4 * cutoff))
+        converged = within_eps() or bool(np.all(refinement.backward_error() <= 4 * cutoff))
     errors, side = refinement.backward_error(), 0 if np.ndim(b) == 1 else slice(None)
+    with np.errstate(over="ignore"):
+        x = (refinement.x * factors.b_norms).astype(system.dtype)
+    if not np.isfinite(x).all():
+        raise ValueError(f"the solution overflows {system.dtype}: scale A up or b down")
     if not converged:
         warnings.warn(
             f"lstsq did not converge: the backward error is {errors.max():.1e} after {refinement.iterations} "
@@ -152,7 +158,7 @@ def lstsq(
             stacklevel=2,
         )
     return LstsqResult(
-        x=(refinement.x * factors.b_norms).astype(system.dtype)[:, side],
+        x=x[:, side],
         residual_norm=(refinement.residual * factors.b_norms)[side],
         backward_error=errors[side],
         iterations=refinement.iterations,
@@ -221,13 +227,16 @@ class _Refinement:
     def backward_error(self, directions: int | None = None) -> np.ndarray:
         return self.factors.backward_error(self.x, self._coordinates[:directions], self._objective)
 
-    def is_within(self, eps: float) -> bool:
-        """Whether the residual is within 1 + eps of the least, as far as the sketch can tell."""
+    def is_within(self, eps: float, aspect: float) -> bool:
+        """Whether the residual is within 1 + eps of the least, as far as the sketch can tell.
+
+        A sketch with `aspect` columns for each row overstates the excess by 1 / (1 - aspect).
+        """
         rank = self.factors.rank
         excess = np.linalg.norm(self._coordinates[:rank] / self.factors.values[:rank, None], axis=0)
         lost = np.linalg.norm(self._coordinates[rank:], axis=0)  # a poor sketch drops directions that matter
-        allowed = self._objective * math.sqrt(1 - (1 + eps) ** -2)
-        return bool(np.all((excess <= 1.5 * allowed) & (lost <= math.sqrt(self.precision) * self._objective)))
+        allowed = self._objective * math.sqrt(1 - (1 + eps) ** -2) / (1 - min(aspect, 0.2))
+        return bool(np.all((excess <= allowed) & (lost <= math.sqrt(self.precision) * self._objective)))
 
     def run(self, max_iterations: int) -> None:
         for _ in range(_MOST_REFINEMENTS):

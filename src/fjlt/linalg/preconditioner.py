@@ -21,6 +21,24 @@ def _triangular_factor(matrix: np.ndarray) -> np.ndarray:
     return np.triu(geqrt(min(size, 96), matrix, overwrite_a=True)[0][:size])
 
 
+def _null_basis(scaled: np.ndarray, norms: np.ndarray, cutoff: float, precision: float) -> np.ndarray:
+    """An orthonormal basis of A's null space, from one for A with its columns divided by `norms`.
+
+    Undoing that scaling magnifies rounding errors. A direction that drowns in them is shrunk towards zero,
+    since moving x along it would spoil the residual.
+    """
+    n, count = scaled.shape
+    # In echelon form, unrelated dependencies share no column of A, so each keeps its own scale.
+    pivots = scipy.linalg.qr(scaled.T, mode="r", pivoting=True)[1][:count]
+    echelon = scaled @ np.linalg.inv(scaled[pivots])
+    echelon[np.abs(echelon) < cutoff] = 0
+    units = np.where(echelon != 0, norms[:, None], np.inf).min(axis=0)
+    damped = np.vstack([echelon * units / norms[:, None], precision**0.75 * np.eye(count)])
+    # With pivoting and the long rows first, the short rows keep their digits too.
+    order = np.argsort(-np.abs(damped).max(axis=1))
+    return scipy.linalg.qr(damped[order], mode="economic", pivoting=True)[0][np.argsort(order)[:n]]
+
+
 class Preconditioner:
     """The SVD of a sketch (or of A itself) with its columns scaled, and the ridge as further rows.
 
@@ -51,7 +69,9 @@ class Preconditioner:
             np.fill_diagonal(augmented[rows:], np.sqrt(ridge))
             # Householder QR is indifferent to the scale of the columns, so its factor is scaled afterwards.
             triangle = _triangular_factor(augmented)[:n]
-            self.norms = _nonzero(column_norms(triangle[:, :n]))
+            norms = column_norms(triangle[:, :n])
+            # A column of zeros takes its scale from the others, so that the units of A do not matter.
+            self.norms = np.where(norms > 0, norms, norms.max() or 1)
             left, self.values, right = scipy.linalg.svd(triangle[:, :n] / self.norms)
             target = left.conj().T @ triangle[:, n:]
 
@@ -60,10 +80,8 @@ class Preconditioner:
         self._right = right
         self.matrix = right[: self.rank].conj().T / self.values[: self.rank] / self.norms[:, None]
         if self.rank < n <= rows:
-            null = right[self.rank :].conj().T.copy()
-            # Undoing the scaling would blow up rounding errors in columns outside the null space.
-            null[np.linalg.norm(null, axis=1) < cutoff] = 0
-            null = scipy.linalg.qr(null / self.norms[:, None], mode="economic")[0]
+            precision = float(np.finfo(sketch.dtype).eps)
+            null = _null_basis(right[self.rank :].conj().T, self.norms, cutoff, precision)
             self.matrix -= null @ (null.conj().T @ self.matrix)
         if self.rank == n:
             self.start = scipy.linalg.solve_triangular(triangle[:, :n], triangle[:, n:])
