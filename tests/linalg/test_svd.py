@@ -125,6 +125,9 @@ def test_the_result_survives_pickling(rng):
         (np.ones((5, 3)), {"rank": 0}, "at least 1"),
         (np.ones((5, 3)), {}, "either rank"),
         (np.ones((0, 3)), {"rank": 1}, "at least one row"),
+        (np.full((9000, 3), 1e37, np.float32), {"rank": 1}, "scale it down"),
+        (np.full((30, 100), 1e37, np.float32), {"rank": 1, "n_iter": 0}, "scale it down"),
+        (scipy.sparse.csr_array((10**6, 10**6)), {"rank": 500_000}, "GB of memory.*lower rank"),
         (np.array([[1, 2], [np.nan, 3]]), {"rank": 1, "center": True}, "row 1, column 0"),
         (scipy.sparse.csr_array([[1, 2], [np.inf, 3]]), {"rank": 1}, "row 1, column 0"),
     ],
@@ -132,3 +135,16 @@ def test_the_result_survives_pickling(rng):
 def test_bad_requests(A, keywords, message):
     with pytest.raises(ValueError, match=message):
         svd(A, **keywords)
+
+
+def test_an_operator_without_an_adjoint_is_named():
+    with pytest.raises(TypeError, match="rmatvec"):
+        svd(scipy.sparse.linalg.LinearOperator((40, 40), matvec=np.cumsum), 2)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_long_sparse_sums_keep_single_precision(rng, transposed):
+    A = np.c_[np.eye(5, dtype=bool)[rng.integers(5, size=400_000)], np.ones(400_000, bool)]
+    U, s, Vt = svd(scipy.sparse.csr_array(A.T if transposed else A), 2)
+    assert U.dtype == s.dtype == Vt.dtype == np.float32
+    np.testing.assert_allclose(s, np.linalg.svd(A.astype(float), compute_uv=False)[:2], rtol=1e-5)

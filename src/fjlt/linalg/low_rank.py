@@ -10,6 +10,7 @@ from fjlt import validation
 from fjlt.linalg import bases
 from fjlt.linalg.least_squares import ConvergenceWarning
 from fjlt.linalg.operators import Operator, as_operator
+from fjlt.memory import require_memory
 from fjlt.planning import check_method, plan, resolve_seed
 
 _DEFAULT_STEPS = 3
@@ -108,6 +109,11 @@ def svd(
         squared_norm = operator.squared_norm()
         while True:
             size = min(full, rank + (10 + rank // 20 if extra is None else extra))
+            require_memory(
+                2 * operator.dtype.itemsize * sum(operator.shape) * min(full, size * (steps + 1)),
+                f"an SVD of rank {rank} of a matrix of shape {operator.shape}",
+                "lower rank or n_iter" if tol is None else "raise tol, or lower n_iter",
+            )
             # At full size, only an invertible sketch makes the result exact.
             sketcher = plan(operator.shape[1], size, "auto" if size == full else method, seed=seed)
             U, s, Vt = _factor(operator, operator.sketch(sketcher, threads), rank, steps)
@@ -131,20 +137,24 @@ def svd(
 
 def _factor(operator: Operator, sketch: np.ndarray, rank: int, steps: int) -> tuple[np.ndarray, ...]:
     """The best approximation of that rank whose columns lie in the Krylov space of `sketch`."""
-    if not np.isfinite(sketch).all():
+
+    def checked(product: np.ndarray) -> np.ndarray:
+        if np.isfinite(product).all():
+            return product
         operator.require_finite()
         raise ValueError(f"a product with A is not finite in {operator.dtype}: check it, or scale it down")
-    unit = float(np.abs(sketch).max()) or 1.0  # keeps squares from overflowing
+
+    unit = float(np.abs(checked(sketch)).max()) or 1.0  # keeps squares from overflowing
     basis = bases.qr(sketch / unit)[0]
-    images = [operator.adjoint_times(basis) / unit]
+    images = [checked(operator.adjoint_times(basis)) / unit]
     for _ in range(steps):
         if basis.shape[1] >= min(operator.shape):
             break
-        block = bases.new_directions(operator.times(bases.qr(images[-1])[0]) / unit, basis)
+        block = bases.new_directions(checked(operator.times(bases.qr(images[-1])[0])) / unit, basis)
         if block.shape[1] == 0:
             break
         basis = np.hstack([basis, block])
-        images.append(operator.adjoint_times(block) / unit)
+        images.append(checked(operator.adjoint_times(block)) / unit)
 
     image = np.hstack(images)
     if len(images) > 1:
@@ -156,7 +166,7 @@ def _factor(operator: Operator, sketch: np.ndarray, rank: int, steps: int) -> tu
     Vt = right[:, :rank].conj().T.astype(operator.dtype) @ right_basis.conj().T
     pivots = Vt[np.arange(rank), np.abs(Vt).argmax(axis=1)]
     phases = pivots / np.abs(pivots)
-    return U * phases, (s[:rank] * unit).astype(U.real.dtype), Vt * phases.conj()[:, None]
+    return U * phases, checked((s[:rank] * unit).astype(U.real.dtype)), Vt * phases.conj()[:, None]
 
 
 def _error_and_norm(

@@ -11,6 +11,7 @@ from fjlt import validation
 from fjlt.transform import Transform
 
 _TILE_ENTRIES = 1 << 22
+_LONGEST_SINGLE_SUM = 1 << 15  # SciPy adds terms one by one, so longer sums drift in single precision
 
 
 class Operator:
@@ -31,7 +32,10 @@ class Operator:
         return product if self.mean is None else product - self.mean @ X
 
     def adjoint_times(self, Y: np.ndarray) -> np.ndarray:
-        product = np.asarray(self.A.T @ Y.conj(), self.dtype)
+        try:
+            product = np.asarray(self.A.T @ Y.conj(), self.dtype)
+        except (TypeError, NotImplementedError) as error:  # SciPy raises either, with no cause
+            raise TypeError("a product with the adjoint of A failed: give the operator an rmatvec") from error
         return (product if self.mean is None else product - np.outer(self.mean, Y.conj().sum(axis=0))).conj()
 
     def sketch(self, transform: Transform, threads: int | None) -> np.ndarray:
@@ -55,13 +59,17 @@ class SparseOperator(Operator):
         if not self.A.has_canonical_format:
             self.A = self.A.copy()
             self.A.sum_duplicates()
+        if max(self.shape) > _LONGEST_SINGLE_SUM:
+            terms = max(np.diff(self.A.indptr).max(initial=0), np.bincount(self.A.indices).max(initial=0))
+            if terms > _LONGEST_SINGLE_SUM:
+                self.A = self.A.astype(np.result_type(self.dtype, np.float64), copy=False)
 
     def center(self) -> None:
         wide = np.ones(self.shape[0], np.float64)
         self.mean = (self.A.T @ wide / self.shape[0]).astype(self.dtype)
 
     def sketch(self, transform: Transform, threads: int | None) -> np.ndarray:
-        product = transform.apply(self.A, threads=threads, check_finite=False)
+        product = transform.apply(self.A, threads=threads, check_finite=False).astype(self.dtype, copy=False)
         return product if self.mean is None else product - transform.apply(self.mean, check_finite=False)
 
     def squared_norm(self) -> float:
