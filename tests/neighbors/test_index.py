@@ -180,6 +180,50 @@ def test_memory_does_not_grow_as_queries_times_points(rng, tmp_path, k):
     np.testing.assert_array_equal(points[:, 0], np.arange(0, 70_000, 35))
 
 
+def test_long_queries_are_not_converted_as_a_whole():
+    X = np.eye(256, 1 << 18, dtype=np.uint8)
+    index = Index(X[:3])
+    tracemalloc.start()
+    points = index.query(X)[1]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * X.size and points[:3, 0].tolist() == [0, 1, 2]
+
+
+def test_search_stays_exact_beside_a_vast_outlier(rng):
+    X = rng.normal(size=(1500, 30)).astype(np.float32)
+    X[0] = 1e22  # scaled by this, the others' squares are subnormal
+    assert checked_recall(Index(X), X[1:100] + 0.5, X, 10) == 1
+
+
+def test_a_vastly_distant_query_gets_real_points(rng):
+    X = rng.normal(size=(50, 8))
+    assert checked_recall(Index(X * 1e-100), X[:3] * 1e100, X * 1e-100, 4) == 1
+
+
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+def test_cosine_is_indifferent_to_tiny_rows(rng, kind):
+    X = rng.normal(size=(60, 8))
+    tiny = kind(X * np.geomspace(1e-300, 1, 60)[:, None])
+    for got, expected in zip(
+        Index(tiny, "cosine").neighbors(3), Index(X, "cosine").neighbors(3), strict=True
+    ):
+        np.testing.assert_allclose(got, expected)
+
+
+def test_half_precision_rows_join_a_sparse_index():
+    index = Index(scipy.sparse.eye_array(3))
+    index.add(np.ones(3, np.float16))
+    assert index.query([1, 1, 1])[1] == [3]
+
+
+def test_metadata_that_would_not_load_is_not_saved(tmp_path):
+    index = Index(np.eye(2))
+    index.metadata = ["first", "second"]
+    with pytest.raises(TypeError, match="must be a dict"):
+        index.save(tmp_path / "index")
+
+
 def test_sift(data_dir):
     names = ["bigann10k_base.bvecs", "siftsmall_query.fvecs"]
     X, Q = (open_source(data_dir / "neighbors" / name).read_all().values for name in names)
@@ -194,6 +238,9 @@ def test_bad_requests(tmp_path):
         (lambda: Index(X, k=4), "exceeds d"),
         (lambda: Index(X, recall=0), "recall"),
         (lambda: Index(X, eps=0.1, k=2, method="srht"), "no law"),
+        (lambda: Index(X, eps=0.1, method="srht"), "no law"),
+        (lambda: Index(X * 1e-170), "scale it up"),
+        (lambda: Index(X[:0]).add(X * 1e-170), "scale it up"),
         (lambda: Index(X * [1, np.nan, 1]), "row 0, column 1"),
         (lambda: Index(X).query(np.ones((2, 5))), "5 columns"),
         (lambda: Index(X).query([[1, np.inf, 1]]), "Q holds NaN"),

@@ -20,6 +20,8 @@ class ExactSegment:
         d = np.diff(rows.data.indptr).max() if rows.sparse else rows.shape[1]
         # Rounding in a sum of d terms; beyond 64 terms, far more than it is ever seen to be.
         self.share_kept = 1 - (min(d, 8 * math.sqrt(d)) + 8) * float(np.finfo(rows.dtype).eps)
+        # Where products underflow, their rounding is not relative.
+        self.slack = 4 * (d + 1) * float(np.finfo(rows.dtype).smallest_subnormal)
         lengths = np.concatenate([squared_lengths(self._tile(span)) for span in rows.spans()])
         self.lengths = lengths * rows.dtype.type(self.share_kept)
 
@@ -40,7 +42,8 @@ class ExactSegment:
             size = span.stop - span.start
             for most in (min(n, size), size):
                 reach = best.squared[:, -1]
-                limits = (reach * self.frame.scale**2 - query_lengths).astype(rows.dtype)
+                limits = (reach * self.frame.scale**2 - query_lengths + self.slack).astype(rows.dtype)
+                limits[np.isnan(limits)] = np.inf  # both terms overflowed
                 limits = np.where(reach > 0, np.nextafter(limits, np.inf), -np.inf)
                 if best.consider(scores, limits, most, rows, span, self.first).max() < most:
                     break

@@ -40,6 +40,13 @@ class Goal:
     factor: float | None
     candidates: int | None
 
+    def law(self, transform: Transform) -> Law:
+        """The map's law. A recall is calibrated on the data too, so there a Gaussian's can stand in."""
+        law, (k, d) = law_of(transform), transform.shape
+        if law is None and self.factor is not None:
+            raise ValueError(f"{transform.method} has no law on which eps could rest: use method='auto'")
+        return law or gaussian_law(Target(d, k, transform.norm))
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -79,11 +86,7 @@ class Filter:
     ) -> None:
         self.transform, self.frame, self.goal, self.grid, self.stretch = transform, frame, goal, grid, stretch
         self.power = 1.0 if transform.norm == "l2" else 0.5  # of a squared distance, which a score estimates
-        k, d = transform.shape
-        law = law_of(transform)
-        if law is None and goal.factor is not None:
-            raise ValueError(f"{transform.method} has no law on which eps could rest: use method='auto'")
-        self.law: Law = law or gaussian_law(Target(d, k, transform.norm))
+        self.law = goal.law(transform)
 
     @property
     def description(self) -> dict[str, Any]:

@@ -12,13 +12,14 @@ from fjlt import validation
 from fjlt.dimensions import largest_k
 from fjlt.neighbors import exact, filtering, tuning
 from fjlt.neighbors.index_file import read_index, write_index
-from fjlt.neighbors.points import Frame, Rows, as_kind
+from fjlt.neighbors.points import SMALLEST, Frame, Rows, as_kind
 from fjlt.planning import check_method, plan, resolve_seed
 from fjlt.runtime import thread_count
 from fjlt.streams import Stream
 from fjlt.transform import Transform
 
 _SAMPLE_ENTRIES = 1 << 24
+_QUERY_ENTRIES = 1 << 23  # in one batch, which is held a few times over in float64
 
 
 class Index:
@@ -76,9 +77,10 @@ class Index:
         rows = Rows(X, metric, "X")
         if rows.shape[1] == 0:
             raise ValueError(f"X must have at least one column, not shape {rows.shape}")
-        if k is not None:
-            plan(rows.shape[1], k, method, norm)
-        self._parts = [rows]
+        # A small index has no filter yet, and its settings must not fail only once it has grown.
+        if k is not None or eps is not None:
+            self._goal.law(plan(rows.shape[1], k or 1, method, norm))
+        self._parts = _measurable([rows])
         self.metadata: dict[str, Any] = {}
         self._tune()
 
@@ -167,15 +169,18 @@ class Index:
         return scipy.sparse.csr_array((distances.ravel(), points.ravel(), starts), shape=(len(self),) * 2)
 
     def add(self, X: Any) -> None:
-        """Append rows, numbered on from the last. The filter is tuned again whenever the size has doubled."""
+        """Append rows, numbered on from the last. The filter is tuned again whenever the size has doubled.
+
+        Dense rows may be kept without a copy, so do not use their array again as a buffer.
+        """
         X = validation.as_array(X, "X")
         rows, parts = self._checked(X.reshape(1, -1) if X.ndim == 1 else X, "X"), self._parts.copy()
         if rows.sparse != parts[0].sparse:
-            rows = Rows(as_kind(rows.data, parts[0].sparse), self.metric, "X")
+            rows = Rows(as_kind(rows.data.astype(rows.dtype, copy=False), parts[0].sparse), self.metric, "X")
         # Joining parts of like size keeps them few, at a logarithmic cost for each point.
         while parts and len(parts[-1]) <= 2 * len(rows) and not (rows.mapped or parts[-1].mapped):
             rows = Rows(_stacked([parts.pop().data, rows.data]), self.metric, "X")
-        self._parts = [*parts, rows]
+        self._parts = _measurable([*parts, rows])
         if len(self) >= 2 * self._tuned_size or not self._frame.holds(rows.largest):
             self._tune()
         else:
@@ -183,6 +188,8 @@ class Index:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the points and the settings to one file, which `load` reads in every later release."""
+        if not isinstance(self.metadata, dict):
+            raise TypeError(f"metadata must be a dict, not a {type(self.metadata).__name__}: put it in one")
         sparse, centre = self._parts[0].sparse, self._frame.centre
         arrays = [np.empty(0) if centre is None else centre]
         for rows in self._parts:
@@ -303,6 +310,8 @@ class Index:
     def _nearest(self, queries: Rows, n: int, threads: int) -> tuple[np.ndarray, np.ndarray]:
         squared, points = np.empty((len(queries), n)), np.empty((len(queries), n), np.int64)
         left = np.full(len(queries), n > 0)
+        width = queries.entries_per_row if self._parts[0].sparse else queries.shape[1]
+        most = max(8, int(_QUERY_ENTRIES / (width + 1)))
 
         def tile(rows: Any) -> Any:
             return as_kind(queries.tile(rows, float), self._parts[0].sparse)
@@ -310,13 +319,12 @@ class Index:
         with np.errstate(all="ignore"):
             if self._filter and n:
                 search = filtering.FilteredSearch(self._filtered, self._filter, n)
-                for span, best, given_up in search.run(
-                    tile, list(queries.spans(filtering.QUERIES_AT_ONCE)), threads
-                ):
+                spans = list(queries.spans(min(most, filtering.QUERIES_AT_ONCE)))
+                for span, best, given_up in search.run(tile, spans, threads):
                     squared[span], points[span], left[span] = best.squared, best.points, given_up
-            remaining = np.flatnonzero(left)
-            for start in range(0, len(remaining), exact.QUERIES_AT_ONCE):
-                rows = remaining[start : start + exact.QUERIES_AT_ONCE]
+            remaining, step = np.flatnonzero(left), min(most, exact.QUERIES_AT_ONCE)
+            for start in range(0, len(remaining), step):
+                rows = remaining[start : start + step]
                 best = exact.exact_search(self._exact, tile(rows), n, threads)
                 squared[rows], points[rows] = best.squared, best.points
         if self.metric == "euclidean":
@@ -326,6 +334,12 @@ class Index:
 
 
 load = Index.load
+
+
+def _measurable(parts: list[Rows]) -> list[Rows]:
+    if 0 < max(rows.largest for rows in parts) < SMALLEST:
+        raise ValueError(f"X holds only values below {SMALLEST:g}, whose squares underflow: scale it up")
+    return parts
 
 
 def _stacked(tiles: list[Any]) -> Any:

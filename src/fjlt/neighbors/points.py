@@ -15,7 +15,7 @@ from fjlt import validation
 from fjlt.runtime import core
 
 _TILE_ENTRIES = 1 << 19
-_LARGEST = 1e150  # squared distances must fit in float64
+SMALLEST, _LARGEST = 1e-150, 1e150  # squared distances must fit in float64
 
 
 class Rows:
@@ -45,10 +45,8 @@ class Rows:
             raise ValueError(f"{name} holds values above {_LARGEST:g}, whose squares overflow: scale it down")
         self.weights = np.empty(0)
         if metric == "cosine":
-            lengths = np.sqrt(
-                np.concatenate([[], *(squared_lengths(self.tile(s, float)) for s in self.spans())])
-            )
-            self.weights = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+            lengths = np.concatenate([[], *(_lengths(self.tile(span, float)) for span in self.spans())])
+            self.weights = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 1e-308)
             self.largest = 1.0
 
     def __len__(self) -> int:
@@ -84,6 +82,14 @@ def squared_lengths(tile: Any) -> np.ndarray:
     return np.asarray(tile.multiply(tile).sum(axis=1)).ravel()
 
 
+def _lengths(tile: Any) -> np.ndarray:
+    lengths = np.sqrt(squared_lengths(tile))
+    if lengths.min() < SMALLEST:  # squares underflowed
+        short = np.flatnonzero(lengths < SMALLEST)
+        lengths[short] = np.sqrt(squared_lengths(tile[short] / SMALLEST**2)) * SMALLEST**2
+    return lengths
+
+
 def as_kind(tile: Any, sparse: bool) -> Any:
     """A tile of queries, sparse or dense as the stored points are."""
     if sparse:
@@ -105,7 +111,7 @@ class Frame:
             mean = sample.mean(axis=0)
             if mean @ mean > 100 * squared_lengths(sample - mean).mean():
                 centre = mean
-        return cls(centre, 1.0 if largest < 1e-150 or 1e-6 < largest < 1e12 else 1 / largest)
+        return cls(centre, 1.0 if largest < SMALLEST or 1e-6 < largest < 1e12 else 1 / largest)
 
     def holds(self, largest: float) -> bool:
         """Whether squares of values this large, once placed, fit in float32."""
