@@ -82,14 +82,22 @@ def common_dtype(*arrays: Any) -> np.dtype[Any]:
     return np.result_type(*(result_dtype(array.dtype) for array in arrays))
 
 
+def unwrapped(x: Any, name: str) -> np.ndarray:
+    """``np.asarray(x)``, unless that would drop a mask or merely box an object."""
+    if np.ma.is_masked(x):
+        raise ValueError(f"{name} has masked entries: fill them first, by .filled(value)")
+    array = np.asarray(x)
+    if array.ndim == 0 and array.dtype.kind in "OU":
+        raise TypeError(f"{name} must be an array of numbers, not of type {type(x).__name__}")
+    return array
+
+
 def as_dense(x: Any, name: str = "X") -> np.ndarray:
     """`x` as an array of numbers, without a copy if it is one."""
     if type(x) is not np.ndarray:
         if scipy.sparse.issparse(x):
             raise TypeError(f"{name} must be dense: convert it by .toarray()")
-        if np.ma.is_masked(x):
-            raise ValueError(f"{name} has masked entries: fill them first, by .filled(value)")
-        x = np.asarray(x)
+        x = unwrapped(x, name)
     result_dtype(x.dtype)
     if x.ndim == 0:
         raise ValueError(f"{name} must be a vector or an array of vectors, not a scalar")

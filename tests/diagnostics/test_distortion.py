@@ -241,6 +241,8 @@ def test_the_first_bad_row_is_named(form, value):
         ((np.eye(3), np.ones((3, 0))), ValueError, "at least one column"),
         ((np.eye(3), np.eye(3), "l3"), ValueError, "norm must"),
         ((np.eye(3), 1e200 * np.eye(3)), ValueError, "vastly larger"),
+        ((np.ma.masked_equal([[1], [2]], 2), [[1], [2]]), ValueError, "X has masked entries"),
+        (([[1]], "Y.npy"), TypeError, "Y must be an array of numbers, not of type str"),
         (([["a"]], [[1]]), TypeError, "must hold numbers"),
     ],
 )

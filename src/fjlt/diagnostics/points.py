@@ -9,6 +9,8 @@ import scipy  # loads scipy.spatial only when it is used
 from numpy.typing import NDArray
 from scipy import sparse
 
+from fjlt import validation
+
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
@@ -167,7 +169,7 @@ def cheapest_points(data: Any, name: str) -> Points:
 
 def _checked(data: Any, name: str) -> tuple[Any, float]:
     """Return `data` as an array or in canonical CSR form, with the size of its largest entry."""
-    matrix: Any = data if sparse.issparse(data) else np.asarray(data)
+    matrix: Any = data if sparse.issparse(data) else validation.unwrapped(data, name)
     if matrix.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, not {matrix.dtype}: convert it with .astype(float)")
     if matrix.ndim != 2 or matrix.shape[1] == 0:
