@@ -47,3 +47,7 @@ def test_project_passes_options_on(rng):
     for arguments in ({}, {"k": 5, "eps": 0.5}):
         with pytest.raises(ValueError, match="either k"):
             fjlt.project(X, **arguments)
+
+
+def test_one_point_has_no_pair_to_keep():
+    assert fjlt.min_dim(1, 0.1, 10, norm="l1") == 1

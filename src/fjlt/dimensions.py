@@ -84,15 +84,16 @@ def choose_k(
     def law(k: int) -> laws.Law:
         return _law(d, k, method, norm, options)
 
-    k = laws.smallest_k(law, max(n, 2), eps, failure, limit)
+    if n == 1:
+        law(1)  # a method with no law still says so
+        return 1, None
+    k = laws.smallest_k(law, n, eps, failure, limit)
     if k is None:
-        best = laws.worst_eps(law(limit), max(n, 2), failure)
+        best = laws.worst_eps(law(limit), n, failure)
         raise ValueError(
             f"no k up to {limit} keeps {n} points within eps={eps} by method {method!r} in {norm}: "
             f"k={limit} gives eps={best:.3g}. Allow that, or use method='auto' in l2, which always has a k"
         )
-    if n == 1:
-        return 1, None
     if d is None or d < 2 or 4 * k <= 3 * d:
         return k, None
     return k, (

@@ -37,7 +37,8 @@ def project(
     k : int, optional
         The output dimension.
     eps, failure : float, optional
-        In place of `k`: take it from `min_dim`, with a warning if that saves little.
+        In place of `k`: take it from `min_dim`, with a warning if that saves little. It then depends on
+        the number of rows, so give later points ``k=Y.shape[1]``, not `eps`.
     method, norm, seed, **options
         As in `plan`.
     axis, out, threads, check_finite
