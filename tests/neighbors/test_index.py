@@ -157,6 +157,16 @@ def test_adding_saving_and_pickling(rng, tmp_path, metric, kind):
         np.testing.assert_array_equal(copy.query(Q, 10), index.query(Q, 10))
 
 
+def test_batches_may_be_added_from_one_buffer(rng):
+    X, buffer = rng.normal(size=(100, 8)), np.empty((10, 8))
+    index = Index(X[:50])
+    for batch in np.split(X[50:], 5):
+        buffer[:] = batch
+        index.add(buffer)
+    buffer[:] = 0
+    np.testing.assert_array_equal(index.query(X, 1)[1][:, 0], np.arange(100))
+
+
 def test_another_process_gives_the_same_answers(rng, tmp_path):
     X = manifold(rng, 3000).astype(np.float32)
     index = Index(X)

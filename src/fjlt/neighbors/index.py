@@ -171,12 +171,14 @@ class Index:
     def add(self, X: Any) -> None:
         """Append rows, numbered on from the last. The filter is tuned again whenever the size has doubled.
 
-        Dense rows may be kept without a copy, so do not use their array again as a buffer.
+        The rows are copied, unless they are memory-mapped.
         """
         X = validation.as_array(X, "X")
         rows, parts = self._checked(X.reshape(1, -1) if X.ndim == 1 else X, "X"), self._parts.copy()
         if rows.sparse != parts[0].sparse:
             rows = Rows(as_kind(rows.data.astype(rows.dtype, copy=False), parts[0].sparse), self.metric, "X")
+        elif not (rows.sparse or rows.mapped):
+            rows.data = rows.data.copy()  # callers often fill one buffer again for each batch
         # Joining parts of like size keeps them few, at a logarithmic cost for each point.
         while parts and len(parts[-1]) <= 2 * len(rows) and not (rows.mapped or parts[-1].mapped):
             rows = Rows(_stacked([parts.pop().data, rows.data]), self.metric, "X")
