@@ -29,7 +29,6 @@ def test_known_dimensions(eps, d, gaussian, subspace):
         (RandomSubspace(64, 10**8), stats.beta(32, (10**8 - 64) / 2, scale=10**8 / 64)),
         (HalfNormalMean(1), stats.halfnorm(scale=math.sqrt(math.pi / 2))),
     ],
-    ids=str,
 )
 def test_closed_forms_match_scipy(law, reference):
     for eps in (0, 0.01, 0.3, 0.9, 1, 2.5):
