@@ -69,7 +69,8 @@ def low_rank() -> None:
                 {
                     "fjlt": lambda: svd(A, rank, n_iter=ours),
                     "sklearn": lambda: randomized_svd(A, rank, n_iter=theirs, random_state=0),
-                }
+                },
+                turns=3 if ours is None else 9,
             )
             errors = [np.linalg.norm(A - U.astype(float) * s @ Vt) for U, s, Vt in results.values()]
             table.row(
@@ -84,7 +85,7 @@ def low_rank() -> None:
 def products() -> None:
     table = Table("`matmul`: 1024 × 131072 × 1024, k = 4096", "fjlt", "exact product", "error / a Gaussian's")
     A, B = random_matrix(1024, 131072), random_matrix(131072, 1024, seed=1)
-    times, results = race_keeping({"fjlt": lambda: matmul(A, B, 4096), "exact": lambda: A @ B}, turns=5)
+    times, results = race_keeping({"fjlt": lambda: matmul(A, B, 4096), "exact": lambda: A @ B}, turns=9)
     norms = [np.linalg.norm(np.linalg.norm(M, axis=1).astype(float)) for M in (A, B, results["exact"])]
     gaussian = np.hypot(norms[0] * norms[1], norms[2]) / np.sqrt(4096)  # its root mean square, exactly
     error = np.linalg.norm(results["fjlt"] - results["exact"]) / gaussian

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 from timing import Table, at_most, duration
 
-WIDTH, K, TURNS = 4096, 256, 3
+WIDTH, K, TURNS = 4096, 256, 5
 CSV_WIDTH = 1024
 READ = """
 import mmap, sys

@@ -1,6 +1,7 @@
 """The bare Walsh-Hadamard transform, in place, against fht_cpu."""
 
 import statistics
+import warnings
 
 import fht_cpu
 import numpy as np
@@ -17,11 +18,12 @@ def speed_up(shape: tuple[int, ...], axis: int = -1) -> tuple[float, float]:
         "one thread": lambda: fht_cpu.fht(x, axis, num_threads=1),
         "all threads": lambda: fht_cpu.fht(x, axis),
     }
-    times = race(contenders, turns=9, least_seconds=0.03, settle=0.03)
+    times = race(contenders, turns=21, least_seconds=0.015, settle=0.03)
     return times["fjlt"], min(times["one thread"], times["all threads"]) / times["fjlt"]
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "Array is not F-contiguous")  # fht_cpu copies along axis 0, and says so
     table = Table(
         "`fwht` against `fht_cpu`", "length", "one vector", "speed-up", "rows of 2²⁴ entries", "speed-up"
     )
