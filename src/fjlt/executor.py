@@ -90,12 +90,13 @@ class Executor:
 
     def short_cut(self, x: np.ndarray, axis: int) -> np.ndarray | None:
         """Maps plain floats in one call, as the checks would be much of the time. None: take the full way."""
-        if x.dtype not in _FLOATS or not -x.ndim <= axis < x.ndim <= 2 or x.shape[axis] != self.inputs:
+        shape, dtype, axes = x.shape, x.dtype, x.ndim
+        if dtype not in _FLOATS or not -axes <= axis < axes <= 2 or shape[axis] != self.inputs:
             return None
-        in_rows = axis in (-1, x.ndim - 1)
+        in_rows = axis == -1 or axis == axes - 1
         if self._program is not None and self._carries_nan and in_rows and x.size <= _FEW_ENTRIES:
-            out = np.empty((*x.shape[:-1], self.outputs), x.dtype)
-            return out if self._program.run_dense(x, out, x.ndim - 1, False, 0, 1) else None
+            out = np.empty((shape[0], self.outputs) if axes == 2 else self.outputs, dtype)
+            return out if self._program.run_dense(x, out, axes - 1, False, 0, 1) else None
         if self._matrix and x.flags.forc and x.flags.aligned and x.size * self.outputs <= _TILE_PRODUCTS:
             return self._matrix.finite_product(x, in_rows)
         return None

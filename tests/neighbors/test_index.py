@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse
 from scipy.spatial.distance import cdist
 
+import fjlt
 from fjlt.io import open_source
 from fjlt.neighbors import Index, load
 
@@ -155,6 +156,13 @@ def test_adding_saving_and_pickling(rng, tmp_path, metric, kind):
         pickle.loads(pickle.dumps(index)),
     ):
         np.testing.assert_array_equal(copy.query(Q, 10), index.query(Q, 10))
+
+
+def test_the_default_filter_needs_no_dense_product(rng):
+    X = rng.normal(size=(50, 784))
+    assert fjlt.plan(784, 64).method == "gaussian"
+    assert Index(X, k=64)._filter.transform.method == "block"
+    assert Index(X, k=64, method="gaussian")._filter.transform.method == "gaussian"
 
 
 def test_batches_may_be_added_from_one_buffer(rng):

@@ -46,7 +46,7 @@ class Index:
     candidates : int, optional
         Rank this many points for every query, with no promise of recall.
     method, seed
-        As in `fjlt.plan`.
+        As in `fjlt.plan`, except that "auto" takes ``block`` in place of ``gaussian``.
 
     Attributes
     ----------
@@ -299,7 +299,7 @@ class Index:
             d, method = self.shape[1], settings["method"]
 
             def make(k: int) -> filtering.Filter:
-                transform = plan(d, k, method, settings["norm"], settings["seed"])
+                transform = _filter_map(d, k, method, settings["norm"], settings["seed"])
                 grid = filtering.Grid.fitted(transform.apply(frame(points, rows.dtype)))
                 return filtering.Filter(transform, frame, self._goal, grid)
 
@@ -336,6 +336,14 @@ class Index:
 
 
 load = Index.load
+
+
+def _filter_map(d: int, k: int, method: str, norm: str, seed: int) -> Transform:
+    transform = plan(d, k, method, norm, seed)
+    if method == "auto" and transform.method == "gaussian":
+        # After a dense product, the threads of BLAS spin on the cores that the search needs next.
+        return plan(d, k, "block", norm, seed)
+    return transform
 
 
 def _measurable(parts: list[Rows]) -> list[Rows]:
