@@ -5,10 +5,10 @@
 #include <atomic>
 #include <chrono>
 #include <exception>
-#include <future>
-#include <system_error>
+#include <list>
 #include <vector>
 
+#include "helper_thread.hpp"
 #include "simd.hpp"
 
 namespace fjlt {
@@ -60,7 +60,7 @@ void parallel_for(Index tasks, const Threads& threads, Work&& work) {
     }
     std::atomic<bool> failed{false};
     std::exception_ptr first_error;
-    std::vector<std::future<void>> started;
+    std::list<HelperThread> started;
     auto run = [&](int thread) {
         if (thread) call_failed = &failed;
         try {
@@ -73,19 +73,18 @@ void parallel_for(Index tasks, const Threads& threads, Work&& work) {
             }
             if (thread == 0)
                 for (auto& other : started)
-                    while (other.wait_for(std::chrono::milliseconds(50)) == std::future_status::timeout) poll_interrupt(threads);
+                    while (!other.ends_within(std::chrono::milliseconds(50))) poll_interrupt(threads);
         } catch (...) {
             if (!failed.exchange(true)) first_error = std::current_exception();
         }
     };
-    started.reserve(count);
     try {
-        for (int thread = 1; thread < count; ++thread) started.push_back(std::async(std::launch::async, run, thread));
-    } catch (const std::system_error&) {
+        for (int thread = 1; thread < count; ++thread) started.emplace_back([&run, thread] { run(thread); });
+    } catch (const std::exception&) {
         // The threads that did start take over the remaining shares.
     }
     run(0);
-    for (auto& other : started) other.wait();
+    started.clear();
     if (first_error) std::rethrow_exception(first_error);
 }
 
