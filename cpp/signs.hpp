@@ -44,10 +44,16 @@ struct Signs {
         if constexpr (width<T> <= 8) {
             return load<Vec<T>>(sign_table<T>.rows[bytes[bit / 8] >> bit % 8 & ((1 << width<T>) - 1)]);
         } else {
+#if defined(__AVX512F__)
+            std::uint16_t mask;
+            std::memcpy(&mask, bytes + bit / 8, sizeof mask);
+            return _mm512_mask_blend_ps(mask, splat(T(1)), splat(T(-1)));
+#else
             using Words = Vec<std::enable_if_t<sizeof(T) == 4, std::uint32_t>>;
             constexpr Words to_sign_bit = {31, 30, 29, 28, 27, 26, 25, 24, 23, 22, 21, 20, 19, 18, 17, 16};
             const std::uint32_t word = bytes[bit / 8] | bytes[bit / 8 + 1] << 8;
             return Vec<T>((((Words{} + word) << to_sign_bit) & 0x80000000u) | Words(splat(T(1))));
+#endif
         }
     }
 };
