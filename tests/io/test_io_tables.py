@@ -186,6 +186,17 @@ def test_block_boundaries_do_not_matter(read, monkeypatch, encoding):
         read((content + "last,?").encode(encoding))
 
 
+@pytest.mark.parametrize("threads", [1, 4])
+def test_parallel_parsing_keeps_the_order_and_names_the_first_fault(read, monkeypatch, threads):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 37)
+    monkeypatch.setattr("fjlt.io.rows.thread_count", lambda: threads)
+    lines = [f"{n}.5,{-n}\n" for n in range(400)]
+    assert read("".join(lines))[1].values.tolist() == [[n + 0.5, -n] for n in range(400)]
+    lines[300] = lines[305] = lines[310] = "1.5,?\n"
+    with pytest.raises(ValueError, match="line 301, column 2"):
+        read("".join(lines))
+
+
 def test_a_wide_table_keeps_every_bit(read, rng):
     values = rng.standard_normal((3, 20_000))
     _, rows = read(

@@ -4,17 +4,38 @@
 result on regular blocks and give up on all others.
 """
 
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
+from ..runtime import thread_count
 from .cells import TRUTHS, Record, is_comment, is_missing, is_number, number, records
 from .layout import Layout
-from .source import Batch
+from .source import Batch, Batches
 from .text import Block
 
 Parsed = tuple[np.ndarray, dict[int, list[str]]]
+
+_MOST_PARSERS = 4  # about a third of the work holds the GIL
+_LONGEST_SHARED_BLOCK = 8 << 20  # a longer one holds a huge line, and is parsed alone to save memory
+
+
+def parse_blocks(blocks: Iterator[Block], layout: Layout, delimiter: str, decimal: str | None) -> Batches:
+    """Each block's batch, in order. Several are parsed at once, as Arrow works without the GIL."""
+    workers = min(thread_count(), _MOST_PARSERS)
+    pending = deque[Future[Batch]]()
+    with ThreadPoolExecutor(workers, thread_name_prefix="fjlt-parse") as pool:
+        for count, block in enumerate(blocks):
+            pending.append(pool.submit(parse_block, block, layout, delimiter, decimal))
+            # The first one imports the parser's libraries, which threads should not race to do.
+            alone = count == 0 or workers == 1 or len(block.text) > _LONGEST_SHARED_BLOCK
+            while len(pending) > (0 if alone else workers):
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
 
 
 def parse_block(block: Block, layout: Layout, delimiter: str, decimal: str | None) -> Batch:

@@ -16,7 +16,7 @@ from .cells import Record, detect_decimal, detect_delimiter, is_number, number, 
 from .columns import find, listing
 from .layout import Layout, find_layout, take_sample
 from .options import ReadOptions
-from .rows import parse_block, parse_records
+from .rows import parse_blocks, parse_records
 from .source import Batches, Source
 from .text import Block, Blocks, blocks, head
 
@@ -38,8 +38,9 @@ def read_delimited(path: Path, options: ReadOptions) -> Source:
 
     def stream() -> Batches:
         with closing(blocks(path, options.encoding, layout.notes)) as parts:
-            for block in _whole_records(parts, layout.start, delimiter):
-                yield parse_block(block, layout, delimiter, decimal)
+            yield from parse_blocks(
+                _whole_records(parts, layout.start, delimiter), layout, delimiter, decimal
+            )
 
     return _table_source(layout, stream)
 
