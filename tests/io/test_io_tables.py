@@ -131,7 +131,7 @@ def test_a_bad_value_is_reported_by_line_and_column(read, cell, row, header, col
         ("1.5\n2,3,4\n5,6,7\n", "line 1 has 1 fields"),
         ("a,b\nNA,NA\n1,2\n3,4\n", "line 2, column 1"),
         ("a,b\n", "no rows of numbers"),
-        (gzip.compress(CLEAN.encode())[:-9], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "truncated"),
     ],
 )
 def test_broken_tables_are_refused(read, content, message):
