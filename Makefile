@@ -14,7 +14,7 @@ CORE := CMakeLists.txt $(HEADERS) $(wildcard cpp/bindings/*)
 .SECONDARY:
 
 test: $(VENV)/with-test
-	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest --numprocesses=2 $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest --numprocesses=2 --dist=worksteal $(ARGS)
 
 test-slow: $(VENV)/with-test
 	$(VENV)/bin/python -m pytest -m slow $(ARGS)
