@@ -6,15 +6,20 @@ BUILD ?= build
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
 PIP := $(VENV)/bin/python -m pip --disable-pip-version-check install --quiet
+TEST := OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest --numprocesses=2 --dist=worksteal
 HEADERS := $(wildcard cpp/*.hpp)
 CORE := CMakeLists.txt $(HEADERS) $(wildcard cpp/bindings/*)
 
-.PHONY: test test-slow demo bench lint sanitize sanitize-kernels sanitize-bindings emulate check-install
+.PHONY: test test-docs test-slow demo bench lint check-install
+.PHONY: sanitize sanitize-kernels sanitize-bindings emulate
 .DELETE_ON_ERROR:
 .SECONDARY:
 
 test: $(VENV)/with-test
-	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest --numprocesses=2 --dist=worksteal $(ARGS)
+	$(TEST) $(ARGS)
+
+test-docs: $(VENV)/with-test
+	$(TEST) -m docs $(ARGS)
 
 test-slow: $(VENV)/with-test
 	$(VENV)/bin/python -m pytest -m slow $(ARGS)

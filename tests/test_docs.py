@@ -47,12 +47,14 @@ def run_python(folder, *arguments):
     return result
 
 
+@pytest.mark.docs
 @pytest.mark.parametrize("page", [page for page in PAGES if page_as_script(page)], ids=lambda page: page.name)
 def test_page(page, tmp_path):
     result = run_python(tmp_path, "-c", page_as_script(page))
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.docs
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
 def test_example(script, tmp_path):
     result = run_python(tmp_path, script)
