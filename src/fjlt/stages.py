@@ -13,7 +13,7 @@ import numpy as np
 from fjlt.runtime import core
 
 GROUP = 16  # a fold permutes groups of this many entries, whatever the vector width
-SHORTEST_TRIMMED_BLOCK = 512
+SHORTEST_TRIMMED_BLOCK = 2048  # in shorter ones, the cost of each block outweighs the butterflies saved
 
 
 def power_of_two_from(n: int) -> int:

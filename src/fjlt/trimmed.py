@@ -24,7 +24,7 @@ def trimmed_fwht(x: Any, rows: Any, axis: int = -1, threads: int | None = None) 
     """``fwht(x)[..., rows]`` in O(d log k) for k rows.
 
     The paper prunes the recursion from the top. Here the same butterflies are pruned in the order that
-    reads `x` once: all are run within blocks of about 32 k entries, and only the wanted ones across blocks.
+    reads `x` once: all are run within blocks of max(2048, 32 k) entries, the wanted ones across them.
 
     Parameters
     ----------
