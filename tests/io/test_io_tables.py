@@ -195,6 +195,9 @@ def test_parallel_parsing_keeps_the_order_and_names_the_first_fault(read, monkey
     lines[300] = lines[305] = lines[310] = "1.5,?\n"
     with pytest.raises(ValueError, match="line 301, column 2"):
         read("".join(lines))
+    lines[306] = "1.5,\0\n"  # found by the reader, while the block with line 301 is still being parsed
+    with pytest.raises(ValueError, match="line 301, column 2"):
+        read("".join(lines))
 
 
 def test_a_wide_table_keeps_every_bit(read, rng):

@@ -28,12 +28,18 @@ def parse_blocks(blocks: Iterator[Block], layout: Layout, delimiter: str, decima
     workers = min(thread_count(), _MOST_PARSERS)
     pending = deque[Future[Batch]]()
     with ThreadPoolExecutor(workers, thread_name_prefix="fjlt-parse") as pool:
-        for count, block in enumerate(blocks):
-            pending.append(pool.submit(parse_block, block, layout, delimiter, decimal))
-            # The first one imports the parser's libraries, which threads should not race to do.
-            alone = count == 0 or workers == 1 or len(block.text) > _LONGEST_SHARED_BLOCK
-            while len(pending) > (0 if alone else workers):
-                yield pending.popleft().result()
+        try:
+            for count, block in enumerate(blocks):
+                pending.append(pool.submit(parse_block, block, layout, delimiter, decimal))
+                # The first one imports the parser's libraries, which threads should not race to do.
+                alone = count == 0 or workers == 1 or len(block.text) > _LONGEST_SHARED_BLOCK
+                while len(pending) > (0 if alone else workers):
+                    yield pending[0].result()
+                    pending.popleft()
+        except Exception:
+            for earlier in pending:  # the file's first fault is the one to report, however far reading got
+                earlier.result()
+            raise
         while pending:
             yield pending.popleft().result()
 
