@@ -7,7 +7,7 @@ export PATH := $(abspath $(VENV))/bin:$(PATH)
 
 PIP := $(VENV)/bin/python -m pip --disable-pip-version-check install --quiet
 TEST := OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest --numprocesses=2 --dist=worksteal
-HEADERS := $(wildcard cpp/*.hpp)
+HEADERS := $(wildcard $(addsuffix /*.hpp,cpp/base cpp/transform cpp/search cpp/linalg))
 CORE := CMakeLists.txt $(HEADERS) $(wildcard cpp/bindings/*)
 
 .PHONY: test test-docs test-slow demo bench lint check-install
@@ -34,6 +34,7 @@ lint: $(VENV)/with-lint
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/clang-format --dry-run --Werror $(wildcard cpp/*/*.?pp)
 
 check-install: $(VENV)/build-tools
 	$(VENV)/bin/python scripts/check_install.py
@@ -95,7 +96,7 @@ sanitize-bindings: $(SANITIZED)/with-test
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	    ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 PYTHONMALLOC=malloc \
 	    $(SANITIZED)/bin/python -m pytest --capture=sys -m "not slow and not process" \
-	    $(or $(ARGS),tests/kernels tests/robustness)
+	    $(or $(ARGS),tests/base tests/engine tests/test_walsh.py tests/test_damaged_files.py)
 
 $(SANITIZED)/with-test: pyproject.toml $(CORE)
 	SKBUILD_CMAKE_BUILD_TYPE=RelWithDebInfo SKBUILD_CMAKE_DEFINE="FJLT_FLAGS=$(ADDRESS)" \

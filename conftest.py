@@ -8,7 +8,7 @@ import pytest
 import fjlt
 
 # Collecting doctests imports each module, and these import an optional package at the top.
-_NEEDS = {"src/fjlt/torch.py": "torch", "src/fjlt/dask": "dask", "src/fjlt/sklearn": "sklearn"}
+_NEEDS = {"src/fjlt/torch": "torch", "src/fjlt/dask": "dask", "src/fjlt/sklearn": "sklearn"}
 collect_ignore = [path for path, package in _NEEDS.items() if find_spec(package) is None]
 
 

@@ -5,7 +5,7 @@ import scipy.sparse
 
 import fjlt
 from fjlt import hard_inputs
-from fjlt.laws import Law
+from fjlt.maps.laws import Law
 
 
 def translated_hard_vectors(d: int, copies: int) -> tuple[list[str], np.ndarray]:

@@ -8,7 +8,18 @@ import numpy as np
 
 import fjlt
 
-TOPICS = ("projection", "walsh", "constructions", "applications", "files", "cluster", "sweep", "calibrate")
+TOPICS = (
+    "projection",
+    "walsh",
+    "constructions",
+    "least_squares",
+    "low_rank",
+    "search",
+    "files",
+    "cluster",
+    "sweep",
+    "calibrate",
+)
 
 
 def main() -> None:

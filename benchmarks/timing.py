@@ -36,6 +36,15 @@ def race(
     return {name: statistics.median(times) for name, times in samples.items()}
 
 
+def race_keeping(contenders: dict, turns: int = 3) -> tuple[dict[str, float], dict]:
+    """As `race`, with each contender's last result. For slow ones: the first turn is the warm-up too."""
+    results: dict = {}
+    calls = {
+        name: lambda name=name, call=call: results.update({name: call()}) for name, call in contenders.items()
+    }
+    return race(calls, turns, warm_up=False), results
+
+
 def random_matrix(rows: int, columns: int, seed: int = 0) -> np.ndarray:
     """float32 values, uniform about zero: quicker to draw than normal ones."""
     matrix = np.random.default_rng(seed).random((rows, columns), np.float32)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from fjlt.codes import dual_bch
-from fjlt.streams import Stream
+from fjlt.engine.streams import Stream
 
 
 def hadamard(n):

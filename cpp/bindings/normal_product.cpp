@@ -1,4 +1,4 @@
-#include "../normal_product.hpp"
+#include "../linalg/normal_product.hpp"
 
 #include "python.hpp"
 

@@ -1,7 +1,7 @@
 #include <nanobind/stl/variant.h>
 #include <nanobind/stl/vector.h>
 
-#include "../executor.hpp"
+#include "../transform/executor.hpp"
 #include "python.hpp"
 
 namespace fjlt {

@@ -7,8 +7,8 @@
 #include <string_view>
 #include <thread>
 
-#include "../arrays.hpp"
-#include "../threads.hpp"
+#include "../base/arrays.hpp"
+#include "../base/threads.hpp"
 
 namespace nb = nanobind;
 

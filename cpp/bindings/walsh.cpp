@@ -1,4 +1,4 @@
-#include "../walsh.hpp"
+#include "../transform/walsh.hpp"
 
 #include <cmath>
 #include <optional>

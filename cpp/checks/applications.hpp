@@ -2,8 +2,8 @@
 // target to the next, so the data are small integers, on which every order of summing is exact.
 #pragma once
 
-#include "../nearest.hpp"
-#include "../normal_product.hpp"
+#include "../search/nearest.hpp"
+#include "../linalg/normal_product.hpp"
 #include "harness.hpp"
 
 namespace fjlt::checks {

@@ -4,7 +4,7 @@
 #include <tuple>
 #include <vector>
 
-#include "../program.hpp"
+#include "../transform/program.hpp"
 
 namespace fjlt::formulas {
 

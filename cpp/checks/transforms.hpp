@@ -1,8 +1,8 @@
 // Checks of the Walsh-Hadamard transform and of programs with every kind of step and reducer.
 #pragma once
 
-#include "../executor.hpp"
-#include "../walsh.hpp"
+#include "../transform/executor.hpp"
+#include "../transform/walsh.hpp"
 #include "harness.hpp"
 
 namespace fjlt::checks {

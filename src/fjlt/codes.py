@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from fjlt.validation import integer
+from fjlt.base.validation import integer
 
 __all__ = ["dual_bch"]
 

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from fjlt import laws
-from fjlt.maps import METHODS
+from fjlt.base.validation import fraction, integer
+from fjlt.maps import METHODS, laws
 from fjlt.maps.method import Target
 from fjlt.planning import LARGEST_D, check_method, settle
 from fjlt.transform import Transform
-from fjlt.validation import fraction, integer
 
 
 def _law(d: int | None, k: int, method: str, norm: str, options: dict[str, Any]) -> laws.Law:

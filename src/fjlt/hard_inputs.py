@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from fjlt.validation import integer
+from fjlt.base.validation import integer
 
 __all__ = ["Vectors", "bit_subspaces", "coordinate_subspaces", "one_hot", "two_hot", "vectors"]
 

@@ -7,14 +7,14 @@ import os
 import secrets
 from typing import Any
 
-from fjlt.map_file import read_map
+from fjlt.base.memory import require_memory
+from fjlt.base.validation import integer, one_of
+from fjlt.engine.map_file import read_map
+from fjlt.engine.streams import Stream
 from fjlt.maps import METHODS
 from fjlt.maps.auto import auto_method
 from fjlt.maps.method import BOTH_NORMS, Method, Target
-from fjlt.memory import require_memory
-from fjlt.streams import Stream
 from fjlt.transform import Description, Transform
-from fjlt.validation import integer, one_of
 
 LARGEST_D = 1 << 56
 

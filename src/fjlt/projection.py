@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fjlt import validation
-from fjlt.adapters import adapter_for
+from fjlt.base import validation
+from fjlt.base.adapters import adapter_for
 from fjlt.dimensions import choose_k
 from fjlt.planning import plan
 

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from fjlt.adapters import adapter_for
-from fjlt.array_stages import require_room_for_matrix
-from fjlt.executor import Executor, Stage, checked_input
-from fjlt.map_file import write_map
-from fjlt.validation import integer
+from fjlt.base.adapters import adapter_for
+from fjlt.base.validation import as_array, integer
+from fjlt.engine.array_stages import require_room_for_matrix
+from fjlt.engine.executor import Executor, Stage
+from fjlt.engine.map_file import write_map
+from fjlt.engine.request import Request
 
 Description = dict[str, Any]
 
@@ -128,7 +129,7 @@ class Transform:
         plain = type(X) is np.ndarray and type(axis) is int and out is None and threads is None
         if plain and self._executor and (Y := self._executor.short_cut(X, axis)) is not None:
             return Y
-        return self.run(X, axis=axis, out=out, threads=threads, check_finite=check_finite)
+        return self.serve(X, Request(axis, out, threads, check_finite))
 
     def apply_piece(
         self,
@@ -152,7 +153,7 @@ class Transform:
         True
         """
         first = integer("start", start, least=0)
-        return self.run(X, axis=axis, out=out, threads=threads, check_finite=check_finite, first=first)
+        return self.serve(X, Request(axis, out, threads, check_finite, first=first))
 
     def adjoint(self, Y: Any, axis: int = -1, out: Any = None, threads: int | None = None) -> Any:
         """Apply the transpose, from k back to d dimensions. The parameters are those of `apply`.
@@ -165,18 +166,22 @@ class Transform:
         >>> np.allclose(R.adjoint(R.apply(x)), x)
         True
         """
-        return self.run(Y, axis=axis, out=out, threads=threads, transposed=True)
+        return self.serve(Y, Request(axis, out, threads, transposed=True))
 
     def run(self, x: Any, **keywords: Any) -> Any:
+        """`serve`, with the fields of a `Request` as keywords. Not a stable interface."""
+        return self.serve(x, Request(**keywords))
+
+    def serve(self, x: Any, request: Request) -> Any:
         """The common form of the three methods above, for adapters. Not a stable interface."""
         if type(x) is not np.ndarray and (adapter := adapter_for(x)):
-            return adapter.run(self, x, **keywords)
+            return adapter.run(self, x, request)
         if self._executor is None:
             # Drawing a map can take gigabytes, so input of another length is refused first.
-            name, length = ("Y", self.shape[0]) if keywords.get("transposed") else ("X", self.shape[1])
-            x, _ = checked_input(name, x, keywords.get("axis", -1), length, keywords.get("first"))
+            x = as_array(x, request.name)
+            request.checked_axis(x.shape, request.lengths(self.shape)[0])
             self._executor = Executor(self.stages)
-        return self._executor(x, **keywords)
+        return self._executor.run(x, request)
 
     def to_dense(self, dtype: Any = np.float64) -> np.ndarray:
         """The k x d matrix of the map."""

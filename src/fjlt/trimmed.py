@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from fjlt import validation
-from fjlt.executor import Executor, tiles
-from fjlt.runtime import core, thread_count
-from fjlt.stages import trimmed_hadamard
+from fjlt.base import validation
+from fjlt.base.runtime import core, thread_count
+from fjlt.engine.executor import Executor, tiles
+from fjlt.engine.stages import trimmed_hadamard
 from fjlt.walsh import require_power_of_two
 
 _MOST_DIRECT_FREQUENCIES = 64

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from fjlt import validation
-from fjlt.adapters import adapter_for
-from fjlt.executor import tiles
-from fjlt.runtime import core, thread_count
+from fjlt.base import validation
+from fjlt.base.adapters import adapter_for
+from fjlt.base.runtime import core, thread_count
+from fjlt.engine.executor import tiles
 
 # The forward transform is scaled by length ** -power, and the inverse by length ** (power - 1).
 _POWERS = {"backward": 0.0, "ortho": 0.5, "forward": 1.0}

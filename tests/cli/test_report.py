@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from fjlt.cli.charts import round_ticks
 from fjlt.cli.report import render_report
 from fjlt.diagnostics.distortion import distortion
-from fjlt.laws import ChiSquared, HalfNormalMean, RandomSubspace, worst_eps
+from fjlt.maps.laws import ChiSquared, HalfNormalMean, RandomSubspace, worst_eps
 
 
 class Page(HTMLParser):

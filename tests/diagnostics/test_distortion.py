@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 from fjlt.diagnostics.distortion import distortion
 from fjlt.diagnostics.pairs import Comparison, Pairs, sampled_blocks
 from fjlt.diagnostics.points import DensePoints, SparsePoints
-from fjlt.laws import ChiSquared, worst_eps
+from fjlt.maps.laws import ChiSquared, worst_eps
 
 
 def gaussian_image(X, k=12, norm="l2"):

@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from fjlt.io import ReadOptions, binary, open_sink, open_source
+from fjlt.io import ReadOptions, flat, open_sink, open_source
 from fjlt.io import source as source_module
 
 MATRIX = np.arange(35).reshape(7, 5) % 4
@@ -19,7 +19,7 @@ MATRIX = np.arange(35).reshape(7, 5) % 4
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
     monkeypatch.setattr(source_module, "BATCH_BYTES", 24)
-    monkeypatch.setattr(binary, "BATCH_BYTES", 24)
+    monkeypatch.setattr(flat, "BATCH_BYTES", 24)
 
 
 def dense(values):

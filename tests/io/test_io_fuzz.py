@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from fjlt.io import ReadOptions, open_source, rows
-from fjlt.io.cells import records
-from fjlt.io.columns import Columns
-from fjlt.io.layout import Layout
+from fjlt.io import ReadOptions, open_source
+from fjlt.io.table import rows
+from fjlt.io.table.cells import records
+from fjlt.io.table.columns import Columns
+from fjlt.io.table.layout import Layout
 from fjlt.io.text import Block
 
 PIECES = [

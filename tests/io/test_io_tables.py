@@ -189,7 +189,7 @@ def test_block_boundaries_do_not_matter(read, monkeypatch, encoding):
 @pytest.mark.parametrize("threads", [1, 4])
 def test_parallel_parsing_keeps_the_order_and_names_the_first_fault(read, monkeypatch, threads):
     monkeypatch.setattr(text, "BLOCK_BYTES", 37)
-    monkeypatch.setattr("fjlt.io.rows.thread_count", lambda: threads)
+    monkeypatch.setattr("fjlt.io.table.rows.thread_count", lambda: threads)
     lines = [f"{n}.5,{-n}\n" for n in range(400)]
     assert read("".join(lines))[1].values.tolist() == [[n + 0.5, -n] for n in range(400)]
     lines[300] = lines[305] = lines[310] = "1.5,?\n"

@@ -120,7 +120,7 @@ def test_rotation_is_orthogonal_at_every_length(rng):
 
 def test_one_hot_vectors_of_a_million_entries():
     lengths = np.sum(fjlt.project(fjlt.hard_inputs.vectors(2**20).rows, 256) ** 2, axis=1)
-    assert np.abs(lengths - 1).max() < fjlt.laws.ChiSquared(256).eps(FALSE_ALARM / len(lengths))
+    assert np.abs(lengths - 1).max() < fjlt.maps.laws.ChiSquared(256).eps(FALSE_ALARM / len(lengths))
 
 
 @pytest.mark.parametrize(

@@ -161,7 +161,7 @@ def test_adding_saving_and_pickling(rng, tmp_path, metric, kind):
 def test_the_default_filter_needs_no_dense_product(rng):
     X = rng.normal(size=(50, 784))
     assert fjlt.plan(784, 64).method == "gaussian"
-    assert Index(X, k=64)._filter.transform.method == "block"
+    assert Index(X, k=64).transform.method == "block"
     assert Index(X, k=64, method="gaussian")._filter.transform.method == "gaussian"
 
 

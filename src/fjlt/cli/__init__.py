@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import click
 
-from fjlt.cli import about, check, linalg, neighbors, project
+from fjlt.base.runtime import __version__
+from fjlt.cli import about, check, lstsq, neighbors, project, svd
 from fjlt.cli.exits import run
-from fjlt.runtime import __version__
 
 
 @click.group(
@@ -17,8 +17,8 @@ from fjlt.runtime import __version__
         about.methods,
         about.info,
         neighbors.neighbors,
-        linalg.lstsq,
-        linalg.svd,
+        lstsq.lstsq,
+        svd.svd,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )

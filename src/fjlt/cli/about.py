@@ -6,7 +6,8 @@ from typing import Any
 
 import click
 
-from fjlt import dimensions, planning, runtime
+from fjlt import dimensions, planning
+from fjlt.base import runtime
 from fjlt.cli import flags
 from fjlt.cli.console import say
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 
+from fjlt.base.validation import NotFiniteError, require_finite
 from fjlt.cli.console import counted, progress_bar, say
 from fjlt.io import Batch, ReadOptions, Source, open_source
-from fjlt.validation import NotFiniteError, require_finite
 
 
 def open_input(name: str, read: ReadOptions, width: int | None = None) -> Source:

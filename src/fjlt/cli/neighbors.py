@@ -10,13 +10,13 @@ import click
 import numpy as np
 
 import fjlt
+from fjlt.base.validation import require_finite
 from fjlt.cli import flags
 from fjlt.cli.console import say
 from fjlt.cli.inputs import naming_rows, open_input, read_whole, require_width, streamed
 from fjlt.cli.outputs import Outputs, writing
 from fjlt.io import STANDARD_OUTPUT, ReadOptions, Source, output_format
 from fjlt.io.sink import Input
-from fjlt.validation import require_finite
 
 _DEFAULT_COUNT = 10
 _QUERIES_PER_BATCH = 4096

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fjlt.atomic import replacing
+from fjlt.base.atomic import replacing
 from fjlt.cli.console import counted, say
 from fjlt.io import STANDARD_OUTPUT, Sink, open_sink, output_place, refuse_to_replace
 from fjlt.io.sink import Input

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from fjlt import laws
+from fjlt.base.validation import result_dtype
 from fjlt.cli import flags
 from fjlt.cli.console import counted, say
 from fjlt.cli.inputs import count_rows, naming_rows, open_input, require_width, streamed
@@ -15,9 +15,9 @@ from fjlt.cli.sample import Sample
 from fjlt.dimensions import choose_k, law_of
 from fjlt.io import ReadOptions, Source, output_format
 from fjlt.io.source import batch_rows
+from fjlt.maps import laws
 from fjlt.planning import load, plan
 from fjlt.transform import Transform
-from fjlt.validation import result_dtype
 
 
 @click.command()

@@ -12,7 +12,7 @@ from fjlt.cli.charts import Chart, round_ticks
 from fjlt.diagnostics.distortion import Distortion, distortion
 from fjlt.diagnostics.pairs import Comparison, Pairs
 from fjlt.diagnostics.points import Floats
-from fjlt.laws import Law, worst_eps
+from fjlt.maps.laws import Law, worst_eps
 
 _FAILURE = 0.05
 _NEIGHBOURS = 10

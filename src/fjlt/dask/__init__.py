@@ -9,7 +9,7 @@ Examples
 ((10, 64), True)
 """
 
-from fjlt.extras import require
+from fjlt.base.extras import require
 
 require("dask.array", "dask", "Work on Dask arrays and clusters")
 

@@ -10,11 +10,11 @@ import dask
 import dask.array as da
 import numpy as np
 
-from fjlt import validation
-from fjlt.array_stages import Dense
-from fjlt.executor import check_length
+from fjlt.base import validation
+from fjlt.engine.array_stages import Dense
+from fjlt.engine.request import Request
+from fjlt.engine.stages import Blockwise
 from fjlt.planning import restore
-from fjlt.stages import Blockwise
 from fjlt.transform import Transform
 from fjlt.walsh import require_power_of_two
 from fjlt.walsh import walsh as walsh_of_array
@@ -41,25 +41,13 @@ def rebuilt(description: str) -> Transform:
         return _drawn(description)
 
 
-def run(
-    transform: Transform,
-    x: da.Array,
-    axis: int = -1,
-    out: Any = None,
-    threads: int | None = None,
-    *,
-    check_finite: bool = False,
-    transposed: bool = False,
-    first: int | None = None,
-) -> da.Array:
-    """`Transform.run` of a Dask array."""
-    axis, dtype, threads = _checked(x, axis, out, threads)
-    outputs = transform.shape[1 if transposed else 0]
+def run(transform: Transform, x: da.Array, request: Request) -> da.Array:
+    """`Transform.serve` of a Dask array."""
+    axis, dtype, threads = _checked(x, request.axis, request.out, request.threads)
+    inputs, outputs = request.lengths(transform.shape)
     if not math.isnan(x.shape[axis]):
-        check_length(
-            "Y" if transposed else "X", x.shape, axis, transform.shape[0 if transposed else 1], first
-        )
-    in_pieces = x.numblocks[axis] > 1 and not transposed and _has_separate_columns(transform)
+        request.checked_axis(x.shape, inputs)
+    in_pieces = x.numblocks[axis] > 1 and not request.transposed and _has_separate_columns(transform)
     # A piece narrower than the output would send more to the sum than it takes to move the piece.
     x = regrouped(x, axis, outputs if in_pieces else math.inf, outputs, dtype)
 
@@ -70,8 +58,7 @@ def run(
     parts = x.map_blocks(
         _map_chunk,
         description=describe(transform),
-        first=first,
-        keywords={"axis": axis, "threads": threads, "check_finite": check_finite, "transposed": transposed},
+        request=request._replace(axis=axis, threads=threads),
         chunks=chunks,
         new_axis=axis + 1 if pieces > 1 else None,
         meta=np.empty((0,) * len(chunks), dtype),
@@ -138,16 +125,14 @@ def joined(sizes: tuple[int, ...], least: float) -> tuple[int, ...]:
     return tuple(runs)
 
 
-def _map_chunk(
-    chunk: Any, description: str, first: int | None, keywords: dict[str, Any], block_info: Any = None
-) -> np.ndarray:
-    place, axis = block_info[0], keywords["axis"]
+def _map_chunk(chunk: Any, description: str, request: Request, block_info: Any = None) -> np.ndarray:
+    place, axis = block_info[0], request.axis
     corner = [start for start, _ in place["array-location"]]
     is_piece = place["num-chunks"][axis] > 1
     if is_piece:
-        first = (first or 0) + int(corner[axis])
+        request = request._replace(first=(request.first or 0) + int(corner[axis]))
     try:
-        result = rebuilt(description).run(chunk, first=first, **keywords)
+        result = rebuilt(description).serve(chunk, request)
     except validation.NotFiniteError as error:
         raise _relocated(error, corner, place["chunk-location"]) from None
     return np.expand_dims(result, axis) if is_piece else result

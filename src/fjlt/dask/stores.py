@@ -10,8 +10,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from fjlt.atomic import replacing
-from fjlt.extras import require
+from fjlt.base.atomic import replacing
+from fjlt.base.extras import require
 from fjlt.io import ReadOptions, Source, open_source
 from fjlt.io.sink import output_format, output_place
 from fjlt.io.source import reading

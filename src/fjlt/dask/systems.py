@@ -8,7 +8,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from fjlt import validation
+from fjlt.base import validation
 from fjlt.dask.arrays import describe, joined, rebuilt, regrouped
 from fjlt.linalg.systems import LocalSystem, System
 from fjlt.transform import Transform

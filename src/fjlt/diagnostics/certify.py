@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fjlt import validation
+from fjlt.base import validation
 from fjlt.diagnostics.pairs import Pairs
 from fjlt.dimensions import largest_k, min_dim
 from fjlt.planning import check_method, plan, resolve_seed

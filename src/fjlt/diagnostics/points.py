@@ -9,7 +9,7 @@ import scipy  # loads scipy.spatial only when it is used
 from numpy.typing import NDArray
 from scipy import sparse
 
-from fjlt import validation
+from fjlt.base import validation
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]

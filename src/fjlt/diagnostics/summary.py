@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fjlt.base.extras import require
 from fjlt.diagnostics.pairs import Tile
 from fjlt.diagnostics.points import Floats
-from fjlt.extras import require
-from fjlt.laws import Law
+from fjlt.maps.laws import Law
 
 _WORST_PAIRS = 10
 _VALUES_KEPT = 2**20

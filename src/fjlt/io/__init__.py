@@ -24,18 +24,18 @@ Examples
 >>> folder.cleanup()
 """
 
-from .formats import READ_FORMATS, open_source
-from .options import ReadOptions
-from .sink import (
+from fjlt.io.format import READ_FORMATS, WRITE_FORMATS
+from fjlt.io.opening import open_source
+from fjlt.io.options import ReadOptions
+from fjlt.io.sink import (
     STANDARD_OUTPUT,
-    WRITE_FORMATS,
     Sink,
     open_sink,
     output_format,
     output_place,
     refuse_to_replace,
 )
-from .source import Batch, Source
+from fjlt.io.source import Batch, Source
 
 __all__ = [
     "READ_FORMATS",

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .columns import listing
-from .source import BATCH_BYTES, Batch, Batches, Source, batch_rows, check_width, spans
+from fjlt.io.source import BATCH_BYTES, Batch, Batches, Source, batch_rows, check_width, spans
+from fjlt.io.table.columns import listing
 
 MAX_EMPTY_ROWS = 10**7
 MAX_CHUNK_ROW_BYTES = 256 << 20

@@ -1,27 +1,26 @@
 """Output that takes batches of rows and appears whole or not at all."""
 
-import json
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ..atomic import replacing
-from . import writers
-from .columns import listing
-from .containers import is_zarr
-from .formats import format_by_name, split_dataset
-from .source import Source
-from .text import COMPRESSIONS
+from fjlt.base.atomic import replacing
+from fjlt.io.format import FORMATS, WRITE_FORMATS
+from fjlt.io.format.delimited import start_delimited
+from fjlt.io.format.zarr import zarr_target
+from fjlt.io.opening import format_by_name, split_dataset
+from fjlt.io.output import Output, Write
+from fjlt.io.source import Source
+from fjlt.io.table.columns import listing
+from fjlt.io.text import COMPRESSIONS
 
-WRITE_FORMATS = ("npy", "csv", "tsv", "parquet", "fvecs", "ivecs", "hdf5", "zarr")
 STANDARD_OUTPUT = "-"
-_HOLD_TEXT = ("csv", "tsv", "parquet", "hdf5")
-_HOLD_COMPLEX = ("npy", "hdf5", "zarr")
 
 Input = Source | str | os.PathLike[str]
 
@@ -37,9 +36,7 @@ class Sink:
         What the format cannot keep, one line each, for standard error.
     """
 
-    def __init__(
-        self, output: writers.Output, write: writers.Write, notes: list[str], writer: ExitStack
-    ) -> None:
+    def __init__(self, output: Output, write: Write, notes: list[str], writer: ExitStack) -> None:
         self.rows, self.notes = 0, notes
         self._output, self._write, self._writer = output, write, writer
 
@@ -156,28 +153,31 @@ def open_sink(
     (3, 2)
     """
     kind, dtype = output_format(name), np.dtype(dtype).newbyteorder("=")
-    if dtype.kind == "c" and kind not in _HOLD_COMPLEX:
+    if dtype.kind == "c" and not FORMATS[kind].holds_complex:
         raise ValueError(f"cannot write {name}: {kind} holds no complex numbers; write .npy, .h5 or .zarr")
     if width < 1 or (column_names is not None and len(column_names) != width):
         raise ValueError(f"width must be at least 1 and match column_names, got {width}")
     if source is not None:
         inputs, id_name, text_names = [*inputs, source], source.id_name, source.text_names
     carried, notes = [*([id_name] if id_name else []), *text_names], []
-    if carried and kind not in _HOLD_TEXT:
+    if carried and not FORMATS[kind].holds_text:
         notes.append(f"{kind} holds numbers only; to keep {listing(carried)}, write .csv, .parquet or .h5")
         carried = []
     if kind == "fvecs" and dtype.itemsize > 4:
         notes.append(f"fvecs holds float32, so the {dtype} values are rounded")
     names = None if column_names is None else list(column_names)
-    output = writers.Output(kind, width, dtype, carried, id_name, names, vector)
+    output = Output(kind, width, dtype, carried, id_name, names, vector)
     if name == STANDARD_OUTPUT:
-        yield Sink(output, writers.start_delimited(output, sys.stdout), notes, ExitStack())
+        yield Sink(output, start_delimited(output, sys.stdout), notes, ExitStack())
         return
     path, dataset, being_read = output_place(name, inputs)
+    output, start = (
+        replace(output, dataset=dataset, earlier=path, inputs=tuple(being_read)),
+        FORMATS[kind].write,
+    )
+    assert start is not None
     with replacing(path) as draft, ExitStack() as writer:
-        yield Sink(
-            output, writer.enter_context(_writer(output, draft, path, dataset, being_read)), notes, writer
-        )
+        yield Sink(output, writer.enter_context(start(output, draft)), notes, writer)
 
 
 def output_place(name: str | os.PathLike[str], inputs: Iterable[Input]) -> tuple[Path, str | None, list[str]]:
@@ -198,47 +198,3 @@ def output_place(name: str | os.PathLike[str], inputs: Iterable[Input]) -> tuple
         else:
             refuse_to_replace(path, [item])
     return path, dataset, being_read
-
-
-def _writer(
-    output: writers.Output, draft: Path, path: Path, dataset: str | None, inputs: list[str]
-) -> AbstractContextManager[writers.Write]:
-    match output.format:
-        case "npy":
-            return writers.write_npy(output, draft)
-        case "fvecs" | "ivecs":
-            return writers.write_vecs(output, draft)
-        case "parquet":
-            return writers.write_parquet(output, draft)
-        case "hdf5":
-            return writers.write_hdf5(output, draft, dataset or "X", path, inputs)
-        case "zarr":
-            return writers.write_zarr(output, draft, dataset)
-        case _:
-            return writers.write_delimited(output, draft)
-
-
-def _is_zarr_array(path: Path) -> bool:
-    try:
-        return (path / ".zarray").is_file() or json.loads((path / "zarr.json").read_bytes())[
-            "node_type"
-        ] == "array"
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
-
-
-def zarr_target(path: Path, dataset: str | None) -> tuple[Path, str | None]:
-    """The folder to put in place, and the array's name in it. Groups are entered, never replaced."""
-    while dataset is not None and is_zarr(path):
-        if _is_zarr_array(path):
-            raise ValueError(f"cannot write {path}:{dataset}: {path} is a single array, not a group")
-        if (path / ".zgroup").is_file():
-            raise ValueError(
-                f"cannot write {path}:{dataset}: that group is in Zarr format 2; write a new store"
-            )
-        member, _, rest = dataset.partition("/")
-        path, dataset = path / member, rest or None
-    if path.exists() and not _is_zarr_array(path):
-        found = f"a Zarr group; name an array in it, as in {path}:Y" if is_zarr(path) else "not a Zarr store"
-        raise ValueError(f"cannot write {path}: it exists and is {found}")
-    return path, dataset

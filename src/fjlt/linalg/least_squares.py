@@ -15,11 +15,11 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
-from fjlt import validation
-from fjlt.adapters import adapter_for
+from fjlt.base import validation
+from fjlt.base.adapters import adapter_for
+from fjlt.base.memory import require_memory
 from fjlt.linalg.preconditioner import Preconditioner
 from fjlt.linalg.systems import LocalSystem, System
-from fjlt.memory import require_memory
 from fjlt.planning import check_method, plan, resolve_seed
 
 _SMALL_ENTRIES = 1 << 17

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fjlt import validation
+from fjlt.base import validation
+from fjlt.base.memory import require_memory
 from fjlt.linalg import bases
 from fjlt.linalg.least_squares import ConvergenceWarning
 from fjlt.linalg.operators import Operator, as_operator
-from fjlt.memory import require_memory
 from fjlt.planning import check_method, plan, resolve_seed
 
 _DEFAULT_STEPS = 3

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from fjlt import validation
+from fjlt.base import validation
 from fjlt.transform import Transform
 
 _TILE_ENTRIES = 1 << 22

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fjlt import validation
+from fjlt.base import validation
 from fjlt.dimensions import min_dim
 from fjlt.planning import check_method, plan, resolve_seed
 

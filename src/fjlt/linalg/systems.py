@@ -5,8 +5,8 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse
 
-from fjlt import validation
-from fjlt.runtime import core, thread_count
+from fjlt.base import validation
+from fjlt.base.runtime import core, thread_count
 from fjlt.transform import Transform
 
 _TILE_ENTRIES = 1 << 18

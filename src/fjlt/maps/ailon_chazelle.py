@@ -8,11 +8,11 @@ entries are rounded to single precision.
 import math
 from typing import Any
 
-from fjlt.laws import Law
+from fjlt.base.validation import fraction, integer
+from fjlt.engine.stages import Blockwise, Hadamard, SparseMatrix
+from fjlt.engine.streams import Stream
+from fjlt.maps.laws import Law
 from fjlt.maps.method import BOTH_NORMS, BYTES_TO_DRAW_A_SPARSE_ENTRY, Method, Target, gaussian_law
-from fjlt.stages import Blockwise, Hadamard, SparseMatrix
-from fjlt.streams import Stream
-from fjlt.validation import fraction, integer
 
 DENSITY_CONSTANT = 1.0
 _FEWEST_ENTRIES_FOR_A_LAW = 32

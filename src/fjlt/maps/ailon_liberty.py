@@ -13,12 +13,12 @@ least 256; and the default r is capped, since it grows without bound as k nears 
 import math
 from typing import Any
 
+from fjlt.base.validation import integer
 from fjlt.codes import code_length, dual_bch
-from fjlt.laws import Law
+from fjlt.engine.stages import Blockwise, Fold, Hadamard, padded_length, power_of_two_from, trimmed_hadamard
+from fjlt.engine.streams import Stream
+from fjlt.maps.laws import Law
 from fjlt.maps.method import BOTH_NORMS, Method, Target, checked_rounds, gaussian_law
-from fjlt.stages import Blockwise, Fold, Hadamard, padded_length, power_of_two_from, trimmed_hadamard
-from fjlt.streams import Stream
-from fjlt.validation import integer
 
 MOST_DEFAULT_ROUNDS = 2  # benchmarks/calibrate.py: further rounds change nothing that can be measured
 _SHORTEST_DEFAULT_BLOCK = 256

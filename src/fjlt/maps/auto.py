@@ -1,8 +1,8 @@
 """The method that "auto" stands for: a fixed function of the shape, checked by benchmarks/sweep.py."""
 
+from fjlt.engine.stages import padded_length
 from fjlt.maps.block import block_length
 from fjlt.maps.method import Target
-from fjlt.stages import padded_length
 
 _LARGEST_ORTHOGONAL = 256
 _MOST_DENSE_ENTRIES = 1 << 22  # a larger matrix takes too long to draw, and too much room, for a default

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from fjlt.array_stages import Dense
-from fjlt.executor import Stage
-from fjlt.laws import Law
+from fjlt.base.validation import integer
+from fjlt.engine.array_stages import Dense
+from fjlt.engine.executor import Stage
+from fjlt.engine.stages import trimmed_hadamard
+from fjlt.engine.streams import Stream
+from fjlt.maps.laws import Law
 from fjlt.maps.method import BOTH_NORMS, Method, Target, gaussian_law
-from fjlt.stages import trimmed_hadamard
-from fjlt.streams import Stream
-from fjlt.validation import integer
 
 INNER_PER_OUTPUT, LEAST_INNER = 8, 2048
 

@@ -6,10 +6,10 @@ and random rows in place of the code's, which lifts the limit k < sqrt(d). The p
 cover it.
 """
 
-from fjlt.laws import Law
+from fjlt.engine.stages import GROUP, Blockwise, Fold, Hadamard, Sample, padded_length, power_of_two_from
+from fjlt.engine.streams import Stream
+from fjlt.maps.laws import Law
 from fjlt.maps.method import BOTH_NORMS, Method, Target, gaussian_law, subspace_law
-from fjlt.stages import GROUP, Blockwise, Fold, Hadamard, Sample, padded_length, power_of_two_from
-from fjlt.streams import Stream
 
 # In a shorter block, the few values that sums of signs can take show in the tails.
 _SHORTEST = 512

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from fjlt.array_stages import ArrayStage
+from fjlt.engine.array_stages import ArrayStage
+from fjlt.engine.streams import Stream
 from fjlt.maps.method import L2, Method, Target, gaussian_law
-from fjlt.streams import Stream
 
 
 class SampledConvolution(ArrayStage):

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from fjlt.array_stages import Dense
-from fjlt.executor import Stage
-from fjlt.laws import Law
+from fjlt.base.validation import fraction
+from fjlt.engine.array_stages import Dense
+from fjlt.engine.executor import Stage
+from fjlt.engine.stages import Blockwise, SparseMatrix
+from fjlt.engine.streams import Stream
+from fjlt.maps.laws import Law
 from fjlt.maps.method import BOTH_NORMS, BYTES_TO_DRAW_A_SPARSE_ENTRY, L2, Method, Target, gaussian_law
-from fjlt.stages import Blockwise, SparseMatrix
-from fjlt.streams import Stream
-from fjlt.validation import fraction
 
 # Below this density, storing and multiplying only the nonzero entries beats BLAS.
 _STORED_SPARSE_BELOW = 1 / 32

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from fjlt.array_stages import ArrayStage
-from fjlt.executor import Stage
+from fjlt.engine.array_stages import ArrayStage
+from fjlt.engine.executor import Stage
+from fjlt.engine.streams import Stream
 from fjlt.maps import block
 from fjlt.maps.method import L2, Method, Target
-from fjlt.streams import Stream
 
 SEED_MATRIX = np.array([[1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]]) / math.sqrt(3)
 

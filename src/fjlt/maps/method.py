@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fjlt.executor import Stage
-from fjlt.laws import ChiSquared, HalfNormalMean, Law, RandomSubspace
-from fjlt.stages import power_of_two_from
-from fjlt.validation import integer
+from fjlt.base.validation import integer
+from fjlt.engine.executor import Stage
+from fjlt.engine.stages import power_of_two_from
+from fjlt.maps.laws import ChiSquared, HalfNormalMean, Law, RandomSubspace
 
 _MOST_ROUNDS = 64
 BYTES_TO_DRAW_A_SPARSE_ENTRY = 48

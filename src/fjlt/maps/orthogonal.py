@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from fjlt.array_stages import Dense
+from fjlt.engine.array_stages import Dense
+from fjlt.engine.streams import Stream
 from fjlt.maps.method import BOTH_NORMS, Method, Target, subspace_law
-from fjlt.streams import Stream
 
 _BYTES_PER_ENTRY_TO_FACTOR = 32
 

@@ -9,11 +9,11 @@ Hadamard matrices alone would keep them. Every factor is orthogonal.
 import math
 from collections.abc import Sequence
 
-from fjlt.executor import Stage
+from fjlt.engine.executor import Stage
+from fjlt.engine.stages import Blockwise, Givens, Hadamard, Sample
+from fjlt.engine.streams import Stream
 from fjlt.maps import orthogonal
 from fjlt.maps.method import BOTH_NORMS, Method, Target, subspace_law
-from fjlt.stages import Blockwise, Givens, Hadamard, Sample
-from fjlt.streams import Stream
 
 ROUNDS = 2  # benchmarks/calibrate.py: a third changes nothing that can be measured
 LARGEST_DENSE = 64  # up to here a uniformly random matrix costs no more

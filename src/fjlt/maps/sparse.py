@@ -6,10 +6,10 @@ A hash gives each column's entries, so nothing is stored and a sparse row costs 
 import math
 from typing import Any
 
+from fjlt.base.validation import integer
+from fjlt.engine.stages import Blockwise, HashedSigns
+from fjlt.engine.streams import Stream
 from fjlt.maps.method import L2, Method, Target
-from fjlt.stages import Blockwise, HashedSigns
-from fjlt.streams import Stream
-from fjlt.validation import integer
 
 _READ_AT_ONCE = 256
 

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from fjlt.array_stages import ArrayStage
+from fjlt.engine.array_stages import ArrayStage
+from fjlt.engine.streams import Stream
 from fjlt.maps.method import L2, Method, Target
-from fjlt.streams import Stream
 from fjlt.trimmed import FourierCoefficients
 
 

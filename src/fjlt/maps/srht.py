@@ -7,9 +7,9 @@ With one round it needs more rows than a Gaussian map, by logarithmic factors, a
 import math
 from typing import Any
 
+from fjlt.engine.stages import Blockwise, Hadamard, Sample, trimmed_hadamard
+from fjlt.engine.streams import Stream
 from fjlt.maps.method import L2, Method, Target, checked_rounds
-from fjlt.stages import Blockwise, Hadamard, Sample, trimmed_hadamard
-from fjlt.streams import Stream
 
 
 def settle(target: Target, *, replace: bool = False, rounds: int = 1) -> dict[str, Any]:

@@ -15,12 +15,12 @@ from typing import Any
 
 import numpy as np
 
+from fjlt.base.runtime import core
 from fjlt.dimensions import law_of
-from fjlt.laws import Law
+from fjlt.maps.laws import Law
 from fjlt.maps.method import Target, gaussian_law
 from fjlt.neighbors.points import Best, Frame, Rows
 from fjlt.planning import restore
-from fjlt.runtime import core
 from fjlt.transform import Transform
 
 QUERIES_AT_ONCE = 48

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from fjlt.atomic import replacing
+from fjlt.base.atomic import replacing
 
 MAGIC, VERSION = b"fjlt-index ", 1
 _ALIGNMENT = 64

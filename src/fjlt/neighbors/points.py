@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fjlt import validation
-from fjlt.runtime import core
+from fjlt.base import validation
+from fjlt.base.runtime import core
 
 _TILE_ENTRIES = 1 << 19
 SMALLEST, _LARGEST = 1e-150, 1e150  # squared distances must fit in float64

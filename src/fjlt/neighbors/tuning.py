@@ -7,12 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from fjlt.neighbors.filtering import SHARE_OF_MISSES, Filter, first_candidates, grouped
-from fjlt.neighbors.points import Rows
-from fjlt.runtime import thread_count
+from fjlt.base.runtime import thread_count
+from fjlt.dimensions import largest_k
+from fjlt.engine.streams import Stream
+from fjlt.neighbors.exact import exact_search
+from fjlt.neighbors.filtering import SHARE_OF_MISSES, Filter, Goal, Grid, first_candidates, grouped
+from fjlt.neighbors.points import Frame, Rows, as_kind
+from fjlt.neighbors.projected import ProjectedSearch, without_self
+from fjlt.neighbors.settings import Settings
+from fjlt.neighbors.store import Store
+from fjlt.planning import plan
+from fjlt.transform import Transform
 
 NEIGHBOURS, QUERIES, POINTS = 10, 192, 4096
 FEWEST_POINTS = 2000  # fewer are searched exactly in about the time that a call takes
+_SAMPLE_ENTRIES = 1 << 24
 _DIMENSIONS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 
 
@@ -25,6 +34,42 @@ class Sample:
     squared: np.ndarray
     points: Any
     size: int  # of the whole index
+
+
+def tuned_search(store: Store, settings: Settings) -> ProjectedSearch:
+    size, rows, goal = len(store), max(store.parts, key=len), settings.goal
+    if size == 0:
+        return ProjectedSearch(store, Frame(None, 1.0), None)
+    count = min(size, POINTS, max(64, int(_SAMPLE_ENTRIES / (rows.entries_per_row + 1))))
+    chosen = Stream(f"{settings.seed}/index/{size}").subset(size, count)
+    points = store.take(chosen)
+    frame = Frame.fitted(points, store.largest)
+    unfiltered = ProjectedSearch(store, frame, None)
+    if goal == Goal(1.0, None, None) or size < (FEWEST_POINTS if settings.k is None else 2):
+        return unfiltered
+
+    own = chosen[: min(QUERIES, max(16, count // NEIGHBOURS) if count < size else size)]
+    queries = as_kind(points[: len(own)], rows.sparse)
+    with np.errstate(all="ignore"):
+        best = exact_search(unfiltered.exact, queries, min(size, NEIGHBOURS + 1), thread_count())
+        squared, nearest = without_self(best.squared, best.points, own)
+        gaps = store.take(nearest.ravel()) - queries[np.repeat(np.arange(len(own)), nearest.shape[1])]
+
+        def make(k: int) -> Filter:
+            transform = _filter_map(store.d, k, settings.method, settings.norm, settings.seed)
+            return Filter(transform, frame, goal, Grid.fitted(transform.apply(frame(points, rows.dtype))))
+
+        sample = Sample(queries, gaps, squared, points, size)
+        rule = cheapest_filter(make, settings.k, largest_k(store.d, settings.method), sample, rows)
+    return ProjectedSearch(store, frame, rule, unfiltered)
+
+
+def _filter_map(d: int, k: int, method: str, norm: str, seed: int | None) -> Transform:
+    transform = plan(d, k, method, norm, seed)
+    if method == "auto" and transform.method == "gaussian":
+        # After a dense product, the threads of BLAS spin on the cores that the search needs next.
+        return plan(d, k, "block", norm, seed)
+    return transform
 
 
 def cheapest_filter(

@@ -1,6 +1,6 @@
 """Transformers for scikit-learn's pipelines."""
 
-from fjlt.extras import require
+from fjlt.base.extras import require
 
 require("sklearn", "sklearn", "fjlt.sklearn")
 

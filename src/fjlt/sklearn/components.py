@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from fjlt import validation
-from fjlt.memory import require_memory
+from fjlt.base import validation
+from fjlt.base.memory import require_memory
 from fjlt.transform import Transform
 
 _ORTHOGONAL_ROWS = ("rotation", "orthogonal")

@@ -8,7 +8,7 @@ import sklearn
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fjlt import validation
+from fjlt.base import validation
 from fjlt.neighbors import Index
 from fjlt.sklearn.seeds import seed_from
 

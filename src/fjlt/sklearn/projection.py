@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.exceptions import DataDimensionalityWarning
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from fjlt import validation
+from fjlt.base import validation
 from fjlt.dimensions import choose_k
 from fjlt.planning import plan
 from fjlt.sklearn.components import Components

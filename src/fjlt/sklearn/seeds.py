@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fjlt.validation import integer
+from fjlt.base.validation import integer
 
 
 def seed_from(random_state: Any) -> int | None:

@@ -1,0 +1,265 @@
+// The inner loops of neighbour search: score every point, pick the lowest scores, rank those exactly.
+#pragma once
+
+#include <cmath>
+#include <limits>
+#include <tuple>
+#include <vector>
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+#include "../transform/tiles.hpp"
+
+namespace fjlt {
+
+// Projected points are 16-bit integers, two coordinates to a word: twice as quick to score as floats, and exact.
+// They are stored in groups of this many, word by word.
+constexpr Index points_per_group = 16;
+
+// For each query, the columns of the first `counts[query]` of its `room` places.
+struct Picks {
+    std::int32_t* columns;
+    Index* counts;
+    Index queries, room;
+};
+
+// For each query, the n least squared distances so far and their points, in order.
+struct Best {
+    double* distances;
+    Index* points;
+    Index n;
+};
+
+namespace detail {
+
+using Words = Vec<std::uint32_t>;
+constexpr int vectors_per_group = points_per_group / width<float>;
+
+// In each word, the sum of the products of its two halves.
+FJLT_INLINE Words multiply_pairs(Words a, Words b) {
+#if defined(__AVX512BW__) && FJLT_VECTOR_BYTES == 64
+    return Words(_mm512_madd_epi16(__m512i(a), __m512i(b)));
+#elif defined(__AVX2__) && FJLT_VECTOR_BYTES == 32
+    return Words(_mm256_madd_epi16(__m256i(a), __m256i(b)));
+#elif defined(__SSE2__) && FJLT_VECTOR_BYTES == 16
+    return Words(_mm_madd_epi16(__m128i(a), __m128i(b)));
+#else
+    using Signed = Vec<std::int32_t>;
+    return Words((Signed(a << 16) >> 16) * (Signed(b << 16) >> 16)) + Words((Signed(a) >> 16) * (Signed(b) >> 16));
+#endif
+}
+
+FJLT_INLINE Words manhattan_pairs(Words a, Words b) {
+    using Halves = Vec<std::uint16_t>;
+    const Halves gap = Halves(a) - Halves(b);
+    return multiply_pairs(Words(Vec<std::int16_t>(gap) < 0 ? -gap : gap), Words{} + 0x10001u);
+}
+
+// The squared lengths of the points and the queries are needed only for the Euclidean distance.
+template <bool Manhattan, int Queries>
+FJLT_INLINE void score_group(const std::uint32_t* group, const std::uint32_t* lengths, const std::uint32_t* queries,
+                             const std::uint32_t* query_lengths, Index words, float* scores, Index stride) {
+    Words sums[Queries][vectors_per_group] = {};
+    FJLT_UNROLL for (int q = 0; q < Queries; ++q) __builtin_prefetch(scores + q * stride + 4 * points_per_group, 1);
+    _Pragma("GCC unroll 2") for (Index j = 0; j < words; ++j, group += points_per_group)
+        FJLT_UNROLL for (int q = 0; q < Queries; ++q)
+            FJLT_UNROLL for (int v = 0; v < vectors_per_group; ++v) {
+                const Words point = load<Words>(group + v * width<float>), query = Words{} + queries[q * words + j];
+                sums[q][v] += Manhattan ? manhattan_pairs(point, query) : multiply_pairs(point, query);
+            }
+    FJLT_UNROLL for (int q = 0; q < Queries; ++q)
+        FJLT_UNROLL for (int v = 0; v < vectors_per_group; ++v) {
+            const Words sum = Manhattan ? sums[q][v] : load<Words>(lengths + v * width<float>) + query_lengths[q] - 2 * sums[q][v];
+            store(scores + q * stride + v * width<float>, __builtin_convertvector(Vec<std::int32_t>(sum), Vec<float>));
+        }
+}
+
+// A value that at least `count` entries are below: that many of the minima of interleaved classes are.
+template <class T>
+T bound_from_classes(const T* row, Index length, Index count) {
+    constexpr Index classes = 256;
+    constexpr T infinity = std::numeric_limits<T>::infinity();
+    if (2 * count > classes || length < 8 * classes) return infinity;
+    T minima[classes];
+    std::fill_n(minima, classes, infinity);
+    for (Index start = 0; start + classes <= length; start += classes)
+        for (Index at = 0; at < classes; at += width<T>) {
+            const Vec<T> value = load<Vec<T>>(row + start + at), least = load<Vec<T>>(minima + at);
+            store(minima + at, value < least ? value : least);
+        }
+    std::nth_element(minima, minima + count - 1, minima + classes);
+    return std::nextafter(minima[count - 1], infinity);
+}
+
+template <class T>
+FJLT_INLINE bool any_below(const T* values, T bound) {
+    auto below = load<Vec<T>>(values) < bound;
+    FJLT_UNROLL for (int i = 1; i < 4; ++i) below |= load<Vec<T>>(values + i * width<T>) < bound;
+#if defined(__AVX2__) && FJLT_VECTOR_BYTES == 32
+    return _mm256_movemask_epi8(__m256i(below));
+#else
+    std::uint64_t words[sizeof below / 8], any = 0;
+    std::memcpy(words, &below, sizeof below);
+    for (const std::uint64_t word : words) any |= word;
+    return any;
+#endif
+}
+
+// distance(query, point, a later point, limit) may stop early, with any value above the limit.
+template <class Distance>
+void rank_picks(Picks picks, Index points, Index first_point, Best best, const Threads& threads, Distance&& distance) {
+    parallel_for(picks.queries, threads, [&](Index query, int) {
+        const Index count = picks.counts[query];
+        require(0 <= count && count <= picks.room, "a count of picks is out of range");
+        if (count == 0) return;
+        const std::vector<std::int32_t> columns(picks.columns + query * picks.room, picks.columns + query * picks.room + count);
+        for (const Index column : columns) require(0 <= column && column < points, "a pick is out of range");
+        double* distances = best.distances + query * best.n;
+        Index* found = best.points + query * best.n;
+        std::vector<std::pair<double, Index>> better;
+        for (Index i = 0; i < count; ++i) {
+            const double value = distance(query, columns[i], columns[std::min(i + 2, count - 1)], distances[best.n - 1]);
+            if (value <= distances[best.n - 1]) better.emplace_back(value, first_point + columns[i]);
+        }
+        std::sort(better.begin(), better.end());
+        const Index fresh = better.size();
+        for (Index i = 0; i < best.n; ++i) better.emplace_back(distances[i], found[i]);
+        std::inplace_merge(better.begin(), better.begin() + fresh, better.end());
+        for (Index i = 0; i < best.n; ++i) std::tie(distances[i], found[i]) = better[i];
+    });
+}
+
+inline Index total(Picks picks) {
+    Index sum = 0;
+    for (Index query = 0; query < picks.queries; ++query) sum += std::clamp<Index>(picks.counts[query], 0, picks.room);
+    return sum;
+}
+
+}  // namespace detail
+
+// scores[query][point] is their squared Euclidean, or their Manhattan, distance, which must be below 2^31.
+inline void score_points(const std::uint32_t* points, Index groups, Index words, const std::uint32_t* queries, Index count, bool manhattan,
+                         float* scores, Threads threads) {
+    using namespace detail;
+    constexpr int together = FJLT_VECTOR_BYTES == 16 ? 2 : FJLT_VECTOR_BYTES == 32 ? 4 : 8;
+    constexpr Index most_groups = 64;
+    const Index stride = groups * points_per_group, cached = std::clamp<Index>(2048 / (words + 1), 1, most_groups);
+    std::vector<std::uint32_t> query_lengths(count);
+    for (Index i = 0; i < count * words; ++i) query_lengths[i / words] += multiply_pairs(Words{} + queries[i], Words{} + queries[i])[0];
+    parallel_ranges(groups, cached, threads.limited_by(stride * words * (count + 4) / 32), [&](Index begin, Index end, int) {
+        const std::uint32_t* first = points + begin * words * points_per_group;
+        std::uint32_t lengths[most_groups * points_per_group];
+        for (Index at = 0; at < (end - begin) * points_per_group; at += width<float>) {
+            const std::uint32_t* word = first + at / points_per_group * words * points_per_group + at % points_per_group;
+            Words sum{};
+            for (Index j = 0; j < words; ++j, word += points_per_group) sum += multiply_pairs(load<Words>(word), load<Words>(word));
+            store(lengths + at, sum);
+        }
+        const auto address = [&](Index group) { return reinterpret_cast<const char*>(points + std::min(group, groups) * words * points_per_group); };
+        Lookahead ahead{address(end), address(end + cached)};
+        with_flag(manhattan, [&](auto l1) {
+            auto run = [&](Index query, auto many) {
+                for (Index at = 0; at < (end - begin) * points_per_group; at += points_per_group) {
+                    ahead.fetch<8>();
+                    score_group<l1, many>(first + at * words, lengths + at, queries + query * words, &query_lengths[query], words,
+                                          scores + query * stride + begin * points_per_group + at, stride);
+                }
+            };
+            Index query = 0;
+            for (; query + together <= count; query += together) run(query, std::integral_constant<int, together>{});
+            for (; query < count; ++query) run(query, std::integral_constant<int, 1>{});
+        });
+    });
+}
+
+// Picks each row's lowest scores below its limit, as many as there is room for, and sets them to infinity.
+template <class T>
+void pick_lowest(T* scores, Index stride, Index length, const T* limits, Picks picks, Threads threads) {
+    parallel_for(picks.queries, threads.limited_by(picks.queries * length / 2), [&](Index query, int) {
+        T* row = scores + query * stride;
+        T bound = limits[query];
+        if (std::isinf(bound)) bound = std::min(bound, detail::bound_from_classes(row, length, picks.room));
+        std::vector<std::pair<T, std::int32_t>> kept;
+        auto trim = [&] {
+            std::nth_element(kept.begin(), kept.begin() + picks.room - 1, kept.end());
+            kept.resize(picks.room);
+            bound = kept.back().first;
+        };
+        constexpr Index step = 4 * width<T>;
+        for (Index start = 0; start < length; start += step) {
+            if (start + step <= length && !detail::any_below(row + start, bound)) continue;
+            std::uint64_t hits = 0;  // as bits, since a branch on each entry would be mispredicted
+            for (Index at = start; at < std::min(length, start + step); ++at) hits |= std::uint64_t(row[at] < bound) << (at - start);
+            for (; hits; hits &= hits - 1) kept.emplace_back(row[start + __builtin_ctzll(hits)], start + __builtin_ctzll(hits));
+            if (Index(kept.size()) >= 2 * picks.room) trim();
+        }
+        if (Index(kept.size()) > picks.room) trim();
+        picks.counts[query] = kept.size();
+        std::int32_t* columns = picks.columns + query * picks.room;
+        for (const auto& pick : kept) row[*columns++ = pick.second] = std::numeric_limits<T>::infinity();
+    });
+}
+
+// A point is a row of the data times its weight. A weight of zero stands for a unit vector orthogonal to all others.
+inline double with_weight(double squared_distance, double weight) { return squared_distance + (weight == 0); }
+
+// Merges the picked rows of `data` into `best`. `weights` may be null.
+inline void rank_dense(const Array& data, const double* weights, const double* queries, Picks picks, Index first_point, Best best,
+                       Threads threads) {
+    using V = Vec<double>;
+    const Index d = data.shape[1], step = data.strides[1];
+    constexpr Index span = 128, stride = 4 * width<double>;
+    with_element(data.element, [&](auto element) {
+        using S = decltype(element);
+        auto distance = [&](Index query, Index point, Index later, double limit) {
+            const double weight = weights ? weights[point] : 1;
+            const char *row = data.data + point * data.strides[0], *later_row = data.data + later * data.strides[0];
+            double total = with_weight(0, weight);
+            for (Index start = 0; start < d; start += span) {
+                const Index count = std::min(span, d - start);
+                for (Index at = start * step; at < (start + count) * step; at += cache_line) __builtin_prefetch(later_row + at, 0, 2);
+                if (total > limit) continue;
+                const double* q = queries + query * d + start;
+                double values[span];
+                read_strip<S>({const_cast<char*>(row) + start * step, step, 0, 1}, count, values, 1);
+                V sums[4] = {};
+                Index at = 0;
+                for (; at + stride <= count; at += stride)
+                    FJLT_UNROLL for (int i = 0; i < 4; ++i) {
+                        const V value = load<V>(values + at + i * width<double>), gap = (weights ? value * weight : value) - load<V>(q + at + i * width<double>);
+                        sums[i] = multiply_add(gap, gap, sums[i]);
+                    }
+                for (; at < count; ++at) total += (values[at] * weight - q[at]) * (values[at] * weight - q[at]);
+                total += sum_lanes<double>(sums[0] + sums[1] + (sums[2] + sums[3]));
+            }
+            return total;
+        };
+        detail::rank_picks(picks, data.shape[0], first_point, best, threads.limited_by(detail::total(picks) * d), distance);
+    });
+}
+
+// As `rank_dense`, for rows whose indices are sorted and distinct.
+template <class T, class I>
+void rank_sparse(Csr<T, I> data, const double* weights, Csr<double, Index> queries, Picks picks, Index first_point, Best best,
+                 Threads threads) {
+    auto distance = [&](Index query, Index point, Index, double) {
+        const double weight = weights ? weights[point] : 1;
+        auto [i, i_end] = data.row(point);
+        auto [j, j_end] = queries.row(query);
+        double sum = 0;
+        while (i < i_end || j < j_end) {
+            const bool in_point = j == j_end || (i < i_end && data.columns[i] <= queries.columns[j]);
+            const bool in_query = !in_point || (j < j_end && queries.columns[j] == data.columns[i]);
+            const double gap = (in_point ? data.values[i] * weight : 0) - (in_query ? queries.values[j] : 0);
+            sum += gap * gap;
+            i += in_point, j += in_query;
+        }
+        return with_weight(sum, weight);
+    };
+    const Index work = detail::total(picks) * (16 + 8 * data.entries / std::max<Index>(data.rows, 1));
+    detail::rank_picks(picks, data.rows, first_point, best, threads.limited_by(work), distance);
+}
+
+}  // namespace fjlt

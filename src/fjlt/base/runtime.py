@@ -1,0 +1,94 @@
+"""The native core that this processor runs, and how many threads it gets."""
+
+import functools
+import importlib
+import os
+from typing import TYPE_CHECKING, Any, cast
+
+from fjlt.base.validation import integer
+
+if TYPE_CHECKING:
+    from fjlt._core import Core
+
+__version__ = "0.1.0"
+
+_MOST_THREADS = 1024
+_chosen_threads: int | None = None
+
+
+def _load(module: str) -> "Core":
+    return cast("Core", importlib.import_module(f"fjlt.{module}"))
+
+
+def instruction_sets() -> list[str]:
+    """The instruction sets that this processor can run, from the plainest to the best."""
+    return _load("_core").instruction_sets()
+
+
+@functools.cache
+def instruction_set() -> str:
+    """The best instruction set, or the one that ``FJLT_ISA`` forces."""
+    available = instruction_sets()
+    name = os.environ.get("FJLT_ISA", "").lower() or available[-1]
+    if name not in available:
+        raise ValueError(f"FJLT_ISA={name} cannot run on this processor: use one of {', '.join(available)}")
+    return name
+
+
+@functools.cache
+def core() -> "Core":
+    """The extension module built for `instruction_set`."""
+    name = instruction_set()
+    return _load("_core" if name == instruction_sets()[0] else f"_core_{name}")
+
+
+def set_threads(n: int | None) -> None:
+    """Set the number of threads for calls that name none.
+
+    Parameters
+    ----------
+    n : int or None
+        None restores the default: the cores that this process may use, or ``OMP_NUM_THREADS`` if
+        that is fewer. Dense maps multiply through BLAS, which keeps its own setting.
+
+    Examples
+    --------
+    >>> fjlt.set_threads(1)
+    >>> fjlt.info()["threads"]
+    1
+    >>> fjlt.set_threads(None)
+    """
+    global _chosen_threads
+    _chosen_threads = None if n is None else thread_count(n)
+
+
+def thread_count(threads: int | None = None) -> int:
+    """The number of threads for a call that was given `threads`."""
+    if threads is not None:
+        return min(integer("threads", threads, least=1), _MOST_THREADS)
+    if _chosen_threads is not None:
+        return _chosen_threads
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return min(cores, int(limit)) if limit.isdecimal() and int(limit) > 0 else cores
+
+
+def info() -> dict[str, Any]:
+    """Describe this installation.
+
+    Returns
+    -------
+    dict
+        ``version``; ``isa``, the instruction set in use; ``available_isas``; and ``threads``.
+
+    Examples
+    --------
+    >>> fjlt.info()["isa"] in ("baseline", "avx2", "avx512", "neon")
+    True
+    """
+    return {
+        "version": __version__,
+        "isa": instruction_set(),
+        "available_isas": instruction_sets(),
+        "threads": thread_count(),
+    }

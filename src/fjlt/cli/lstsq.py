@@ -1,0 +1,118 @@
+"""``fjlt lstsq``."""
+
+from typing import Any
+
+import click
+import numpy as np
+import scipy.sparse
+
+import fjlt
+from fjlt.cli import flags
+from fjlt.cli.console import say
+from fjlt.cli.exits import TargetMissed
+from fjlt.cli.inputs import open_input, read_whole, require_same_rows
+from fjlt.cli.outputs import writing
+from fjlt.io import STANDARD_OUTPUT, Batch, ReadOptions, Source
+from fjlt.io.table.cells import number
+from fjlt.io.table.columns import find
+
+
+@click.command()
+@click.argument("name", metavar="A")
+@click.argument("right_name", metavar="[B]", required=False)
+@click.option(
+    "-o", "--output", default=STANDARD_OUTPUT, metavar="OUT", help="Write x here instead of printing it."
+)
+@click.option(
+    "--target",
+    metavar="COLUMN",
+    help="In place of B, a column of A: its name, its number among the data columns, or 'label'.",
+)
+@click.option("--intercept", is_flag=True, help="Add a column of ones; its coefficient comes first.")
+@click.option("--ridge", type=click.FloatRange(min=0), default=0.0, help="Add this times |x|² to the loss.")
+@click.option("--eps", type=flags.FRACTION, help="Solve one sketch only, for a residual within 1 + eps.")
+@click.option("--max-iterations", type=click.IntRange(min=0), default=200, show_default=True)
+@flags.method
+@flags.seed
+@flags.threads
+@flags.reading
+def lstsq(
+    name: str,
+    right_name: str | None,
+    output: str,
+    target: str | None,
+    intercept: bool,
+    read: ReadOptions,
+    **settings: Any,
+) -> None:
+    """Find the x that makes |A x - B| least.
+
+    The flags on reading apply to A, and --header, --decimal and --encoding also to B.
+    """
+    flags.exactly_one({"B": right_name, "--target": target})
+    source = open_input(name, read)
+    spelling = ReadOptions(header=read.header, decimal=read.decimal, encoding=read.encoding)
+    right = [] if right_name is None else [open_input(right_name, spelling)]
+    with writing([source, *right], [output]) as outputs:
+        rows = read_whole(source)
+        if target is None:
+            A, names, b = rows.values, source.column_names, _read_right_side(source, rows, right[0])
+        else:
+            A, names, b = _split_target(source, rows, target, read.decimal)
+        if intercept:
+            stack = scipy.sparse.hstack if source.sparse else np.hstack
+            A, names = stack([np.ones((len(rows), 1), A.dtype), A]), names and ["intercept", *names]
+        result = fjlt.linalg.lstsq(A, b, **settings)
+        x, single = result.x.reshape(A.shape[1], -1), b.ndim == 1
+        layout: dict[str, Any] = {"vector": single}
+        if names:
+            layout |= {"id_name": "column", "column_names": ["x"] if single else right[0].column_names}
+        outputs.sink(output, x.shape[1], x.dtype, **layout).write(x, names)
+    residual, backward = _figures(result.residual_norm, 10), _figures(result.backward_error, 2)
+    say(
+        f"residual norm {residual}, backward error {backward}, rank {result.rank}, "
+        f"{result.iterations} iterations, solver {result.solver}"
+    )
+    if not result.converged:
+        raise TargetMissed("the iteration did not converge: x is the best that it reached")
+
+
+def _figures(values: Any, digits: int) -> str:
+    return " ".join(f"{value:.{digits}g}" for value in np.ravel(values))
+
+
+def _dense(values: Any) -> np.ndarray:
+    return values.toarray() if scipy.sparse.issparse(values) else values
+
+
+def _read_right_side(source: Source, rows: Batch, right: Source) -> np.ndarray:
+    other = read_whole(right)
+    if len(other) == 1 and (right.vector or right.width == len(rows)):
+        other = Batch(other.values.T)
+    require_same_rows(source, rows, right, other)
+    b = _dense(other.values)
+    return b[:, 0] if b.shape[1] == 1 else b
+
+
+def _split_target(
+    source: Source, rows: Batch, target: str, decimal: str | None
+) -> tuple[Any, list[str] | None, np.ndarray]:
+    """A, the names of its columns, and b."""
+    names = source.column_names
+    # Labels that were carried into a Parquet file come back as its ids.
+    if cells := rows.ids if target == source.id_name else rows.text.get(target):
+        values = [number(cell, decimal) for cell in cells]
+        if None in values:
+            row = values.index(None)
+            raise ValueError(f"--target: {cells[row]!r} in row {row} (counted from 0) is not a number")
+        return rows.values, names, np.array(values)
+    column = find(target, names or [""] * source.width, "--target", "data column")
+    if source.width == 1:
+        raise ValueError(f"--target takes the only column of {source.paths[0]}, and leaves none for A")
+    others = np.delete(np.arange(source.width), column)
+    say(f"target: data column {column + 1}{f' ({names[column]!r})' if names else ''}")
+    return (
+        rows.values[:, others],
+        names and [names[i] for i in others],
+        _dense(rows.values[:, [column]])[:, 0],
+    )

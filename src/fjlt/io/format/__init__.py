@@ -1,0 +1,93 @@
+"""One file for each format, with its reader beside its writer; and the table of them all."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from fjlt.io.format import (
+    delimited,
+    hdf5,
+    matlab,
+    matrix_market,
+    npy,
+    npz,
+    parquet,
+    raw,
+    svmlight,
+    vecs,
+    words,
+    xlsx,
+    zarr,
+)
+from fjlt.io.output import Output, Write
+from fjlt.io.source import Source
+
+
+@dataclass(frozen=True)
+class Format:
+    """How a format is told, read and written.
+
+    `read` takes the path, the array's name if the format is a `container`, and the options.
+    """
+
+    read: Callable[..., Source]
+    write: Callable[[Output, Path], AbstractContextManager[Write]] | None = None
+    aliases: tuple[str, ...] = ()  # further suffixes
+    signatures: tuple[bytes, ...] = ()
+    text: bool = False  # and so it may be compressed
+    table: bool = False  # its columns have names and roles
+    container: bool = False  # of named arrays
+    transposes: bool = False  # its reader can give the columns as rows
+    holds_text: bool = False
+    holds_complex: bool = False
+
+
+_DELIMITED = partial(
+    Format, delimited.read_delimited, delimited.write_delimited, text=True, table=True, holds_text=True
+)
+
+FORMATS: dict[str, Format] = {
+    "csv": _DELIMITED(),
+    "tsv": _DELIMITED(aliases=("tab",)),
+    "mtx": Format(matrix_market.read_matrix_market, aliases=("mm",), text=True, transposes=True),
+    "svmlight": Format(svmlight.read_svmlight, aliases=("svm", "libsvm"), text=True),
+    "word2vec": Format(partial(words.read_words, "word2vec"), text=True),
+    "glove": Format(partial(words.read_words, "glove"), text=True),
+    "npy": Format(
+        npy.read_npy, npy.write_npy, signatures=(b"\x93NUMPY",), transposes=True, holds_complex=True
+    ),
+    "npz": Format(npz.read_npz, container=True, transposes=True),
+    "xlsx": Format(xlsx.read_xlsx, aliases=("xlsm",), table=True),
+    "parquet": Format(
+        parquet.read_parquet, parquet.write_parquet, ("pq",), (b"PAR1\x15",), table=True, holds_text=True
+    ),
+    "hdf5": Format(
+        hdf5.read_hdf5,
+        hdf5.write_hdf5,
+        ("h5", "hdf", "h5ad"),
+        (b"\x89HDF\r\n",),
+        container=True,
+        transposes=True,
+        holds_text=True,
+        holds_complex=True,
+    ),
+    "zarr": Format(zarr.read_zarr, zarr.write_zarr, container=True, transposes=True, holds_complex=True),
+    "mat": Format(
+        matlab.read_mat, signatures=(b"MATLAB 5.0", b"MATLAB 7.3"), container=True, transposes=True
+    ),
+    "fvecs": Format(partial(vecs.read_vecs, "fvecs"), vecs.write_vecs),
+    "ivecs": Format(partial(vecs.read_vecs, "ivecs"), vecs.write_vecs),
+    "bvecs": Format(partial(vecs.read_vecs, "bvecs")),
+    "f32": Format(partial(raw.read_raw, "f32"), transposes=True),
+    "f64": Format(partial(raw.read_raw, "f64"), transposes=True),
+}
+READ_FORMATS = tuple(FORMATS)
+WRITE_FORMATS = tuple(name for name, format in FORMATS.items() if format.write)
+
+
+def format_named(word: str) -> str | None:
+    """The format that a suffix or a value of --format stands for."""
+    word = word.lower()
+    return next((name for name, format in FORMATS.items() if word in (name, *format.aliases)), None)

@@ -1,0 +1,180 @@
+"""Turning the rows of a table into a batch.
+
+`parse_records` defines the result, cell by cell, and words every error. The two fast parsers give the same
+result on regular blocks and give up on all others.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from fjlt.base.runtime import thread_count
+from fjlt.io.source import Batch, Batches
+from fjlt.io.table.cells import TRUTHS, Record, is_comment, is_missing, is_number, number, records
+from fjlt.io.table.layout import Layout
+from fjlt.io.text import Block
+
+Parsed = tuple[np.ndarray, dict[int, list[str]]]
+
+_MOST_PARSERS = 4  # about a third of the work holds the GIL
+_LONGEST_SHARED_BLOCK = 8 << 20  # a longer one holds a huge line, and is parsed alone to save memory
+
+
+def parse_blocks(blocks: Iterator[Block], layout: Layout, delimiter: str, decimal: str | None) -> Batches:
+    """Each block's batch, in order. Several are parsed at once, as Arrow works without the GIL."""
+    workers = min(thread_count(), _MOST_PARSERS)
+    pending = deque[Future[Batch]]()
+    with ThreadPoolExecutor(workers, thread_name_prefix="fjlt-parse") as pool:
+        try:
+            for count, block in enumerate(blocks):
+                pending.append(pool.submit(parse_block, block, layout, delimiter, decimal))
+                # The first one imports the parser's libraries, which threads should not race to do.
+                alone = count == 0 or workers == 1 or len(block.text) > _LONGEST_SHARED_BLOCK
+                while len(pending) > (0 if alone else workers):
+                    yield pending[0].result()
+                    pending.popleft()
+        except Exception:
+            for earlier in pending:  # the file's first fault is the one to report, however far reading got
+                earlier.result()
+            raise
+        while pending:
+            yield pending.popleft().result()
+
+
+def parse_block(block: Block, layout: Layout, delimiter: str, decimal: str | None) -> Batch:
+    lines = block.lines()
+    for parser in (_parse_with_arrow, _parse_with_numpy):
+        try:
+            values, cells = parser(lines, layout, delimiter, decimal)
+        except (ImportError, ValueError):
+            continue
+        if np.isfinite(values).all() and not any(any(cells[column]) for column in layout.blank):
+            return _batch(values, cells, layout, block.progress)
+    return parse_records(records(lines, block.line, delimiter), layout, decimal, block.progress)
+
+
+def parse_records(rows: Iterable[Record], layout: Layout, decimal: str | None, progress: float) -> Batch:
+    data, fields = layout.columns.data, layout.fields
+    values, carried = [], {column: list[str]() for column in _carried(layout)}
+    for line, cells in rows:
+        if is_comment(cells, fields):
+            continue
+        if any(cells[fields:]) or not set(layout.blank).issuperset(range(len(cells), fields)):
+            remedy = f"; if it is not data, give --skip-rows {line}" if line == layout.start else ""
+            raise ValueError(f"line {line} has {len(cells)} fields where the table has {fields}{remedy}")
+        cells = cells + [""] * (fields - len(cells))
+        for column in layout.blank:
+            if cells[column]:
+                raise ValueError(f"line {line}, column {column + 1}: a value in a column that began empty")
+        for column in layout.boolean:
+            cells[column] = TRUTHS.get(cells[column].lower(), cells[column])
+        row = [number(cells[column], decimal) for column in data]
+        if None in row:
+            column = data[row.index(None)]
+            raise ValueError(_complaint(line, column, cells[column], layout))
+        values.append(np.array(row))
+        for column, kept in carried.items():
+            kept.append(cells[column])
+    return _batch(np.array(values).reshape(-1, len(data)), carried, layout, progress)
+
+
+def _complaint(line: int, column: int, cell: str, layout: Layout) -> str:
+    place = f"line {line}, column {layout.columns.label(column)}"
+    if is_missing(cell):
+        found = f"{cell!r} is missing or not finite" if cell else "the value is missing"
+        remedy = "fill it in, or leave the column out with --drop"
+    elif is_number(cell):
+        found, remedy = f"{cell[:40]!r} has another decimal mark", "correct it, or give --decimal"
+    else:
+        found, remedy = (
+            f"{cell[:40]!r} is not a number",
+            "correct it, or use --drop, --text-column or --id-column",
+        )
+    if line == layout.start:
+        remedy += " (if this line is not data, see --header and --skip-rows)"
+    return f"{place}: {found}; {remedy}"
+
+
+def _carried(layout: Layout) -> list[int]:
+    columns = layout.columns
+    return [*([] if columns.id is None else [columns.id]), *columns.text, *layout.blank]
+
+
+def _batch(values: np.ndarray, cells: dict[int, list[str]], layout: Layout, progress: float) -> Batch:
+    columns = layout.columns
+    text = {name: cells[column] for name, column in zip(columns.text_names, columns.text, strict=True)}
+    return Batch(values, None if columns.id is None else cells[columns.id], text, progress)
+
+
+def _unquoted(cell: str) -> str:
+    if '"' in cell:
+        if cell.count('"') != 2 or cell[0] != '"' or cell[-1] != '"':
+            raise ValueError("a quoted cell may hold the delimiter")
+        cell = cell[1:-1]
+    return cell.strip()
+
+
+def _parse_with_arrow(lines: list[str], layout: Layout, delimiter: str, decimal: str | None) -> Parsed:
+    """All cells as one array and one cast: unlike in pyarrow.csv, the time does not grow with the columns."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if delimiter == " ":
+        rows = pc.ascii_split_whitespace(pa.array([line.strip() for line in lines if line], pa.string()))
+    else:
+        rows = pc.split_pattern(pa.array([line for line in lines if line], pa.string()), delimiter)
+    fields, data, cells = layout.fields, layout.columns.data, rows.values
+    if (np.diff(rows.offsets.to_numpy()) != fields).any():
+        raise ValueError("rows differ in length")
+    starts = np.arange(0, len(cells), fields)
+    others = {
+        column: [_unquoted(cell) for cell in cells.take(starts + column).to_pylist()]
+        for column in (*_carried(layout), *layout.columns.dropped)
+    }
+    if delimiter == " " and any(len(cell.split()) > 1 for column in others.values() for cell in column):
+        raise ValueError("a cell holds a blank that only Python splits at")
+    if len(data) < fields:
+        wanted = np.zeros((len(rows), fields), bool)
+        wanted[:, data] = True
+        cells = cells.filter(wanted.ravel())
+    if decimal == ",":
+        if pc.any(pc.match_substring(cells, ".")).as_py():
+            raise ValueError("a point among decimal commas")
+        cells = pc.replace_substring(cells, ",", ".")
+    if len(cells) and cells[len(cells) - 1].as_py().startswith(" "):
+        cells = pc.ascii_trim_whitespace(cells)
+    if layout.boolean:
+        boolean = np.tile(np.isin(data, layout.boolean), len(rows))
+        lowered = pc.ascii_lower(cells)
+        for word, digit in TRUTHS.items():
+            cells = pc.if_else(pc.and_(boolean, pc.equal(lowered, word)), digit, cells)
+    return cells.cast(pa.float64()).to_numpy().reshape(-1, len(data)), others
+
+
+def _parse_with_numpy(lines: list[str], layout: Layout, delimiter: str, decimal: str | None) -> Parsed:
+    data = layout.columns.data
+    if delimiter == " ":  # beside a quote, loadtxt takes a blank at the end for one more field
+        lines = [line.strip() for line in lines]
+    quoted = [line for line in lines if '"' in line]
+    if (
+        decimal == ","
+        or not any(map(str.strip, lines))
+        or any(line.count('"') % 2 or ' "' in line for line in quoted)
+    ):
+        raise ValueError("not what loadtxt reads")
+    # One field for each run of data columns, so that the record stays small in a wide table.
+    parts: list[Any] = []
+    start = 0
+    for column in [*sorted(set(range(layout.fields)) - set(data)), layout.fields]:
+        parts += [(f"run{start}", float, (column - start,))] if column > start else []
+        parts += [(str(column), object)] if column < layout.fields else []
+        start = column + 1
+    table = np.loadtxt(
+        lines, parts, comments=None, delimiter=delimiter.strip(" ") or None, quotechar='"', ndmin=1
+    )
+    runs = [table[part[0]] for part in parts if part[1] is float]
+    cells = {column: [cell.strip() for cell in table[str(column)]] for column in _carried(layout)}
+    return runs[0] if len(parts) == 1 else np.hstack(runs), cells

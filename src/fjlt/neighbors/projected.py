@@ -1,0 +1,66 @@
+"""Search that scans every point: in a projected space if there is a filter, and else exactly."""
+
+from typing import Any
+
+import numpy as np
+
+from fjlt.neighbors import exact, filtering
+from fjlt.neighbors.points import Frame, Rows, as_kind
+from fjlt.neighbors.store import Store
+
+_QUERY_ENTRIES = 1 << 23  # in one batch, which is held a few times over in float64
+
+
+class ProjectedSearch:
+    """With `earlier`, what that prepared is kept for the parts that both stores share."""
+
+    def __init__(
+        self,
+        store: Store,
+        frame: Frame,
+        rule: filtering.Filter | None,
+        earlier: "ProjectedSearch | None" = None,
+    ) -> None:
+        self.store, self.frame, self.filter = store, frame, rule
+        parts = list(store.numbered_parts())
+        kept = sum(
+            old.rows is rows for old, (rows, _) in zip(earlier.exact if earlier else [], parts, strict=False)
+        )
+        self.exact: list[exact.ExactSegment] = earlier.exact[:kept] if earlier else []
+        self.exact += [exact.ExactSegment(rows, first, frame) for rows, first in parts[kept:]]
+        self.filtered: list[filtering.FilteredSegment] = earlier.filtered[:kept] if earlier else []
+        if rule:
+            self.filtered += [filtering.FilteredSegment(*part, rule) for part in parts[len(self.filtered) :]]
+
+    def nearest(self, queries: Rows, n: int, threads: int) -> tuple[np.ndarray, np.ndarray]:
+        squared, points = np.empty((len(queries), n)), np.empty((len(queries), n), np.int64)
+        left = np.full(len(queries), n > 0)
+        width = queries.entries_per_row if self.store.sparse else queries.shape[1]
+        most = max(8, int(_QUERY_ENTRIES / (width + 1)))
+
+        def tile(rows: Any) -> Any:
+            return as_kind(queries.tile(rows, float), self.store.sparse)
+
+        with np.errstate(all="ignore"):
+            if self.filter and n:
+                search = filtering.FilteredSearch(self.filtered, self.filter, n)
+                spans = list(queries.spans(min(most, filtering.QUERIES_AT_ONCE)))
+                for span, best, given_up in search.run(tile, spans, threads):
+                    squared[span], points[span], left[span] = best.squared, best.points, given_up
+            remaining, step = np.flatnonzero(left), min(most, exact.QUERIES_AT_ONCE)
+            for start in range(0, len(remaining), step):
+                rows = remaining[start : start + step]
+                best = exact.exact_search(self.exact, tile(rows), n, threads)
+                squared[rows], points[rows] = best.squared, best.points
+        if self.store.metric == "euclidean":
+            return np.sqrt(squared, out=squared), points
+        squared[queries.weights == 0] = 2
+        return np.minimum(squared / 2, 2), points
+
+
+def without_self(distances: np.ndarray, points: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Drop each row's own point, or its last one if duplicates crowded that out."""
+    kept = points != own[:, None]
+    kept[kept.all(axis=1), -1:] = False
+    shape = (len(own), max(points.shape[1] - 1, 0))
+    return distances[kept].reshape(shape), points[kept].reshape(shape)
