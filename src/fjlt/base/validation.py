@@ -2,11 +2,11 @@
 
 import numbers
 import operator
+import sys
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 # NumPy has no bfloat16. This stand-in survives slicing, and the native core recognises it.
 BFLOAT16 = np.dtype([("bfloat16", np.uint16)])
@@ -82,6 +82,12 @@ def common_dtype(*arrays: Any) -> np.dtype[Any]:
     return np.result_type(*(result_dtype(array.dtype) for array in arrays))
 
 
+def is_sparse(x: Any) -> bool:
+    """Whether `x` is a SciPy sparse array or matrix. None can exist before SciPy is imported."""
+    issparse = getattr(sys.modules.get("scipy.sparse"), "issparse", None)
+    return issparse is not None and bool(issparse(x))
+
+
 def unwrapped(x: Any, name: str) -> np.ndarray:
     """``np.asarray(x)``, unless that would drop a mask or merely box an object."""
     if np.ma.is_masked(x):
@@ -95,7 +101,7 @@ def unwrapped(x: Any, name: str) -> np.ndarray:
 def as_dense(x: Any, name: str = "X") -> np.ndarray:
     """`x` as an array of numbers, without a copy if it is one."""
     if type(x) is not np.ndarray:
-        if scipy.sparse.issparse(x):
+        if is_sparse(x):
             raise TypeError(f"{name} must be dense: convert it by .toarray()")
         x = unwrapped(x, name)
     result_dtype(x.dtype)
@@ -106,7 +112,7 @@ def as_dense(x: Any, name: str = "X") -> np.ndarray:
 
 def as_array(x: Any, name: str = "X") -> Any:
     """`x` as a dense array, unless it is a SciPy sparse one."""
-    if type(x) is np.ndarray or not scipy.sparse.issparse(x):
+    if type(x) is np.ndarray or not is_sparse(x):
         return as_dense(x, name)
     if x.ndim > 2:
         raise ValueError(f"a sparse {name} must have one or two dimensions, not {x.ndim}: reshape it")
@@ -155,7 +161,7 @@ def require_finite(x: Any, name: str = "X") -> None:
     """Raise `NotFiniteError` at the first NaN or infinity of a dense or sparse array, in little memory."""
     if x.dtype.kind in "biu":
         return
-    if scipy.sparse.issparse(x):
+    if is_sparse(x):
         entries = x.tocoo()
         bad = ~np.isfinite(entries.data)
         if bad.any():
