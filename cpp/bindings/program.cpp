@@ -36,6 +36,14 @@ bool run_on_sparse(const Program& program, Flat<I> row_starts, Flat<I> columns, 
 
 }  // namespace
 
+void map_rows(const Program& program, const float* in, float* out, Index rows) {
+    auto packed = [&](const float* data, Index length) {
+        constexpr Index size = sizeof(float);
+        return Array{reinterpret_cast<char*>(const_cast<float*>(data)), Element::f32, 2, {rows, length}, {length * size, size}};
+    };
+    run_dense<float>(program, packed(in, program.inputs()), packed(out, program.outputs()), 1, {false, 0, {}});
+}
+
 void bind_program(nb::module_& module) {
     nb::class_<Hadamard>(module, "Hadamard").def("__init__", [](Hadamard* self, Index offset, Index size, Bytes signs, double scale) {
         new (self) Hadamard{offset, size, {copied(signs)}, scale};

@@ -165,4 +165,8 @@ struct Program {
     }
 };
 
+// Maps packed rows on the calling thread, with or without the GIL. `in` may be `out` if the map is square.
+// Defined in bindings/program.cpp, so that no other file has to compile the executor.
+void map_rows(const Program& program, const float* in, float* out, Index rows);
+
 }  // namespace fjlt

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from fjlt.base.memory import require_memory
 from fjlt.base.validation import converted
@@ -29,7 +28,7 @@ class ArrayStage(ABC):
 
     def run(self, rows: Any, out: np.ndarray, transposed: bool, first: int, threads: int) -> bool:
         """Map `rows`, which hold the entries from `first` on, into `out`. Tell whether it is all finite."""
-        rows = converted(rows.toarray() if scipy.sparse.issparse(rows) else rows, out.dtype)
+        rows = converted(rows if isinstance(rows, np.ndarray) else rows.toarray(), out.dtype)
         if not transposed and rows.shape[1] < self.inputs:
             rows = np.pad(rows, [(0, 0), (first, self.inputs - first - rows.shape[1])])
         out[...] = (self.backward if transposed else self.forward)(rows, threads)

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from fjlt.base import validation
 from fjlt.base.runtime import core, thread_count
@@ -144,6 +143,8 @@ class Executor:
             real = self._run(x.real, out.real, axis, transposed, first, threads)
             return self._run(x.imag, out.imag, axis, transposed, first, threads) and real
         if not isinstance(x, np.ndarray):
+            import scipy.sparse  # slow to import, and dense input does without
+
             if x.ndim == 1:
                 x, out, axis = x.reshape(1, -1), out[None], 1
             x, out, axis = scipy.sparse.csr_array(x if axis else x.T), out if axis else out.T, 1
