@@ -6,13 +6,15 @@ random signs make only the support matter, so every vector here is flat and posi
 The paper takes d to be a power of two; for other d, the supports here are those that fit below d.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from fjlt.base.validation import integer
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 __all__ = ["Vectors", "bit_subspaces", "coordinate_subspaces", "one_hot", "two_hot", "vectors"]
 
@@ -23,7 +25,7 @@ class Vectors(NamedTuple):
     """Unit vectors as the rows of a float64 CSR array, and a name for each."""
 
     names: tuple[str, ...]
-    rows: sparse.csr_array
+    rows: "sparse.csr_array"
 
 
 def one_hot(d: int, count: int = 64, seed: int = 0) -> Vectors:
@@ -103,6 +105,8 @@ def vectors(d: int, seed: int = 0) -> Vectors:
     >>> rows.shape == (len(names), 2**20)
     True
     """
+    from scipy import sparse
+
     families = [one_hot(d, seed=seed), two_hot(d), bit_subspaces(d, seed=seed)]
     names = tuple(name for family in families for name in family.names)
     return Vectors(names, sparse.csr_array(sparse.vstack([family.rows for family in families], format="csr")))
@@ -156,6 +160,8 @@ def coordinate_subspaces(d: int, r: int, block: int | None = None) -> dict[str, 
 
 
 def _flat(d: int, supports: dict[str, Indices]) -> Vectors:
+    from scipy import sparse  # slow to import, and `import fjlt` loads this module
+
     sizes = np.array([support.size for support in supports.values()], dtype=np.int64)
     indices = np.concatenate([np.empty(0, dtype=np.int64), *supports.values()])
     entries = (np.repeat(1 / np.sqrt(sizes), sizes), indices, np.append(0, np.cumsum(sizes)))

@@ -7,16 +7,22 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import scipy  # loads scipy.optimize only when it is used
 from numpy.typing import ArrayLike, NDArray
-from scipy import special
 
 __all__ = ["ChiSquared", "HalfNormalMean", "Law", "RandomSubspace", "smallest_k", "worst_eps"]
 
 _HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
 _HALF_NORMAL_SKEW = math.sqrt(2) * (4 - math.pi) / (math.pi - 2) ** 1.5
+
+
+def special() -> Any:
+    """`scipy.special`, which is slow to import: making and applying a map does without it."""
+    import scipy.special
+
+    return scipy.special
 
 
 class Law(ABC):
@@ -89,10 +95,10 @@ class ChiSquared(Law):
         return f"chi-squared with {self.k:.7g} degrees of freedom"
 
     def _below(self, ratio: float) -> float:
-        return float(special.gammainc(self.k / 2, ratio * self.k / 2))
+        return float(special().gammainc(self.k / 2, ratio * self.k / 2))
 
     def _above(self, ratio: float) -> float:
-        return float(special.gammaincc(self.k / 2, ratio * self.k / 2))
+        return float(special().gammaincc(self.k / 2, ratio * self.k / 2))
 
     def _density(self, ratio: float) -> float:
         a = self.k / 2
@@ -130,11 +136,11 @@ class RandomSubspace(Law):
     def _below(self, ratio: float) -> float:
         if self.k == self.d:
             return 0.0
-        return float(special.betainc(self.k / 2, (self.d - self.k) / 2, ratio * self.k / self.d))
+        return float(special().betainc(self.k / 2, (self.d - self.k) / 2, ratio * self.k / self.d))
 
     def _above(self, ratio: float) -> float:
         lost = 1 - ratio * self.k / self.d
-        return float(special.betainc((self.d - self.k) / 2, self.k / 2, lost)) if lost > 0 else 0.0
+        return float(special().betainc((self.d - self.k) / 2, self.k / 2, lost)) if lost > 0 else 0.0
 
     def _density(self, ratio: float) -> float:
         if self.k == self.d:
@@ -142,7 +148,7 @@ class RandomSubspace(Law):
         a, b, kept = self.k / 2, (self.d - self.k) / 2, ratio * self.k / self.d
         if kept >= 1:
             return 0.0
-        return math.exp(a * math.log(kept) + (b - 1) * math.log1p(-kept) - special.betaln(a, b)) / ratio
+        return math.exp(a * math.log(kept) + (b - 1) * math.log1p(-kept) - special().betaln(a, b)) / ratio
 
 
 @dataclass(frozen=True)
@@ -172,10 +178,10 @@ class HalfNormalMean(Law):
         return f"the mean of {self.k:.7g} half-normal variables"
 
     def _below(self, ratio: float) -> float:
-        return float(special.ndtr(self._normal_score(ratio)))
+        return float(special().ndtr(self._normal_score(ratio)))
 
     def _above(self, ratio: float) -> float:
-        return float(special.ndtr(-self._normal_score(ratio)))
+        return float(special().ndtr(-self._normal_score(ratio)))
 
     def _density(self, ratio: float) -> float:
         if self.k == 1:
@@ -186,7 +192,7 @@ class HalfNormalMean(Law):
     def _normal_score(self, ratio: float) -> float:
         """The z at which a standard normal has the same probability below it."""
         if self.k == 1:
-            return -float(special.ndtri(math.erfc(ratio / math.sqrt(math.pi))))
+            return -float(special().ndtri(math.erfc(ratio / math.sqrt(math.pi))))
         tilt, rate, variance = _saddlepoint(ratio)
         u = tilt * math.sqrt(self.k * variance)
         w = math.copysign(math.sqrt(2 * self.k * rate), tilt) if abs(tilt) > 1e-5 else u
@@ -197,7 +203,9 @@ class HalfNormalMean(Law):
 
 def _cumulants(t: float) -> tuple[float, float, float]:
     """K(t) = log E exp(t·|N(0, 1)|), and its first two derivatives."""
-    value = t * t / 2 + math.log(2 * special.ndtr(t)) if t > 0 else math.log(special.erfcx(-t / math.sqrt(2)))
+    value = (
+        t * t / 2 + math.log(2 * special().ndtr(t)) if t > 0 else math.log(special().erfcx(-t / math.sqrt(2)))
+    )
     if t < -100:  # the closed forms cancel here; these are their series in 1/t
         s = 1 / (t * t)
         return value, -(1 - 2 * s + 10 * s * s) / t, s * (1 - 6 * s + 50 * s * s)
@@ -207,8 +215,10 @@ def _cumulants(t: float) -> tuple[float, float, float]:
 
 def _saddlepoint(ratio: float) -> tuple[float, float, float]:
     """The tilt that moves a half-normal's mean by the factor `ratio`, its rate, and the tilted variance."""
+    from scipy.optimize import brentq
+
     mean = max(ratio, 1e-100) * _HALF_NORMAL_MEAN
-    tilt = scipy.optimize.brentq(lambda t: _cumulants(t)[1] - mean, -2 / mean, 2 * mean, xtol=1e-15)
+    tilt = brentq(lambda t: _cumulants(t)[1] - mean, -2 / mean, 2 * mean, xtol=1e-15)
     value, _, variance = _cumulants(tilt)
     return tilt, tilt * mean - value, variance
 
