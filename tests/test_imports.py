@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+import fjlt
+
 SOURCE = Path(__file__).parents[1] / "src" / "fjlt"
 
 FOLDERS = {path.parent.name for path in SOURCE.glob("*/__init__.py")}
@@ -22,7 +24,7 @@ LAYERS = [
     "base/ _core",
 ]
 DEPTH = {name.rstrip("/"): depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
-EXTRAS = "sklearn torch dask distributed zarr h5py pyarrow openpyxl matplotlib pandas PIL click tqdm"
+EXTRAS = "sklearn torch dask distributed zarr h5py pyarrow openpyxl matplotlib pandas polars jax PIL"
 
 
 def imported_names(path):
@@ -62,11 +64,37 @@ def test_an_old_path_holds_no_logic(name):
 
 
 @pytest.mark.process
-def test_the_main_job_loads_no_extra(python):
-    loaded = python("""
-        import sys, numpy as np, fjlt
-        fjlt.project(np.ones((3, 1000)), 100), fjlt.linalg
-        print(*sys.modules)
-    """).split()
-    assert "fjlt._core" in loaded
-    assert not set(EXTRAS.split()).intersection(loaded)
+def test_the_main_job_loads_only_what_it_needs(python):
+    dense, command, with_linalg = (
+        set(line.split())
+        for line in python("""
+            import sys, numpy as np, fjlt
+            fjlt.project(np.ones(4096), 512), fjlt.project([[1.0] * 100], 10), fjlt.fwht(np.ones(8))
+            print(*sys.modules)
+            from fjlt.cli import main
+            np.save("in.npy", np.ones((3, 1000)))
+            assert main("project in.npy -o out.npy -k 100".split()) == 0
+            print(*sys.modules)
+            fjlt.linalg
+            print(*sys.modules)
+        """).splitlines()
+    )
+    assert "fjlt._core" in dense
+    assert not {"scipy", "click", "tqdm", "fjlt.diagnostics", "fjlt.io", "fjlt.linalg"} & dense
+    assert not {"scipy", "fjlt.linalg", "fjlt.neighbors", "fjlt.cli.report"} & command
+    assert not set(EXTRAS.split()) & with_linalg
+
+
+def test_every_name_of_the_first_release_is_still_there():
+    names = """Transform adapters array_stages atomic certify codes diagnostics dimensions distortion executor
+        extras fwht hard_inputs ifwht info laws load map_file maps max_distortion memory methods min_dim plan
+        planning project projection rotation runtime set_threads stages strassen streams transform trimmed
+        trimmed_fft trimmed_fwht validation walsh linalg neighbors __version__"""
+    assert set(names.split()) | set(fjlt.__all__) <= set(dir(fjlt))
+    assert all(hasattr(fjlt, name) for name in dir(fjlt))
+    starred = {}
+    exec("from fjlt import *", starred)
+    assert set(fjlt.__all__) <= set(starred) and callable(starred["certify"])
+    assert fjlt.diagnostics.summary.Distortion
+    with pytest.raises(AttributeError, match="no attribute 'projcet'"):
+        _ = fjlt.projcet

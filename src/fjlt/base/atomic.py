@@ -1,16 +1,22 @@
 """Output that appears whole or not at all."""
 
 import os
-import shutil
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pathlib import Path
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+def replacing(path: str | os.PathLike[str]) -> Iterator["Path"]:
     """Yield a draft path, for a file or a folder, that takes the place of `path` if the block succeeds."""
+    # Every map can be saved, so these would otherwise add to every start-up.
+    import shutil
+    import tempfile
+    from pathlib import Path
+
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")

@@ -25,7 +25,7 @@ class _Stopped(BaseException):
 
 def run(command: click.Command, arguments: Sequence[str] | None) -> int:
     received: list[int] = []
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding == "ascii":
+    if isinstance(sys.stdout, io.TextIOWrapper) and (sys.stdout.encoding == "ascii" or os.name == "nt"):
         sys.stdout.reconfigure(encoding="utf-8")  # ids are any text, and files get UTF-8 too
     try:
         with _stopping_on_signals(received), warnings.catch_warnings():
@@ -52,7 +52,8 @@ def _stopping_on_signals(received: list[int]) -> Iterator[None]:
         if not isinstance(sys.exception(), _Stopped):  # a second Ctrl-C must not cut the clean-up short
             raise _Stopped
 
-    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    names = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")  # Windows has the last in place of the third
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
     # One that is ignored, as under nohup, stays so.
     earlier = {n: signal.signal(n, stop) for n in numbers if signal.getsignal(n) != signal.SIG_IGN}
     try:
