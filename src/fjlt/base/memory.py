@@ -1,19 +1,19 @@
 """Refuses an allocation that the machine cannot hold, before it is tried."""
 
+import mmap
 import os
-from pathlib import Path
+import sys
+from collections.abc import Iterator
+
+from fjlt.base import cgroups
 
 _ALWAYS_FITS = 1 << 26
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def usable_bytes() -> int:
-    """Three quarters of the machine's memory, or of its container's: the data need room too."""
-    total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    for path in map(Path, _CONTAINER_LIMITS):
-        if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdecimal():
-            total = min(total, int(limit))
-    return total * 3 // 4
+    """Three quarters of the memory that the machine, a container or ``ulimit`` allows: data need room too."""
+    total = min(_physical_bytes(), cgroups.memory_limit())
+    return int(min([total * 3 // 4, *_room_under_ulimits()]))
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
@@ -22,3 +22,36 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
             f"{what} needs {needed / 1e9:,.1f} GB of memory, and this machine can spare "
             f"{usable / 1e9:,.1f} GB: {remedy}"
         )
+
+
+def _physical_bytes() -> int:
+    if sys.platform != "win32":
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    import ctypes
+
+    # MEMORYSTATUSEX is eight such words. The first starts with its size, and the second is the total.
+    status = (ctypes.c_uint64 * 8)(64)
+    if not ctypes.windll.kernel32.GlobalMemoryStatusEx(status):
+        raise ctypes.WinError()
+    return status[1]
+
+
+def _room_under_ulimits() -> Iterator[int]:
+    if sys.platform == "win32":
+        return
+    import resource
+
+    mapped, data = _bytes_in_use()
+    for kind, used in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, data), (resource.RLIMIT_RSS, 0)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            yield max(0, min(limit * 3 // 4, limit - used))
+
+
+def _bytes_in_use() -> tuple[int, int]:
+    """What already counts against ``ulimit -v`` and ``ulimit -d``, where the system tells."""
+    try:
+        with open("/proc/self/statm", "rb") as file:
+            pages = file.read().split()
+    except OSError:
+        return 0, 0
+    return int(pages[0]) * mmap.PAGESIZE, int(pages[5]) * mmap.PAGESIZE

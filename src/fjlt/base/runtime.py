@@ -2,9 +2,11 @@
 
 import functools
 import importlib
+import math
 import os
 from typing import TYPE_CHECKING, Any, cast
 
+from fjlt.base import cgroups
 from fjlt.base.validation import integer
 
 if TYPE_CHECKING:
@@ -48,8 +50,8 @@ def set_threads(n: int | None) -> None:
     Parameters
     ----------
     n : int or None
-        None restores the default: the cores that this process may use, or ``OMP_NUM_THREADS`` if
-        that is fewer. Dense maps multiply through BLAS, which keeps its own setting.
+        None restores the default: the cores that this process may use, or its container's CPU quota or
+        ``OMP_NUM_THREADS`` if that is fewer. Dense maps multiply through BLAS, which keeps its own setting.
 
     Examples
     --------
@@ -69,8 +71,14 @@ def thread_count(threads: int | None = None) -> int:
     if _chosen_threads is not None:
         return _chosen_threads
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = min(cores, _cpu_quota())
     limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     return min(cores, int(limit)) if limit.isdecimal() and int(limit) > 0 else cores
+
+
+@functools.cache
+def _cpu_quota() -> int:
+    return math.ceil(min(cgroups.cpu_limit(), _MOST_THREADS))
 
 
 def info() -> dict[str, Any]:
