@@ -16,6 +16,7 @@ from sklearn.utils.estimator_checks import check_estimator  # noqa: E402
 from threadpoolctl import threadpool_limits  # noqa: E402
 
 from fjlt.sklearn import FastRandomProjection, NeighborsTransformer  # noqa: E402
+from fjlt.sklearn.components import Components  # noqa: E402
 
 X = np.random.default_rng(0).normal(size=(40, 600))
 
@@ -98,6 +99,31 @@ def test_components_and_their_pseudo_inverse(method, k, options, rng):
     for kind in (np.array, scipy.sparse.csr_matrix):
         np.testing.assert_allclose(projection.inverse_transform(kind(images)), images @ inverse.T, atol=1e-7)
     assert projection.inverse_transform(images.astype(np.float32)).dtype == np.float32
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.DataDimensionalityWarning")
+@pytest.mark.parametrize("steps", [3, 2000])  # too few, so that it falls back, and enough
+@pytest.mark.parametrize(
+    ("method", "k", "options"),
+    [("block", 100, {}), ("gaussian", 280, {}), ("gaussian", 400, {}), ("srht", 150, {"replace": True})],
+)
+def test_conjugate_gradients_give_the_pseudo_inverse(method, k, options, steps, rng, monkeypatch):
+    monkeypatch.setattr(Components, "_steps_worth_taking", lambda *_: steps)
+    projection = FastRandomProjection(k, method=method, method_options=options, random_state=0)
+    inverse = np.linalg.pinv(projection.fit(X[:, :300]).components_, rcond=1e-12)
+    images, sizes = rng.normal(size=(4, k)), np.array([[1], [1e-200], [1e200], [1]])
+    images[3] = 0
+    np.testing.assert_allclose(
+        projection.inverse_transform(images * sizes) / sizes, images @ inverse.T, atol=1e-9
+    )
+    assert steps == 3 or "_gram_solver" not in vars(projection._components)
+
+
+def test_a_few_rows_are_inverted_without_factoring(rng):
+    projection = FastRandomProjection(5000, random_state=0).fit(np.zeros((1, 20_000)))
+    images = rng.normal(size=(3, 5000))
+    np.testing.assert_allclose(projection.transform(projection.inverse_transform(images)), images, atol=1e-11)
+    assert "_gram_solver" not in vars(projection._components)
 
 
 def test_no_matrix_is_stored_or_pickled():
