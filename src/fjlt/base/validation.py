@@ -2,34 +2,19 @@
 
 import numbers
 import operator
-import sys
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+
+from fjlt.base.errors import NotFiniteError
+from fjlt.base.foreign import is_sparse, unwrapped
 
 # NumPy has no bfloat16. This stand-in survives slicing, and the native core recognises it.
 BFLOAT16 = np.dtype([("bfloat16", np.uint16)])
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 _SCAN_ENTRIES = 1 << 20
-
-
-class NotFiniteError(ValueError):
-    """An input holds NaN or infinity; `index` is the first such entry."""
-
-    def __init__(self, name: str, index: tuple[int, ...]) -> None:
-        super().__init__(name, index)
-        self.name, self.index = name, index
-
-    def __str__(self) -> str:
-        if len(self.index) == 2:
-            place = f"in row {self.index[0]}, column {self.index[1]}"
-        elif len(self.index) == 1:
-            place = f"at entry {self.index[0]} of its one row, row 0"
-        else:
-            place = f"in row {self.index[0]}, at index {self.index}"
-        return f"{self.name} holds NaN or infinity {place} (counted from 0): drop or fill such values"
 
 
 def integer(name: str, value: Any, least: int | None = None) -> int:
@@ -82,41 +67,27 @@ def common_dtype(*arrays: Any) -> np.dtype[Any]:
     return np.result_type(*(result_dtype(array.dtype) for array in arrays))
 
 
-def is_sparse(x: Any) -> bool:
-    """Whether `x` is a SciPy sparse array or matrix. None can exist before SciPy is imported."""
-    issparse = getattr(sys.modules.get("scipy.sparse"), "issparse", None)
-    return issparse is not None and bool(issparse(x))
+def as_array(x: Any, name: str = "X") -> Any:
+    """`x` as a NumPy array of numbers, or as a SciPy one if it is sparse; without a copy if it is either.
 
-
-def unwrapped(x: Any, name: str) -> np.ndarray:
-    """``np.asarray(x)``, unless that would drop a mask or merely box an object."""
-    if np.ma.is_masked(x):
-        raise ValueError(f"{name} has masked entries: fill them first, by .filled(value)")
-    array = np.asarray(x)
-    if array.ndim == 0 and array.dtype.kind in "OU":
-        raise TypeError(f"{name} must be an array of numbers, not of type {type(x).__name__}")
-    return array
-
-
-def as_dense(x: Any, name: str = "X") -> np.ndarray:
-    """`x` as an array of numbers, without a copy if it is one."""
-    if type(x) is not np.ndarray:
-        if is_sparse(x):
-            raise TypeError(f"{name} must be dense: convert it by .toarray()")
+    This is the one door for arrays: `fjlt.base.foreign` lists what may come through it.
+    """
+    if type(x) is not np.ndarray or x.dtype.isbuiltin != 1:
         x = unwrapped(x, name)
     result_dtype(x.dtype)
     if x.ndim == 0:
         raise ValueError(f"{name} must be a vector or an array of vectors, not a scalar")
-    return x
-
-
-def as_array(x: Any, name: str = "X") -> Any:
-    """`x` as a dense array, unless it is a SciPy sparse one."""
-    if type(x) is np.ndarray or not is_sparse(x):
-        return as_dense(x, name)
-    if x.ndim > 2:
+    if x.ndim > 2 and not isinstance(x, np.ndarray):
         raise ValueError(f"a sparse {name} must have one or two dimensions, not {x.ndim}: reshape it")
     return x
+
+
+def as_dense(x: Any, name: str = "X") -> np.ndarray:
+    """`as_array`, where the result is as large as the dense `x`. SciPy's sparse arrays are refused."""
+    if type(x) is not np.ndarray and is_sparse(x):
+        raise TypeError(f"{name} must be dense: convert it by .toarray()")
+    x = as_array(x, name)
+    return x if isinstance(x, np.ndarray) else x.toarray()
 
 
 def as_matrix(x: Any, name: str = "X") -> Any:

@@ -169,7 +169,7 @@ def cheapest_points(data: Any, name: str) -> Points:
 
 def _checked(data: Any, name: str) -> tuple[Any, float]:
     """Return `data` as an array or in canonical CSR form, with the size of its largest entry."""
-    matrix: Any = data if sparse.issparse(data) else validation.unwrapped(data, name)
+    matrix: Any = validation.unwrapped(data, name)
     if matrix.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, not {matrix.dtype}: convert it with .astype(float)")
     if matrix.ndim != 2 or matrix.shape[1] == 0:
@@ -183,16 +183,20 @@ def _checked(data: Any, name: str) -> tuple[Any, float]:
             matrix.sum_duplicates()
     if matrix.dtype.kind in "biu":
         return matrix, 1.0
-    largest, row = _scan(matrix.data[:, None] if sparse.issparse(matrix) else matrix)
-    if row is not None:
+    largest, place = _scan(matrix.data[:, None] if sparse.issparse(matrix) else matrix)
+    if place is not None:
+        row, column = place
         if sparse.issparse(matrix):
-            row = int(np.searchsorted(matrix.indptr, row, side="right")) - 1
-        raise ValueError(f"row {row} of {name} holds NaN or infinity: drop that row or fill in its values")
+            row, column = int(np.searchsorted(matrix.indptr, row, side="right")) - 1, matrix.indices[row]
+        raise ValueError(
+            f"row {row} of {name} holds NaN or infinity in column {column} (counted from 0): "
+            "drop that row or fill in its values"
+        )
     return matrix, largest
 
 
-def _scan(array: NDArray[Any]) -> tuple[float, int | None]:
-    """The size of the largest entry, and the first row that is not finite, if there is one."""
+def _scan(array: NDArray[Any]) -> tuple[float, tuple[int, int] | None]:
+    """The size of the largest entry, and the place of the first that is not finite, if there is one."""
     largest = 0.0
     step = max(1, _BLOCK_ENTRIES // array.shape[1])
     for start in range(0, len(array), step):
@@ -200,6 +204,7 @@ def _scan(array: NDArray[Any]) -> tuple[float, int | None]:
             block = array[start : start + step, column : column + _BLOCK_ENTRIES]
             top = float(np.abs(block).max())
             if not math.isfinite(top):
-                return top, start + int(np.isfinite(block).all(axis=1).argmin())
+                down, across = divmod(int(np.isfinite(block).argmin()), block.shape[1])
+                return top, (start + down, column + across)
             largest = max(largest, top)
     return largest, None

@@ -6,12 +6,13 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import DataDimensionalityWarning
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from fjlt.base import validation
 from fjlt.dimensions import choose_k
 from fjlt.planning import plan
 from fjlt.sklearn.components import Components
+from fjlt.sklearn.inputs import checked, validated
 from fjlt.sklearn.seeds import seed_from
 
 _SPARSE_FORMATS = ("csr", "csc")
@@ -92,12 +93,12 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Plan the map. It depends on the shape of `X` alone."""
-        self._plan(validate_data(self, X, accept_sparse=_SPARSE_FORMATS))
+        self._plan(validated(self, X, accept_sparse=_SPARSE_FORMATS))
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
         """`fit` and `transform`, in one pass over `X`."""
-        X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, ensure_all_finite=False)
+        X = validated(self, X, accept_sparse=_SPARSE_FORMATS, ensure_all_finite=False)
         self._plan(X)
         return self._components.apply(X)
 
@@ -105,13 +106,13 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         """Map the rows of the dense or sparse `X`. The result is dense, typed as by `Transform.apply`."""
         check_is_fitted(self)
         # The map finds NaN as it goes; a scan beforehand would take about as long as the map.
-        X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, ensure_all_finite=False, reset=False)
+        X = validated(self, X, accept_sparse=_SPARSE_FORMATS, ensure_all_finite=False, reset=False)
         return self._components.apply(X)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """Apply the pseudo-inverse: give the shortest vectors whose images lie nearest to the rows of `X`."""
         check_is_fitted(self)
-        X = check_array(X, accept_sparse=_SPARSE_FORMATS)
+        X = checked(X, accept_sparse=_SPARSE_FORMATS)
         if X.shape[1] != self.n_components_:
             raise ValueError(f"X has {X.shape[1]} columns, but transform gives {self.n_components_}")
         return self._components.invert(X)
