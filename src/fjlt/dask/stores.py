@@ -10,10 +10,11 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from fjlt.base.atomic import replacing
 from fjlt.base.extras import require
 from fjlt.io import ReadOptions, Source, open_source
-from fjlt.io.sink import output_format, output_place
+from fjlt.io.format.zarr import create_array, replacing_member
+from fjlt.io.output import Output
+from fjlt.io.sink import output_format, output_place, output_slot
 from fjlt.io.source import reading
 from fjlt.transform import Transform
 
@@ -62,23 +63,27 @@ def project_zarr(
     ...     project_zarr("X.zarr", "Y.zarr", fjlt.plan(1000, 64), cluster.scheduler_address)
     50
     """
-    zarr = require("zarr", "dask", _PURPOSE)
+    require("zarr", "dask", _PURPOSE)
     opened = open_source(source, ReadOptions(transpose=transpose))
     if opened.format != "zarr":
         raise ValueError(f"{source} is {opened.format}, and a cluster reads only Zarr: project it locally")
+    if opened.sparse:
+        raise ValueError(f"{source} is sparse, and a cluster reads only dense Zarr: project it locally")
     if opened.width != transform.shape[1]:
         raise ValueError(f"{source} has {opened.width} columns, but the map takes {transform.shape[1]}")
     if output_format(target) != "zarr":
         raise ValueError(f"cannot write {target}: a cluster writes only Zarr, so end the name in .zarr")
     path, name, _ = output_place(target, [opened])
+    if (slot := output_slot(target)) is not None:
+        slot.check_rows(opened.count_rows())
     result = transform.apply(_points(opened, transpose), threads=threads)
     height = max(1, result.chunksize[0])
     result = result.rechunk({0: height})  # no two tasks may share a stored chunk
 
-    with _connected(scheduler) as client, replacing(path) as draft:
-        zarr.create_array(
-            str(draft), name=name, shape=result.shape, dtype=result.dtype, chunks=(height, result.shape[1])
-        )
+    output = Output("zarr", result.shape[1], result.dtype, [], None, None, False, name, path, slot=slot)
+
+    with _connected(scheduler) as client, replacing_member(path) as draft:
+        create_array(output, draft, result.shape[0], (height, result.shape[1]))
         _store(result, draft / (name or ""), client)
     return result.shape[0]
 
@@ -137,7 +142,8 @@ def _store(result: da.Array, folder: Path, client: Any) -> None:
         done.result()
     except BaseException:
         # A write that outlived the draft would create its folders anew. Without metadata none can start.
-        (folder / "zarr.json").unlink(missing_ok=True)
+        for metadata in ("zarr.json", ".zarray"):
+            (folder / metadata).unlink(missing_ok=True)
         with suppress(Exception):  # the cluster may be gone, and the first error is the one to tell
             done.cancel()
             deadline = time.monotonic() + _SECONDS_TO_STOP

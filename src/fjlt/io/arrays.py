@@ -6,14 +6,15 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
+from fjlt.base.validation import is_sparse
 from fjlt.io.source import BATCH_BYTES, Batch, Batches, Source, batch_rows, check_width, spans
 from fjlt.io.table.columns import listing
 
 MAX_EMPTY_ROWS = 10**7
 MAX_CHUNK_ROW_BYTES = 256 << 20
 MAX_EXPANSION = 10**4
+GENES_ARE_POINTS = "; the points are genes, and --transpose makes them cells"
 
 
 def numeric_dtype(dtype: np.dtype) -> np.dtype:
@@ -45,6 +46,11 @@ def check_expansion(claimed: int, stored: Callable[[], int]) -> None:
         raise ValueError(f"it claims {claimed} bytes and stores {size}: it is damaged or was never filled")
 
 
+def check_empty_rows(rows: int, entries: int) -> None:
+    if rows > MAX_EMPTY_ROWS + entries:
+        raise ValueError(f"it claims {rows} rows for {entries} entries: over {MAX_EMPTY_ROWS} are empty")
+
+
 def array_source(opener: Callable[[], AbstractContextManager[Any]], transpose: bool) -> Source:
     """Stream the dense array that `opener` gives: NumPy's, HDF5's or Zarr's."""
     notes: list[str] = []
@@ -71,19 +77,20 @@ def array_source(opener: Callable[[], AbstractContextManager[Any]], transpose: b
 
 def memory_source(matrix: Any, transpose: bool) -> Source:
     """A source over a dense or sparse matrix that is already loaded."""
-    if not scipy.sparse.issparse(matrix):
+    if not is_sparse(matrix):
         source = array_source(lambda: nullcontext(matrix), transpose)
         shape = (source.count_rows(), source.width)
         dense = np.asarray(matrix.T if transpose else matrix, source.dtype).reshape(shape)
         source.whole = lambda: Batch(dense)
         return source
+    import scipy.sparse
+
     if matrix.format in ("csr", "csc", "bsr"):
         matrix.check_format(full_check=True)  # SciPy's loops trust the indices
         if (np.diff(matrix.indptr) < 0).any():
             raise ValueError("its sparse row pointers are out of order: it is damaged")
     rows, width = matrix_shape(matrix.shape, transpose, [])
-    if rows > MAX_EMPTY_ROWS + matrix.nnz:
-        raise ValueError(f"it claims {rows} rows for {matrix.nnz} entries: over {MAX_EMPTY_ROWS} are empty")
+    check_empty_rows(rows, matrix.nnz)
     dtype = numeric_dtype(matrix.dtype)
     csr = scipy.sparse.csr_array((matrix.T if transpose else matrix).reshape((rows, width)), dtype=dtype)
     step = max(1, BATCH_BYTES * rows // (16 * csr.nnz + 8 * rows + 1))
@@ -138,5 +145,9 @@ def choose_array(shapes: Mapping[str, tuple[int, ...]], wanted: str | None, file
     matrices = [name for name, shape in shapes.items() if sum(side != 1 for side in shape) > 1]
     candidates = ["X"] if "X" in shapes else matrices or list(shapes)
     if len(candidates) > 1:
-        raise ValueError(f"it holds several arrays, {known}; choose one as in {file}:{candidates[0]}")
+        # The largest is likeliest to be the points, beside their queries, labels or neighbours.
+        offered = (
+            "train" if "train" in candidates else max(candidates, key=lambda key: math.prod(shapes[key]))
+        )
+        raise ValueError(f"it holds several arrays, {known}; choose one as in {file}:{offered}")
     return candidates[0]

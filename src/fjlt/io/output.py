@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from fjlt.io.container.slots import Slot
+
 # Takes the rows, and the cells of each carried column.
 Write = Callable[[np.ndarray, list[list[str]]], None]
 
@@ -24,3 +26,4 @@ class Output:
     dataset: str | None = None  # the array's name in a container
     earlier: Path = Path()  # what the draft will replace
     inputs: tuple[str, ...] = ()  # the arrays there that are being read
+    slot: Slot | None = None  # its place in an existing AnnData file

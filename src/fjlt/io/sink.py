@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from fjlt.base.atomic import replacing
+from fjlt.io.container.slots import Slot
 from fjlt.io.format import FORMATS, WRITE_FORMATS
 from fjlt.io.format.delimited import start_delimited
 from fjlt.io.format.zarr import zarr_target
@@ -42,6 +42,8 @@ class Sink:
 
     def finish(self) -> None:
         """Write out the rest, so that only a rename remains: several outputs can then fail as one."""
+        if self._output.slot is not None:
+            self._output.slot.check_rows(self.rows)
         self._writer.close()
 
     def write(
@@ -57,6 +59,8 @@ class Sink:
         ]
         if any(len(cells) != len(rows) for cells in carried):
             raise ValueError(f"each of the {len(rows)} rows needs a cell in {listing(output.carried)}")
+        if output.slot is not None and ids:
+            output.slot.check_ids(self.rows, ids)
         if len(rows):
             self._write(rows, carried)
             self.rows += len(rows)
@@ -128,6 +132,7 @@ def open_sink(
     ----------
     name : str or path
         ``file.h5:dataset`` and ``store.zarr:array`` keep the other arrays there. The default dataset is X.
+        An existing AnnData file takes ``obsm/NAME``, and a new ``.h5ad`` file is written as AnnData.
         "-" is standard output, which gets TSV as it comes.
     width, dtype
         Of the rows to come.
@@ -160,13 +165,19 @@ def open_sink(
     if source is not None:
         inputs, id_name, text_names = [*inputs, source], source.id_name, source.text_names
     carried, notes = [*([id_name] if id_name else []), *text_names], []
+    slot = output_slot(name)
+    if slot is not None:  # AnnData has the names already, and takes no arrays beside the matrix
+        notes += (
+            [f"AnnData's tables are left as they are, without {listing(text_names)}"] if text_names else []
+        )
+        carried = []
     if carried and not FORMATS[kind].holds_text:
         notes.append(f"{kind} holds numbers only; to keep {listing(carried)}, write .csv, .parquet or .h5")
         carried = []
     if kind == "fvecs" and dtype.itemsize > 4:
         notes.append(f"fvecs holds float32, so the {dtype} values are rounded")
     names = None if column_names is None else list(column_names)
-    output = Output(kind, width, dtype, carried, id_name, names, vector)
+    output = Output(kind, width, dtype, carried, id_name, names, vector, slot=slot)
     if name == STANDARD_OUTPUT:
         yield Sink(output, start_delimited(output, sys.stdout), notes, ExitStack())
         return
@@ -176,13 +187,22 @@ def open_sink(
         FORMATS[kind].write,
     )
     assert start is not None
-    with replacing(path) as draft, ExitStack() as writer:
-        yield Sink(output, writer.enter_context(start(output, draft)), notes, writer)
+    with FORMATS[kind].replacing(path) as draft, ExitStack() as writer:
+        sink = Sink(output, writer.enter_context(start(output, draft)), notes, writer)
+        yield sink
+        sink.finish()
+
+
+def output_slot(name: str | os.PathLike[str]) -> Slot | None:
+    """The place of `name` in an existing AnnData file. Raises ValueError where writing would do damage."""
+    find = FORMATS[output_format(name)].slot
+    return None if find is None else find(*split_dataset(name))
 
 
 def output_place(name: str | os.PathLike[str], inputs: Iterable[Input]) -> tuple[Path, str | None, list[str]]:
     """The path that writing `name` replaces, the array's name in it, and the arrays there that are inputs."""
     kind, (path, dataset) = output_format(name), split_dataset(name)
+    output_slot(name)
     if kind == "zarr":
         path, dataset = zarr_target(path, dataset)
     being_read = []

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 BATCH_BYTES = 16 << 20
 MAX_WIDTH = 2**31 - 1
@@ -130,9 +129,14 @@ class Source:
             return self.whole()
         if self.sparse or self.rows is None:
             parts = list(self.stream())
-            empty = (scipy.sparse.csr_array if self.sparse else np.empty)((0, self.width), dtype=self.dtype)
-            blocks = [empty, *(part.values for part in parts)]
-            values = scipy.sparse.csr_array(scipy.sparse.vstack(blocks)) if self.sparse else np.vstack(blocks)
+            blocks = [part.values for part in parts]
+            if self.sparse:
+                import scipy.sparse
+
+                empty = scipy.sparse.csr_array((0, self.width), dtype=self.dtype)
+                values = scipy.sparse.csr_array(scipy.sparse.vstack([empty, *blocks]))
+            else:
+                values = np.vstack([np.empty((0, self.width), self.dtype), *blocks])
         else:  # filled in place, to hold the matrix once rather than twice
             parts, values, start = [], np.empty((self.rows, self.width), self.dtype), 0
             for part in self.stream():

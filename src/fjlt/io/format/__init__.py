@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from fjlt.base.atomic import replacing
+from fjlt.io.container.slots import Slot
 from fjlt.io.format import (
     delimited,
     hdf5,
@@ -42,6 +44,8 @@ class Format:
     transposes: bool = False  # its reader can give the columns as rows
     holds_text: bool = False
     holds_complex: bool = False
+    slot: Callable[[Path, str | None], Slot | None] | None = None  # refuses a place where writing does damage
+    replacing: Callable[[Path], AbstractContextManager[Path]] = replacing
 
 
 _DELIMITED = partial(
@@ -72,8 +76,18 @@ FORMATS: dict[str, Format] = {
         transposes=True,
         holds_text=True,
         holds_complex=True,
+        slot=hdf5.hdf5_slot,
     ),
-    "zarr": Format(zarr.read_zarr, zarr.write_zarr, container=True, transposes=True, holds_complex=True),
+    "loom": Format(hdf5.read_hdf5, container=True, transposes=True),
+    "zarr": Format(
+        zarr.read_zarr,
+        zarr.write_zarr,
+        container=True,
+        transposes=True,
+        holds_complex=True,
+        slot=zarr.zarr_slot,
+        replacing=zarr.replacing_member,
+    ),
     "mat": Format(
         matlab.read_mat, signatures=(b"MATLAB 5.0", b"MATLAB 7.3"), container=True, transposes=True
     ),

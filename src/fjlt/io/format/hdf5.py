@@ -1,4 +1,4 @@
-"""HDF5, and the MATLAB files that are HDF5."""
+"""HDF5: bare, or as AnnData, 10x Genomics and loom use it."""
 
 import json
 import shutil
@@ -8,185 +8,162 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy  # loads its subpackages only when they are used
 
 from fjlt.base.extras import require
-from fjlt.io.arrays import array_source, attach, check_expansion, choose_array, memory_source
+from fjlt.io.container import nodes
+from fjlt.io.container.guarded import guarded_file
+from fjlt.io.container.nodes import CARRIED_ATTRIBUTE
+from fjlt.io.container.slots import ANNDATA_ARRAY, ANNDATA_MAPPING, Slot, anndata_refusal, find_slot
+from fjlt.io.container.tree import tree_source
 from fjlt.io.options import ReadOptions
 from fjlt.io.output import Output, Write
-from fjlt.io.source import Batches, Source, batch_rows
+from fjlt.io.source import Source, batch_rows
+from fjlt.io.table.columns import OUTPUT_PREFIX
 
-# On an HDF5 dataset: JSON that names the datasets holding its ids and text columns.
-CARRIED_ATTRIBUTE = "fjlt_columns"
-MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
+_ANNDATA_MAPPINGS = ("layers", "obsm", "obsp", "uns", "varm", "varp")
+_ANNDATA_STRINGS = {"encoding-type": "string-array", "encoding-version": "0.2.0"}
+
+
+def _h5py() -> Any:
+    return require("h5py", "files", "Reading and writing HDF5 and MATLAB 7.3 files")
 
 
 def read_hdf5(path: Path, dataset: str | None, options: ReadOptions, matlab: bool = False) -> Source:
-    h5py = require("h5py", "files", "Reading HDF5 and MATLAB 7.3 files")
-
-    @contextmanager
-    def opener() -> Iterator[Any]:
-        with h5py.File(path, "r") as file:
-            yield file[name]
-
-    with h5py.File(path, "r") as file:
-        shapes = dict(_hdf5_shapes(file))
-        if dataset is not None and dataset in file and (shape := _hdf5_shape(file[dataset])):
-            shapes[dataset] = shape  # links are not visited
-        name = choose_array(shapes, dataset, path.name)
-        node = file[name]
-        if isinstance(node, h5py.Group):
-            source = memory_source(_hdf5_sparse(node), options.transpose)
-        else:
-            _check_stored(node)
-            turn = options.transpose != matlab  # MATLAB stores by columns
-            if node.dtype.names:
-                source = memory_source(node["real"] + 1j * node["imag"], turn)
-            else:
-                source = array_source(opener, turn)
-        if CARRIED_ATTRIBUTE in node.attrs and not options.transpose:
-            _stream_carried(source, path, json.loads(node.attrs[CARRIED_ATTRIBUTE]))
-        elif name == "X":
-            _attach_anndata_names(source, file, "var" if options.transpose else "obs")
-        if matlab and name == "X" and not options.transpose:
-            attach_labels(source, {key: file[key] for key in ("Y", "y") if key in shapes})
-    source.dataset = name
-    return source
+    return tree_source(lambda: _h5py().File(path, "r"), path.name, dataset, options.transpose, matlab)
 
 
-def attach_labels(source: Source, candidates: dict[str, Any]) -> None:
-    for name, labels in candidates.items():
-        if getattr(labels, "shape", None) in (
-            (source.rows, 1),
-            (1, source.rows),
-        ) and not scipy.sparse.issparse(labels):
-            cells = [str(label).removesuffix(".0") for label in np.ravel(labels).tolist()]
-            attach(source, None, None, {"label": cells})
-            source.notes.append(f"{name} is carried as the text column 'label'")
-            return
-
-
-def _attach_anndata_names(source: Source, file: Any, table: str) -> None:
-    if table not in file or _attribute(file[table], "encoding-type") != "dataframe":
-        return
-    names = file[table][_attribute(file[table], "_index")]
-    if not hasattr(names, "dtype"):  # strings that may be missing are a group
-        names = names.get("values")
-    if names is not None and names.shape == (source.rows,) and names.dtype.kind in "OS":
-        attach(source, "id", _check_stored(names).asstr("utf-8")[:].tolist(), {})
-        source.notes.append(f"ids: the index of {table}")
-
-
-def _stream_carried(source: Source, path: Path, carried: dict[str, Any]) -> None:
-    h5py, numbers, datasets = require("h5py", "files", "Reading HDF5"), source.stream, carried["datasets"]
-    with h5py.File(path, "r") as file:
-        if not all(name in file and file[name].shape == (source.rows,) for name in datasets.values()):
-            return
-
-    def stream() -> Batches:
-        start = 0
-        with h5py.File(path, "r") as file:
-            for batch in numbers():
-                rows = slice(start, start + len(batch))
-                batch.text = {key: file[name].asstr()[rows].tolist() for key, name in datasets.items()}
-                batch.ids, start = batch.text.pop(carried["ids"], None), rows.stop
-                yield batch
-
-    source.stream, source.id_name = stream, carried["ids"]
-    source.text_names = [key for key in datasets if key != carried["ids"]]
-
-
-def _attribute(node: Any, name: str) -> str:
-    value = node.attrs.get(name, "")
-    return value.decode() if isinstance(value, bytes) else str(value)
-
-
-def _hdf5_shape(node: Any) -> tuple[int, ...] | None:
-    """The shape of a dataset of numbers, or of a group that is a sparse matrix of MATLAB or AnnData."""
-    if not hasattr(node, "dtype"):
-        if "MATLAB_sparse" in node.attrs:
-            return int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
-        if _attribute(node, "encoding-type") in ("csr_matrix", "csc_matrix"):
-            return tuple(int(side) for side in node.attrs["shape"])
+def hdf5_slot(path: Path, dataset: str | None) -> Slot | None:
+    if _starts_anndata(path, dataset):
+        if dataset not in (None, "X") and dataset.rpartition("/")[0] != "obsm":
+            raise anndata_refusal(path, dataset)
         return None
-    if "MATLAB_empty" in node.attrs or not (_attribute(node, "MATLAB_class") or "int").startswith(
-        MATLAB_NUMBERS
-    ):
+    if not _has_content(path):
         return None
-    numeric = node.dtype.kind in "biufc" or node.dtype.names == ("real", "imag")
-    return getattr(node, "shape", None) if numeric else None
+    with _h5py().File(path, "r") as file:
+        return find_slot(file, path, dataset)
 
 
-def _hdf5_shapes(file: Any) -> Iterator[tuple[str, tuple[int, ...]]]:
-    names: list[str] = []
-    file.visit(names.append)
-    for name in names:
-        if not name.startswith("#") and (shape := _hdf5_shape(file[name])):  # MATLAB's own start with #
-            yield name, shape
+def _has_content(path: Path) -> bool:
+    if not path.is_file() or not path.stat().st_size:
+        return False
+    if not _h5py().is_hdf5(path):
+        raise ValueError(f"cannot write {path}: it exists and is not an HDF5 file")
+    return True
 
 
-def _check_stored(dataset: Any) -> Any:
-    if not dataset.is_virtual:
-        check_expansion(dataset.nbytes, dataset.id.get_storage_size)
-    return dataset
+def _starts_anndata(path: Path, dataset: str | None) -> bool:
+    """Whether the output is a new AnnData file: none is there, or one with just our earlier result."""
+    if path.suffix.lower() != ".h5ad":
+        return False
+    if not _has_content(path):
+        return True
+    with _h5py().File(path, "r") as file:
+        name, present = dataset or "X", list[str]()
+        if name not in file:
+            return False
+        if nodes.is_anndata(file) and CARRIED_ATTRIBUTE not in file[name].attrs:
+            return False
+        file.visit(present.append)
+        ours = {name, "obs/_index", "var/_index", *_carried_by(file[name])}
+        return all(key in ours or not nodes.is_array(file[key]) for key in present)
 
 
-def _hdf5_sparse(group: Any) -> Any:
-    names = ("data", "ir", "jc") if "MATLAB_sparse" in group.attrs else ("data", "indices", "indptr")
-    data, indices, pointers = (_check_stored(group[key])[:] if key in group else np.empty(0) for key in names)
-    by_rows = _attribute(group, "encoding-type") == "csr_matrix"
-    layout = scipy.sparse.csr_array if by_rows else scipy.sparse.csc_array
-    return layout((data, indices.astype(np.int64), pointers.astype(np.int64)), shape=_hdf5_shape(group))
+def _carried_by(dataset: Any) -> list[str]:
+    return list(json.loads(dataset.attrs.get(CARRIED_ATTRIBUTE, "{}")).get("datasets", {}).values())
 
 
 @contextmanager
 def write_hdf5(output: Output, draft: Path) -> Iterator[Write]:
-    """Write the dataset into a copy of the earlier file."""
-    name, earlier, inputs = output.dataset or "X", output.earlier, list(output.inputs)
-    h5py = require("h5py", "files", "Writing HDF5")
-    if earlier.is_file() and earlier.stat().st_size:
-        if not h5py.is_hdf5(earlier):
-            raise ValueError(f"cannot write {earlier}: it exists and is not an HDF5 file")
-        shutil.copyfile(earlier, draft)
-    beside = {column: f"{name}_{column.replace('/', '_')}" for column in output.carried}
+    """Write the dataset into a copy of the earlier file, or into a new AnnData file."""
+    name = output.dataset or "X"
+    anew = not output.inputs and _starts_anndata(output.earlier, output.dataset)
+    if not anew and _has_content(output.earlier):
+        shutil.copyfile(output.earlier, draft)
+    with guarded_file(_h5py(), draft) as call:
+        paths = [name, *call(_start_anndata if anew else _start_dataset, output, name)]
+        numbered, rows = anew and output.id_name is None, 0
 
-    def write(values: np.ndarray, carried: list[list[str]]) -> None:
-        parts: list[Any] = [values, *carried]
-        for dataset, rows in zip(datasets, parts, strict=True):
-            start = len(dataset)
-            dataset.resize(start + len(rows), axis=0)
-            dataset[start:] = rows
+        def write(values: np.ndarray, carried: list[list[str]]) -> None:
+            nonlocal rows
+            numbers = [list(map(str, range(rows, rows + len(values))))] if numbered else []
+            call(_append, paths, [values, *numbers, *carried])
+            rows += len(values)
 
-    # Through a Python file, because HDF5's own driver does not recover from a full disk.
-    existing = draft.exists()
-    with (
-        draft.open("r+b" if existing else "w+b") as raw,
-        h5py.File(raw, "r+" if existing else "w") as file,
-    ):
-        _clear_hdf5(file, name, list(beside.values()), inputs, f"cannot write {earlier}:{name}")
-        chunks = (max(1, batch_rows(output.width, output.dtype) // 64), min(output.width, 1 << 20))
-        datasets = [
-            file.create_dataset(
-                name, (0, output.width), output.dtype, maxshape=(None, output.width), chunks=chunks
-            )
-        ]
-        datasets += [
-            file.create_dataset(key, (0,), h5py.string_dtype(), maxshape=(None,)) for key in beside.values()
-        ]
-        if beside:
-            datasets[0].attrs[CARRIED_ATTRIBUTE] = json.dumps({"ids": output.id_name, "datasets": beside})
         yield write
 
 
-def _clear_hdf5(file: Any, name: str, beside: list[str], inputs: list[str], refusal: str) -> None:
+def _append(file: Any, paths: list[str], parts: list[Any]) -> None:
+    for path, rows in zip(paths, parts, strict=True):
+        dataset = file[path]
+        start = len(dataset)
+        dataset.resize(start + len(rows), axis=0)
+        dataset[start:] = rows
+
+
+def _create(file: Any, output: Output, name: str, columns: list[str]) -> Any:
+    """An empty matrix, and an empty column of text at each of the paths `columns`."""
+    for path in columns:
+        file.create_dataset(path, (0,), _h5py().string_dtype(), maxshape=(None,))
+    chunks = (max(1, batch_rows(output.width, output.dtype) // 64), min(output.width, 1 << 20))
+    shape = (0, output.width)
+    return file.create_dataset(name, shape, output.dtype, maxshape=(None, output.width), chunks=chunks)
+
+
+def _start_dataset(file: Any, output: Output, name: str) -> list[str]:
+    beside = {column: f"{name}_{column.replace('/', '_')}" for column in output.carried}
+    _clear(file, name, list(beside.values()), output.inputs, f"cannot write {output.earlier}:{name}")
+    matrix = _create(file, output, name, list(beside.values()))
+    if beside:
+        matrix.attrs[CARRIED_ATTRIBUTE] = json.dumps({"ids": output.id_name, "datasets": beside})
+    if output.slot is not None:
+        matrix.attrs.update(ANNDATA_ARRAY)
+        if "encoding-type" not in matrix.parent.attrs:
+            matrix.parent.attrs.update(ANNDATA_MAPPING)
+    return list(beside.values())
+
+
+def _start_anndata(file: Any, output: Output, name: str) -> list[str]:
+    """The ids become the index of obs, and the text its columns."""
+    text: dict[str, str] = {}
+    for column in output.carried[output.id_name is not None :]:
+        key = column.replace("/", "_")
+        while key in ("_index", ".", *text.values()):
+            key += "_"
+        text[column] = key
+    file.attrs.update({"encoding-type": "anndata", "encoding-version": "0.1.0"})
+    for key in _ANNDATA_MAPPINGS:
+        file.create_group(key).attrs.update(ANNDATA_MAPPING)
+    for table, order in (("obs", list(text.values())), ("var", [])):
+        attributes = file.create_group(table).attrs
+        attributes.update({"encoding-type": "dataframe", "encoding-version": "0.2.0", "_index": "_index"})
+        attributes["column-order"] = np.array(order, _h5py().string_dtype())
+    paths = [f"obs/{key}" for key in ("_index", *text.values())]
+    matrix = _create(file, output, name, [*paths, "var/_index"])
+    for path in (*paths, "var/_index"):
+        file[path].attrs.update(_ANNDATA_STRINGS)
+    if name == "X":
+        _append(
+            file,
+            ["var/_index"],
+            [output.column_names or [f"{OUTPUT_PREFIX}{i}" for i in range(output.width)]],
+        )
+    datasets = dict(zip(output.carried, paths[output.id_name is None :], strict=True))
+    matrix.attrs.update(ANNDATA_ARRAY)
+    matrix.attrs[CARRIED_ATTRIBUTE] = json.dumps({"ids": output.id_name, "datasets": datasets})
+    return paths
+
+
+def _clear(file: Any, name: str, beside: list[str], inputs: tuple[str, ...], refusal: str) -> None:
     """Remove an earlier output of this name, and nothing else."""
     if any(name.startswith(f"{other}/") or (name in file and file[name] == file[other]) for other in inputs):
         raise ValueError(f"{refusal}: that is the input; choose another dataset")
     if name in file:
-        if not hasattr(file[name], "dtype"):
+        if not nodes.is_array(file[name]):
             raise ValueError(f"{refusal}: that is a group; choose another dataset")
-        carried = json.loads(file[name].attrs.get(CARRIED_ATTRIBUTE, "{}")).get("datasets", {})
-        for key in [name, *(key for key in carried.values() if key.startswith(f"{name}_") and key in file)]:
+        for key in [
+            name,
+            *(key for key in _carried_by(file[name]) if key.startswith(f"{name}_") and key in file),
+        ]:
             del file[key]
     if taken := [key for key in beside if key in file]:
         raise ValueError(f"{refusal}: its ids or text would replace {taken[0]!r}; choose another dataset")

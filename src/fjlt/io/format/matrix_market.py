@@ -5,22 +5,20 @@ import re
 from pathlib import Path
 
 import numpy as np
-import scipy  # loads its subpackages only when they are used
 
-from fjlt.io.arrays import (
-    attach,
-    memory_source,
-)
+from fjlt.io.arrays import GENES_ARE_POINTS, attach, memory_source
 from fjlt.io.options import ReadOptions
 from fjlt.io.source import MAX_WIDTH, Source
 from fjlt.io.text import blocks
 
 _REAL = r"[-+]?+(?:(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?+[0-9]++)?+|(?i:nan|inf(?:inity)?))"
-_MARKET_VALUES = {"real": [_REAL], "double": [_REAL], "complex": [_REAL] * 2, "integer": ["-?+[0-9]++"],
-                  "unsigned-integer": ["[0-9]++"], "pattern": []}  # fmt: skip
+_MARKET_VALUES = {"real": [_REAL], "double": [_REAL], "complex": [_REAL] * 2, "integer": ["[-+]?+[0-9]++"],
+                  "unsigned-integer": ["[+]?+[0-9]++"], "pattern": []}  # fmt: skip
 
 
 def read_matrix_market(path: Path, options: ReadOptions) -> Source:
+    import scipy.io
+
     content = _checked_market("".join(block.text for block in blocks(path, options.encoding, [])))
     matrix = scipy.io.mmread(io.BytesIO(content)) if isinstance(content, bytes) else content
     source = memory_source(matrix, options.transpose)
@@ -34,7 +32,7 @@ def read_matrix_market(path: Path, options: ReadOptions) -> Source:
             raise ValueError(f"it has {source.rows} rows, and {names.name} beside it names {len(ids)}")
         attach(source, "barcode" if options.transpose else "feature", ids, {})
         source.paths.append(names)
-        hint = "" if options.transpose else "; the points are genes, and --transpose makes them cells"
+        hint = "" if options.transpose else GENES_ARE_POINTS
         source.notes.append(f"ids: {names.name}{hint}")
     return source
 

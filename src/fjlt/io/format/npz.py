@@ -4,7 +4,6 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
-import scipy  # loads its subpackages only when they are used
 
 from fjlt.io.arrays import choose_array, matrix_shape, memory_source, numeric_dtype
 from fjlt.io.flat import stream_rows
@@ -25,6 +24,8 @@ def read_npz(path: Path, dataset: str | None, options: ReadOptions) -> Source:
                 with archive.open(member) as file:
                     headers[member.filename[:-4]] = npy_header(file, member.file_size)
     if dataset is None and {"format", "shape", "data"} <= headers.keys():
+        import scipy.sparse
+
         with path.open("rb") as file:
             return memory_source(scipy.sparse.load_npz(file), options.transpose)  # never unpickles
     shapes = {name: shape for name, (shape, _, dtype) in headers.items() if dtype.kind in "biufc"}

@@ -5,7 +5,6 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
-import scipy  # loads its subpackages only when they are used
 
 from fjlt.io.options import ReadOptions
 from fjlt.io.source import MAX_WIDTH, Batch, Batches, Source
@@ -13,29 +12,35 @@ from fjlt.io.table.cells import number
 from fjlt.io.text import Block, blocks, head
 
 _PAIR = r"[0-9]{1,10}+:[-+.0-9eE]++"
-_SVMLIGHT_LINE = re.compile(rf"\s*+([^\s:]++(?!:))?\s*+(?:qid:(\d++)\s*+)?((?:{_PAIR}(?:[ \t]++|$))*+)\s*+")
+_SVMLIGHT_LINE = re.compile(
+    rf"\s*+([^\s:]++(?!:))?\s*+(?:qid:([-+]?+\d++)\s*+)?((?:{_PAIR}(?:[ \t]++|$))*+)\s*+"
+)
 
 
 def looks_like_svmlight(lines: list[str]) -> bool:
     lines = [line[:2000].partition("#")[0] for line in lines[:200]]
     return any(
-        re.match(r"\s*([-+.,\deE]+\s+)?(qid:\d+\s+)?\d+:[-+.\deE]+(\s+\d+:|\s*$)", line) for line in lines
+        re.match(r"\s*([-+.,\deE]+\s+)?(qid:[-+]?\d+\s+)?\d+:[-+.\deE]+(\s+\d+:|\s*$)", line)
+        for line in lines
     ) and all(":" in token for line in lines for token in line.split()[1:-1])
 
 
 def read_svmlight(path: Path, options: ReadOptions) -> Source:
+    import scipy.sparse
+
     notes: list[str] = []
     start = head(path, options.encoding).text
     declared = re.search(r"^# Column indices are (zero|one)-based", start, re.M)  # by scikit-learn
     base = options.index_base
     if base is None and declared:
         base = int(declared[1] == "one")
+    unlabelled = re.search(r"^[ \t]*\d+:", start, re.M) is not None
     width, rows = options.width, None
     if width is None:
         rows, low, high = 0, 1, -1
         with closing(blocks(path, options.encoding, notes)) as parts:
             for block in parts:
-                lines, _, _, indices, _ = _parse_svmlight(block)
+                lines, _, _, indices, _ = _parse_svmlight(block, unlabelled, notes)
                 rows += len(lines)
                 low, high = int(indices.min(initial=low)), int(indices.max(initial=high))
         if base is None and low == 0 and not options.same_columns:
@@ -50,7 +55,7 @@ def read_svmlight(path: Path, options: ReadOptions) -> Source:
     def stream() -> Batches:
         with closing(blocks(path, options.encoding, notes)) as parts:
             for block in parts:
-                lines, text, pointers, indices, values = _parse_svmlight(block)
+                lines, text, pointers, indices, values = _parse_svmlight(block, unlabelled, notes)
                 if (outside := np.flatnonzero((indices < first) | (indices >= columns + first))).size:
                     line, index = (
                         lines[np.searchsorted(pointers, outside[0], "right") - 1],
@@ -82,15 +87,25 @@ def read_svmlight(path: Path, options: ReadOptions) -> Source:
 
 
 def _parse_svmlight(
-    block: Block,
+    block: Block, unlabelled: bool, notes: list[str]
 ) -> tuple[list[int], dict[str, list[str]], np.ndarray, np.ndarray, np.ndarray]:
-    """Each row's line number, its label and query, and the row pointers, indices and values as written."""
+    """Each row's line number, its label and query, and the row pointers, indices and values as written.
+
+    A row with no label and no entry is written as a blank, or where rows are `unlabelled`, as an empty line.
+    """
     lines, pairs = [], []
     text: dict[str, list[str]] = {"label": [], "qid": []}
     for line, content in enumerate(block.lines(), block.line):
-        content = content.partition("#")[0]
+        content, remark, _ = content.partition("#")
         if not content.strip():
-            continue
+            kept = not remark and (unlabelled or bool(content))
+            note = (
+                "a line with no label and no entry is a row of zeros" if kept else "empty lines are skipped"
+            )
+            if not remark and note not in notes:
+                notes.append(note)
+            if not kept:
+                continue
         if not (row := _SVMLIGHT_LINE.fullmatch(content)):
             raise _bad_pair(line, content)
         lines.append(line)

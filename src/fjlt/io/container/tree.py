@@ -1,0 +1,139 @@
+"""Finding the matrix in a tree of arrays, and the names of its rows."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from fjlt.io.arrays import GENES_ARE_POINTS, array_source, choose_array, memory_source
+from fjlt.io.container import nodes
+from fjlt.io.container.nodes import CARRIED_ATTRIBUTE, Opener, checked, is_array, shape_of
+from fjlt.io.container.sparse import sparse_source
+from fjlt.io.source import Batches, Source
+
+# The table that names the rows, and the one that names the columns, of each part of an AnnData file.
+_ANNDATA_AXES = {
+    "X": ("obs", "var"),
+    "layers": ("obs", "var"),
+    "obsm": ("obs", None),
+    "varm": ("var", None),
+    "obsp": ("obs", "obs"),
+    "varp": ("var", "var"),
+    "raw/X": ("obs", "raw/var"),
+    "raw.X": ("obs", "raw.var"),
+    "raw/varm": ("raw/var", None),
+}
+_LOOM_NAMES = {"row_attrs": ("Accession", "Gene", "var_names"), "col_attrs": ("CellID", "obs_names")}
+
+
+def tree_source(
+    opener: Opener, file: str, dataset: str | None, transpose: bool, matlab: bool = False
+) -> Source:
+    """`opener` gives the root of an HDF5 file or a Zarr store, and `file` is its name in messages."""
+
+    @contextmanager
+    def array() -> Iterator[Any]:
+        with opener() as root:
+            yield _Reversed(root[name]) if matlab else root[name]
+
+    with opener() as root:
+        name = _choose(root, dataset, file)
+        node = root[name]
+        if not is_array(node) and (form := nodes.sparse_form(node)):
+            source = sparse_source(opener, name, form, transpose)
+        elif checked(node).dtype.names:
+            values = node["real"] + 1j * node["imag"]
+            source = memory_source(values.T if matlab else values, transpose)
+        else:
+            source = array_source(array, transpose)
+        source.dataset = name
+        _name_rows(source, opener, root, transpose)
+    return source
+
+
+class _Reversed:
+    """An array as MATLAB means it: HDF5 holds its axes in the opposite order."""
+
+    def __init__(self, stored: Any) -> None:
+        self._stored, self.dtype, self.shape = stored, stored.dtype, stored.shape[::-1]
+        self.chunks = stored.chunks and stored.chunks[::-1]
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._stored[(..., *(index[::-1] if isinstance(index, tuple) else [index]))].T
+
+
+def _choose(root: Any, dataset: str | None, file: str) -> str:
+    name = dataset or ("matrix" if nodes.is_loom(root) else "X")
+    if name in root and shape_of(root[name]):
+        return name
+    shapes = nodes.shapes_in(root)
+    if dataset is None and name in root and nodes.attribute(root[name], "encoding-type") != "null":
+        other = f", or name another array, as in {file}:{next(iter(shapes))}" if shapes else ""
+        raise ValueError(
+            f"its {name} is neither an array of numbers nor a CSR or CSC matrix; save it so{other}"
+        )
+    if dataset is None and (counts := [key for key in shapes if nodes.is_tenx(root[key])]):
+        shapes = {key: shapes[key] for key in counts}
+    name = choose_array(shapes, dataset, file)
+    frame = root[name.rpartition("/")[0]] if "/" in name else root
+    if "pandas_type" in frame.attrs and frame.attrs.get("nblocks", 1) != 1:
+        raise ValueError("pandas has split its table by type; save it with read_hdf(...).to_parquet(...)")
+    return name
+
+
+def _name_rows(source: Source, opener: Opener, root: Any, transpose: bool) -> None:
+    def fits(path: str | None) -> bool:
+        return path is not None and path in root and nodes.length(root[path]) == source.rows
+
+    name = source.dataset or ""
+    if CARRIED_ATTRIBUTE in root[name].attrs and not transpose:
+        carried = json.loads(root[name].attrs[CARRIED_ATTRIBUTE])
+        if carried["datasets"] and all(map(fits, carried["datasets"].values())):
+            _stream_carried(source, opener, carried["ids"], carried["datasets"])
+            return
+    id_name, paths = _names_by_convention(root, name, transpose)
+    hint = GENES_ARE_POINTS if id_name == "feature" else ""
+    if path := next(filter(fits, paths), None):
+        _stream_carried(source, opener, id_name, {id_name: path})
+    if path or hint:
+        source.notes.append(f"ids: {path or 'none'}{hint}")
+
+
+def _names_by_convention(root: Any, name: str, transpose: bool) -> tuple[str, list[Any]]:
+    """What the ids of the array `name` are called, and where they may be."""
+    group = name.rpartition("/")[0]
+    if nodes.is_tenx(root[name]):
+        if transpose:
+            return "barcode", [f"{name}/barcodes"]
+        return "feature", [f"{name}/{key}" for key in ("features/id", "genes", "features/name")]
+    if nodes.is_loom(root):
+        if name == "matrix" or group == "layers":
+            table, id_name = ("col_attrs", "barcode") if transpose else ("row_attrs", "feature")
+        elif group in _LOOM_NAMES and not transpose:
+            table, id_name = group, "id"
+        else:
+            return "id", []
+        texts = [key for key in sorted(root[table].keys()) if not shape_of(root[table][key])]
+        return id_name, [f"{table}/{key}" for key in (*_LOOM_NAMES[table], *texts[: len(texts) == 1])]
+    if group and "pandas_type" in root[group].attrs:
+        return "id", [f"{group}/axis{int(not transpose)}"]
+    axes = _ANNDATA_AXES.get(name if name.endswith("X") and group in ("", "raw") else group)
+    axis = axes[transpose] if axes and nodes.is_anndata(root) else None
+    return "id", [nodes.index_path(root, axis)] if axis else []
+
+
+def _stream_carried(source: Source, opener: Opener, id_name: str | None, paths: dict[str, str]) -> None:
+    numbers = source.stream
+
+    def stream() -> Batches:
+        start = 0
+        with opener() as root:
+            columns = {key: root[path] for key, path in paths.items()}
+            for batch in numbers():
+                rows = slice(start, start + len(batch))
+                batch.text = {key: nodes.strings(column, rows) for key, column in columns.items()}
+                batch.ids, start = None if id_name is None else batch.text.pop(id_name), rows.stop
+                yield batch
+
+    source.stream, source.whole, source.id_name = stream, None, id_name
+    source.text_names = [key for key in paths if key != id_name]
