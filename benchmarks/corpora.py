@@ -1,7 +1,12 @@
 """The public data that the benchmarks share."""
 
+import functools
 import gzip
+import importlib.metadata
+import json
 import os
+import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +15,8 @@ import scipy.sparse
 from fjlt.io import ReadOptions, open_source
 
 FASHION_MNIST = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
+GCIDE = Path(os.environ.get("GCIDE", "/usr/share/dictd/gcide.dict.dz"))
+WINDOW, STRIDE = 8, 4
 
 
 def images(name: str) -> np.ndarray:
@@ -29,3 +36,59 @@ def reuters(copies: int = 8) -> scipy.sparse.csr_array | None:
     stacked = scipy.sparse.csr_array(scipy.sparse.vstack([rows] * copies), dtype=np.float32)
     stacked.indices, stacked.indptr = stacked.indices.astype(np.int32), stacked.indptr.astype(np.int32)
     return stacked
+
+
+@functools.cache
+def _token_vectors() -> tuple[dict[str, int], np.ndarray]:
+    from safetensors.numpy import load_file
+
+    package = Path(str(importlib.metadata.distribution("wordllama").locate_file("wordllama")))
+    tokenizer = json.loads((package / "tokenizers" / "l2_supercat_tokenizer_config.json").read_bytes())
+    (vectors,) = load_file(package / "weights" / "l2_supercat_256.safetensors").values()
+    return tokenizer["model"]["vocab"], vectors.astype(np.float32)
+
+
+def _tokens(word: str, vocabulary: dict[str, int]) -> list[int]:
+    """By the longest match."""
+    rest, found = f"▁{word}", []
+    while rest:
+        length = next((n for n in range(min(len(rest), 16), 0, -1) if rest[:n] in vocabulary), 0)
+        found += [vocabulary[rest[:length]]] if length else []
+        rest = rest[length or 1 :]
+    return found
+
+
+def embedded(words: Sequence[str]) -> np.ndarray:
+    """For each window of words, the normalised sum of its tokens' vectors from `wordllama`."""
+    vocabulary, vectors = _token_vectors()
+    tokens = {word: _tokens(word, vocabulary) for word in set(words)}
+    stream = np.array([token for word in words for token in tokens[word]])
+    starts = np.cumsum([0, *(len(tokens[word]) for word in words)])[::STRIDE]
+    strides = scipy.sparse.csr_array(
+        (np.ones(starts[-1], np.float32), stream[: starts[-1]], starts), (len(starts) - 1, len(vectors))
+    )
+    sums = (strides[:-1] + strides[1:]) @ vectors
+    sums /= np.sqrt(np.einsum("ij,ij->i", sums, sums))[:, None]
+    return sums
+
+
+def text(points: int = 10**6, queries: int = 1000) -> tuple[np.ndarray, np.ndarray]:
+    """Windows of the GNU Collaborative International Dictionary of English, and queries from further on."""
+    content = gzip.decompress(GCIDE.read_bytes()).decode("latin-1")
+    words = re.findall(r"[A-Za-z]+", re.sub(r"\[[^\]]*\]|\\[^\\\n]*\\", " ", content))
+    end = STRIDE * (points + 1)
+    later = embedded(words[end : end + 25 * STRIDE * queries + WINDOW])
+    return embedded(words[:end]), later[::25][:queries].copy()
+
+
+def translations(language: str, count: int) -> np.ndarray | None:
+    """Windows of this system's translated messages, such as "de" or "ru"; None if it has too few."""
+    catalogues = sorted(Path("/usr/share/locale", language, "LC_MESSAGES").glob("*.mo"))
+    words = []
+    for content in map(Path.read_bytes, catalogues):
+        first = int.from_bytes(content[int.from_bytes(content[16:20], "little") + 4 :][:4], "little")
+        words += re.findall(r"[^\W\d_]{2,}", content[first:].decode(errors="ignore"))
+    if len(words) < 2 * WINDOW * count:
+        return None
+    points = embedded(words[: 100 * count])
+    return points[:: len(points) // count][:count].copy()

@@ -162,7 +162,7 @@ def test_the_default_filter_needs_no_dense_product(rng):
     X = rng.normal(size=(50, 784))
     assert fjlt.plan(784, 64).method == "gaussian"
     assert Index(X, k=64).transform.method == "block"
-    assert Index(X, k=64, method="gaussian")._filter.transform.method == "gaussian"
+    assert Index(X, k=64, method="gaussian").transform.method == "gaussian"
 
 
 def test_batches_may_be_added_from_one_buffer(rng):
