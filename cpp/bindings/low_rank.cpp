@@ -1,0 +1,99 @@
+#include "../linalg/centred_products.hpp"
+#include "../linalg/sparse_product.hpp"
+#include "python.hpp"
+
+namespace fjlt {
+
+namespace {
+
+template <class T>
+Centred<T> as_plain(const Buffer& a) {
+    require(a.axes == 2 && a.holds_aligned<T>(), "expected an aligned matrix of the others' type");
+    const auto stride = [&](int axis) { return a.shape[axis] > 1 ? a.strides[axis] / Index(sizeof(T)) : 0; };
+    return {reinterpret_cast<const T*>(a.data), a.shape[0], a.shape[1], stride(0), stride(1)};
+}
+
+// `means` has no rows, or the two parts of the means of the columns, or with `of_rows` those of the rows.
+template <class T>
+Centred<T> as_centred(const Buffer& a, const Packed<const T, 2>& means, bool of_rows) {
+    Centred<T> matrix = as_plain<T>(a);
+    if (means.shape(0) == 0) return matrix;
+    const Index count = of_rows ? matrix.rows : matrix.columns;
+    require(has_shape(means, 2, count), "the means do not match the matrix");
+    matrix.mean = means.data(), matrix.rest = means.data() + count, matrix.mean_of_rows = of_rows;
+    return matrix;
+}
+
+template <class T>
+void product(nb::handle matrix, Packed<const T, 2> means, bool of_rows, nb::handle right, Packed<T, 3> out,
+             int threads) {
+    const Buffer first(matrix, false), second(right, false);
+    const Centred<T> a = as_centred(first, means, of_rows), b = as_plain<T>(second);
+    const Index parts = out.shape(0);
+    require(a.columns == b.rows && parts > 0 && has_shape(out, parts, a.rows, b.columns), "the shapes do not match");
+    ReleasedGil released;
+    centred_product(a, b, out.data(), parts, interruptible(threads));
+}
+
+template <class T>
+double residual(nb::handle matrix, Packed<const T, 2> means, bool of_rows, nb::handle left, nb::handle right,
+                int threads) {
+    const Buffer whole(matrix, false), first(left, false), second(right, false);
+    const Centred<T> target = as_centred(whole, means, of_rows), a = as_plain<T>(first), b = as_plain<T>(second);
+    require(a.rows == target.rows && a.columns == b.rows && b.columns == target.columns, "the shapes do not match");
+    ReleasedGil released;
+    return centred_residual(target, a, b, interruptible(threads));
+}
+
+template <class T, bool Gram>
+void column_sums(nb::handle matrix, Packed<const T, 2> means, bool of_rows, Packed<double, 3> out, int threads) {
+    const Buffer whole(matrix, false);
+    const Centred<T> a = as_centred(whole, means, of_rows);
+    const Index parts = out.shape(0);
+    require(parts > 0 && has_shape(out, parts, Gram ? a.columns : 2, a.columns), "the shapes do not match");
+    ReleasedGil released;
+    (Gram ? centred_gram<T> : centred_moments<T>)(a, out.data(), parts, interruptible(threads));
+}
+
+template <class T, class I>
+void csr_product(Flat<I> row_starts, Flat<I> columns, Flat<T> values, Packed<const T, 2> x, Packed<T, 2> out,
+                 int threads) {
+    const Csr<T, I> a = as_csr(row_starts, columns, values);
+    require(has_shape(out, a.rows, x.shape(1)), "the shapes do not match");
+    ReleasedGil released;
+    sparse_product(a, x.data(), x.shape(0), x.shape(1), out.data(), interruptible(threads));
+}
+
+template <class T, class I>
+void csr_moments(Flat<I> row_starts, Flat<I> columns, Flat<T> values, Packed<double, 2> pairs) {
+    const Csr<T, I> a = as_csr(row_starts, columns, values);
+    require(pairs.shape(1) == 2, "the shapes do not match");
+    ReleasedGil released;
+    sparse_moments(a, pairs.data(), pairs.shape(0));
+}
+
+template <class T, class I>
+void bind_sparse(nb::module_& module) {
+    module.def("sparse_product", csr_product<T, I>, exact, exact, exact, exact, exact, nb::arg());
+    module.def("sparse_moments", csr_moments<T, I>, exact, exact, exact, exact);
+}
+
+template <class T>
+void bind_type(nb::module_& module) {
+    const nb::arg any;
+    module.def("centred_product", product<T>, any, exact, any, any, exact, any);
+    module.def("centred_residual", residual<T>, any, exact, any, any, any, any);
+    module.def("centred_gram", column_sums<T, true>, any, exact, any, exact, any);
+    module.def("centred_moments", column_sums<T, false>, any, exact, any, exact, any);
+    bind_sparse<T, std::int32_t>(module);
+    bind_sparse<T, std::int64_t>(module);
+}
+
+}  // namespace
+
+void bind_low_rank(nb::module_& module) {
+    bind_type<float>(module);
+    bind_type<double>(module);
+}
+
+}  // namespace fjlt
