@@ -9,8 +9,10 @@
 
 namespace fjlt {
 
+[[noreturn]] FJLT_COLD inline void refuse(const char* message) { throw std::invalid_argument(message); }
+
 inline void require(bool condition, const char* message) {
-    if (!condition) throw std::invalid_argument(message);
+    if (!condition) refuse(message);
 }
 
 struct Half {
@@ -129,14 +131,16 @@ class Batch {
     Axis across{1, 0, 0};
     Index sheets = 1;
 
-    Batch(const Array& in, const Array& out, int axis) {
+    FJLT_OUTLINE Batch(const Array& in, const Array& out, int axis) {
         require(in.axes == out.axes && 0 <= axis && axis < in.axes, "input and output axes differ");
         for (int a = 0; a < in.axes; ++a) {
             if (a == axis) continue;
             require(in.shape[a] == out.shape[a], "input and output shapes differ");
-            if (in.shape[a] != 1) outer_[count_++] = {in.shape[a], in.strides[a], out.strides[a]};
+            if (in.shape[a] == 1) continue;
+            int place = count_++;  // by falling stride
+            for (; place && std::abs(outer_[place - 1].in) < std::abs(in.strides[a]); --place) outer_[place] = outer_[place - 1];
+            outer_[place] = {in.shape[a], in.strides[a], out.strides[a]};
         }
-        std::sort(outer_, outer_ + count_, [](Axis a, Axis b) { return std::abs(a.in) > std::abs(b.in); });
         if (count_) across = outer_[--count_];
         while (count_ && outer_[count_ - 1].in == across.size * across.in &&
                outer_[count_ - 1].out == across.size * across.out)

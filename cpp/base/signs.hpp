@@ -56,6 +56,19 @@ struct Signs {
 #endif
         }
     }
+
+    // v times vector(i).
+    template <class T>
+    FJLT_INLINE Vec<T> times(Vec<T> v, Index i) const {
+#if defined(__AVX512DQ__) && FJLT_VECTOR_BYTES == 64
+        if constexpr (sizeof(T) == 4) {
+            std::uint16_t mask;
+            std::memcpy(&mask, bytes + (first + i) / 8, sizeof mask);
+            return _mm512_mask_xor_ps(v, mask, v, splat(-0.0f));
+        }
+#endif
+        return v * vector<T>(i);
+    }
 };
 
 // Output number `counter` of SplitMix64 (Steele, Lea and Flood), which needs no state.

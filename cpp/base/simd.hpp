@@ -25,6 +25,16 @@
 #define FJLT_INLINE inline __attribute__((always_inline))
 #define FJLT_UNROLL _Pragma("GCC unroll 16")
 
+// These three keep the core quick to compile: one copy of a kernel, small code where little time is spent,
+// and no vectorised versions of a loop that takes only the entries left over.
+#if defined(__clang__)
+#define FJLT_OUTLINE __attribute__((noinline))
+#else
+#define FJLT_OUTLINE __attribute__((noinline, noclone))
+#endif
+#define FJLT_COLD __attribute__((cold, noinline))
+#define FJLT_KEEP_SCALAR() asm volatile("")
+
 namespace fjlt {
 
 using Index = std::int64_t;
@@ -96,16 +106,78 @@ struct Subtract {
     FJLT_INLINE T operator()(T a, T b) const { return a - b; }
 };
 
+// The given lanes of a and b, which are numbered through both.
+template <class T, std::size_t... Lane>
+FJLT_INLINE Vec<T> shuffled(Vec<T> a, Vec<T> b) {
+#if defined(__clang__) || __GNUC__ >= 12
+    return __builtin_shufflevector(a, b, Lane...);
+#else
+    using Integer = std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t>;
+    return __builtin_shuffle(a, b, Vec<Integer>{Integer(Lane)...});
+#endif
+}
+
 template <class T, int Distance, std::size_t... Lane>
 FJLT_INLINE Vec<T> butterfly_lanes(Vec<T> v, std::index_sequence<Lane...>) {
     constexpr Vec<T> signs = {T(Lane & Distance ? -1 : 1)...};
-#if defined(__clang__) || __GNUC__ >= 12
-    return multiply_add(v, signs, __builtin_shufflevector(v, v, (Lane ^ Distance)...));
-#else
-    using Integer = std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t>;
-    return multiply_add(v, signs, __builtin_shuffle(v, Vec<Integer>{Integer(Lane ^ Distance)...}));
-#endif
+    return multiply_add(v, signs, shuffled<T, (Lane ^ Distance)...>(v, v));
 }
+
+// Shuffles cost least within cells of 16 bytes, or of whole cells.
+template <class T>
+constexpr int cell = 16 / sizeof(T);
+
+// Within each cell, the entries of one half of a and b in turn.
+template <class T, int Half, std::size_t... Lane>
+FJLT_INLINE Vec<T> zip_in_cells(Vec<T> a, Vec<T> b, std::index_sequence<Lane...>) {
+    constexpr int n = cell<T>;
+    return shuffled<T, (Lane % 2 * width<T> + Lane / n * n + Half * n / 2 + Lane % n / 2)...>(a, b);
+}
+
+// The even or the odd cells of a, then those of b.
+template <class T, int Odd, std::size_t... Lane>
+FJLT_INLINE Vec<T> alternate_cells(Vec<T> a, Vec<T> b, std::index_sequence<Lane...>) {
+    return shuffled<T, ((Lane / cell<T> * 2 + Odd) * cell<T> + Lane % cell<T>)...>(a, b);
+}
+
+// Transposes the square of width<T> vectors at `v`.
+template <class T, int Done = 1>
+FJLT_INLINE void transpose_square(Vec<T>* v) {
+    if constexpr (Done < width<T>) {
+        constexpr int n = cell<T>, half = width<T> / 2;
+        constexpr auto lanes = std::make_index_sequence<width<T>>{};
+        Vec<T> next[width<T>];
+        FJLT_UNROLL for (int i = 0; i < half; ++i) {
+            if constexpr (Done < n) {
+                const int from = i / (n / 2) * n + i % (n / 2);
+                next[2 * i] = zip_in_cells<T, 0>(v[from], v[from + n / 2], lanes);
+                next[2 * i + 1] = zip_in_cells<T, 1>(v[from], v[from + n / 2], lanes);
+            } else {
+                const int from = i / n * 2 * n + i % n;
+                next[i] = alternate_cells<T, 0>(v[from], v[from + n], lanes);
+                next[i + half] = alternate_cells<T, 1>(v[from], v[from + n], lanes);
+            }
+        }
+        FJLT_UNROLL for (int i = 0; i < width<T>; ++i) v[i] = next[i];
+        transpose_square<T, 2 * Done>(v);
+    }
+}
+
+// Tells whether all that it was shown is finite: zero times anything else is NaN.
+template <class T>
+class FiniteWatch {
+  public:
+    FJLT_INLINE void see(Vec<T> v) {
+        const Vec<T> next = multiply_add(v, Vec<T>{}, older_);
+        older_ = newer_, newer_ = next;  // two chains, so that neither holds a loop up
+    }
+    FJLT_INLINE void see(T value) { single_ &= value - value == 0; }
+    FJLT_INLINE bool all_finite() const { return single_ && sum_lanes<T>(older_ + newer_) == 0; }
+
+  private:
+    Vec<T> older_{}, newer_{};
+    bool single_ = true;
+};
 
 // The Hadamard transform of one vector's lanes.
 template <class T, int Distance = 1>

@@ -28,7 +28,7 @@ struct Threads {
 // On a thread that parallel_for started: whether the call has failed elsewhere.
 inline thread_local const std::atomic<bool>* call_failed = nullptr;
 
-inline void poll_interrupt(const Threads& threads) {
+FJLT_OUTLINE inline void poll_interrupt(const Threads& threads) {
     if (call_failed && *call_failed) throw std::exception();
     using Clock = std::chrono::steady_clock;
     thread_local Clock::time_point last_check;
@@ -37,18 +37,29 @@ inline void poll_interrupt(const Threads& threads) {
     threads.check_interrupt();
 }
 
-// Calls work(task, thread) for every task. Each thread starts on a range of its own, so that
-// two of them do not fault in the same output page, and then helps with the others'.
-template <class Work>
-void parallel_for(Index tasks, const Threads& threads, Work&& work) {
-    const int count = int(std::min<Index>(threads.count, tasks));
-    if (count <= 1) {
-        for (Index task = 0; task < tasks; ++task) {
-            if (task) poll_interrupt(threads);
-            work(task, 0);
-        }
-        return;
-    }
+// Refers to a function object without its type, so that what calls it is compiled once.
+template <class Signature>
+class Callback;
+
+template <class Result, class... Arguments>
+class Callback<Result(Arguments...)> {
+  public:
+    template <class Function>
+    Callback(const Function& function)
+        : function_(&function), call_([](const void* erased, Arguments... arguments) -> Result {
+              return (*static_cast<const Function*>(erased))(arguments...);
+          }) {}
+
+    Result operator()(Arguments... arguments) const { return call_(function_, arguments...); }
+
+  private:
+    const void* function_;
+    Result (*call_)(const void*, Arguments...);
+};
+
+namespace detail {
+
+FJLT_OUTLINE inline void share_tasks(Index tasks, int count, const Threads& threads, Callback<void(Index, int)> work) {
     struct alignas(cache_line) Share {
         std::atomic<Index> next;
         Index end;
@@ -86,6 +97,21 @@ void parallel_for(Index tasks, const Threads& threads, Work&& work) {
     run(0);
     started.clear();
     if (first_error) std::rethrow_exception(first_error);
+}
+
+}  // namespace detail
+
+// Calls work(task, thread) for every task. Each thread starts on a range of its own, so that
+// two of them do not fault in the same output page, and then helps with the others'.
+template <class Work>
+void parallel_for(Index tasks, const Threads& threads, Work&& work) {
+    const auto call = [&](Index task, int thread) FJLT_OUTLINE { work(task, thread); };
+    const int count = int(std::min<Index>(threads.count, tasks));
+    if (count > 1) return detail::share_tasks(tasks, count, threads, call);
+    for (Index task = 0; task < tasks; ++task) {
+        if (task) poll_interrupt(threads);
+        call(task, 0);
+    }
 }
 
 // Calls work(begin, end, thread) on ranges of at most `grain` items.
