@@ -33,7 +33,7 @@ def project(
 
     Parameters
     ----------
-    X : array_like, SciPy sparse array, PyTorch CPU tensor or Dask array
+    X : array_like, SciPy sparse array, PyTorch tensor or Dask array
     k : int, optional
         The output dimension.
     eps, failure : float, optional

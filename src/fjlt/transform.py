@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fjlt.base.adapters import adapter_for
+from fjlt.base.adapters import adapter_for, untraced
 from fjlt.base.validation import as_array, integer
 from fjlt.engine.array_stages import require_room_for_matrix
 from fjlt.engine.executor import Executor, Stage
@@ -18,10 +18,18 @@ from fjlt.engine.request import Request
 Description = dict[str, Any]
 
 _MOST_FACTORS = 100
+_encode = json.JSONEncoder(sort_keys=True).encode
 
 
-def _matrix_axis(operand: Any) -> int:
-    return -2 if np.ndim(operand) > 1 else 0
+@untraced
+def _key(description: Description) -> str:
+    return _encode(description)
+
+
+def _right_operand(operand: Any, name: str) -> tuple[Any, int]:
+    """What stands to the right of ``@``, and the axis that the product sums over."""
+    operand = operand if hasattr(operand, "ndim") else as_array(operand, name)
+    return operand, -2 if operand.ndim > 1 else 0
 
 
 class Transform:
@@ -40,7 +48,7 @@ class Transform:
     (5, 100)
     """
 
-    __slots__ = ("_description", "_draw_stages", "_executor", "_restore", "_stages")
+    __slots__ = ("__weakref__", "_description", "_draw_stages", "_executor", "_key", "_restore", "_stages")
     __array_ufunc__ = None  # makes NumPy hand `array @ transform` to this class
     dtype = np.dtype(np.float64)
 
@@ -51,6 +59,7 @@ class Transform:
         restore: Callable[[Description], "Transform"],
     ) -> None:
         self._description, self._draw_stages, self._restore = description, draw_stages, restore
+        self._key = _key(description)
         self._stages: Sequence[Stage] | None = None
         self._executor: Executor | None = None
 
@@ -85,6 +94,11 @@ class Transform:
         return copy.deepcopy(self._description)
 
     @property
+    def key(self) -> str:
+        """The description as JSON, by which a traced graph names the map. Not a stable interface."""
+        return self._key
+
+    @property
     def stages(self) -> Sequence[Stage]:
         """The map's factors in the order of their use, drawn when first needed. Not a stable interface."""
         if self._stages is None:
@@ -103,8 +117,9 @@ class Transform:
 
         Parameters
         ----------
-        X : array_like, SciPy sparse array, PyTorch CPU tensor or Dask array
-            Of length d along `axis`, with any strides. It is left unchanged unless it is `out`.
+        X : array_like, SciPy sparse array, PyTorch tensor or Dask array
+            Of length d along `axis`, with any strides. It is left unchanged unless it is `out`. A tensor on a
+            GPU, a CuPy array or an array traced by JAX is mapped where it is, as by `fjlt.array_api.apply`.
         axis : int
             By default rows are points.
         out : ndarray, optional
@@ -112,11 +127,11 @@ class Transform:
         threads : int, optional
             By default, as `set_threads` says.
         check_finite : bool
-            Raise `ValueError` for NaN or infinity in `X`, naming the first such row.
+            Raise `ValueError` for NaN or infinity in `X`, naming the first such row. Only on the CPU.
 
         Returns
         -------
-        ndarray, or the kind of tensor or Dask array given
+        ndarray, or the kind of tensor, device array or Dask array given
             Dense, of length k along `axis`. float32, float64 and complex types stay; float16, bool and
             integers of up to 16 bits give float32, and wider integers float64.
 
@@ -196,7 +211,7 @@ class Transform:
         if isinstance(other, Transposed):
             raise TypeError("a map cannot be composed with a transpose: apply them one after the other")
         if not isinstance(other, Transform):
-            return self.apply(other, axis=_matrix_axis(other))
+            return self.apply(*_right_operand(other, "X"))
         if self.shape[1] != other.shape[0]:
             raise ValueError(f"in S @ T, S takes {self.shape[1]} dimensions but T gives {other.shape[0]}")
         factors = [
@@ -229,7 +244,7 @@ class Transform:
         return isinstance(other, Transform) and self._description == other._description
 
     def __hash__(self) -> int:
-        return hash(json.dumps(self._description, sort_keys=True))
+        return hash(self._key)
 
     def __repr__(self) -> str:
         def describe(description: Description) -> str:
@@ -257,7 +272,7 @@ class Transposed:
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Transform | Transposed):
             raise TypeError("a transpose cannot be composed with a map: apply them one after the other")
-        return self.T.adjoint(other, axis=_matrix_axis(other))
+        return self.T.adjoint(*_right_operand(other, "Y"))
 
     def __rmatmul__(self, other: Any) -> Any:
         return self.T.apply(other)

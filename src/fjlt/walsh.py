@@ -1,5 +1,6 @@
 """The Walsh-Hadamard transform."""
 
+import operator
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ def fwht(
 
     Parameters
     ----------
-    x : array_like, PyTorch CPU tensor or Dask array
+    x : array_like, PyTorch tensor or Dask array
         Real or complex, with any strides. Its length along `axis` is a power of two.
     axis : int
     norm : {"ortho", "backward", "forward"}
@@ -48,7 +49,7 @@ def fwht(
     >>> fjlt.fwht([4, 2, 2, 0, 0, 2, -2, 0], norm="backward")
     array([8., 0., 8., 0., 8., 8., 0., 0.])
     """
-    return walsh(x, _power(norm), axis, order, out, threads)
+    return walsh(x, scaling_power(norm), axis, order, out, threads)
 
 
 def ifwht(
@@ -66,10 +67,10 @@ def ifwht(
     >>> fjlt.ifwht([1, 1, 0, 1, 0, 0, 1, 0], norm="forward", order="sequency")
     array([ 4.,  2.,  2.,  0.,  0.,  2., -2.,  0.])
     """
-    return walsh(x, 1 - _power(norm), axis, order, out, threads)
+    return walsh(x, 1 - scaling_power(norm), axis, order, out, threads)
 
 
-def _power(norm: str | None) -> float:
+def scaling_power(norm: str | None) -> float:
     return 0.0 if norm is None else _POWERS[validation.one_of("norm", norm, _POWERS)]
 
 
@@ -79,6 +80,14 @@ def require_power_of_two(length: int) -> None:
             f"the Walsh-Hadamard transform needs a length that is a power of two, not {length}: "
             "pad with zeros, or use fjlt.rotation, which is orthogonal at any length"
         )
+
+
+def checked_walsh_axis(shape: tuple[int, ...], axis: int, order: str) -> int:
+    """The axis, counted from 0, if an array of this shape can be transformed along it."""
+    axis = validation.axis_index(axis, len(shape))
+    validation.one_of("order", order, _ORDERS)
+    require_power_of_two(operator.index(shape[axis]))  # a compiler's symbolic length becomes a fixed one
+    return axis
 
 
 def walsh(x: Any, power: float, axis: int, order: str, out: Any, threads: int | None) -> Any:
@@ -93,9 +102,7 @@ def walsh(x: Any, power: float, axis: int, order: str, out: Any, threads: int | 
             return x
 
     x = validation.as_dense(x, "x")
-    axis = validation.axis_index(axis, x.ndim)
-    validation.one_of("order", order, _ORDERS)
-    require_power_of_two(x.shape[axis])
+    axis = checked_walsh_axis(x.shape, axis, order)
     result = validation.output_array(out, x.shape, validation.result_dtype(x.dtype))
     target, threads = np.asarray(result), thread_count(threads)
     if np.may_share_memory(x, target) and not validation.is_same_view(x, target):
@@ -103,7 +110,7 @@ def walsh(x: Any, power: float, axis: int, order: str, out: Any, threads: int | 
 
     if order == "natural" and core().try_walsh(x, target, axis, power, threads):
         return result
-    rows = None if order == "natural" else _natural_rows(x.shape[axis], order)
+    rows = None if order == "natural" else natural_rows(x.shape[axis], order)
     for tile, tile_out in tiles(x, target, axis, max(1, 4 * _TILE_ENTRIES // x.shape[axis])):
         parts = (
             [(tile.real, tile_out.real), (tile.imag, tile_out.imag)]
@@ -117,7 +124,7 @@ def walsh(x: Any, power: float, axis: int, order: str, out: Any, threads: int | 
     return result
 
 
-def _natural_rows(length: int, order: str) -> np.ndarray:
+def natural_rows(length: int, order: str) -> np.ndarray:
     """For each position in `order`, the row of the natural matrix that stands there."""
     bit_reversed = np.zeros(1, np.intp)
     while len(bit_reversed) < length:

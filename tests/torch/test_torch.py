@@ -154,8 +154,10 @@ def test_inside_a_compiled_function():
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
-        (lambda x: T.apply(x.to("meta")), ValueError, r"device meta.*\.cpu\(\)"),
-        (lambda x: fjlt.fwht(x.to("meta")), ValueError, "device meta"),
+        (lambda x: T.apply(x.to("meta").T), ValueError, "pass axis=0"),
+        (lambda x: fjlt.fwht(x.to("meta")), ValueError, "power of two"),
+        (lambda x: T.apply(x.to("meta"), out=torch.empty(3, 21, device="meta")), ValueError, "shape"),
+        (lambda x: T.apply(x, out=torch.empty(3, 20).double()), TypeError, "must have dtype"),
         (lambda x: T.apply(x, out=torch.empty(3, 20, device="meta")), ValueError, "device meta"),
         (lambda x: T.apply(x.to(torch.float8_e5m2)), TypeError, r"\.float\(\)"),
         (lambda x: T.apply(x[0, 0]), ValueError, "scalar"),

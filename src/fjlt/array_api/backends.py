@@ -1,0 +1,223 @@
+"""What the executor needs of an array library, and where the libraries differ from the standard."""
+
+import contextlib
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from fjlt.base import validation
+
+# The entries of one temporary. A CPU wants them in its cache; other devices want few, long kernels.
+HOST_TILE, DEVICE_TILE = 1 << 18, 1 << 24
+
+Index = tuple[slice, ...]
+Reader = Callable[[int, int], Any]  # gives the columns from start to stop of some rows, as a matrix
+Mapper = Callable[[Reader, int], Iterable[Any]]  # from a reader and its count of rows to the result's columns
+
+
+class Backend:
+    """One library, one device and one precision, as a given array has them."""
+
+    def __init__(self, x: Any) -> None:
+        self.xp: Any = compat.array_namespace(x)
+        self.device = self._device_of(x)
+        self.tile = HOST_TILE if str(self.device) == "cpu" else DEVICE_TILE
+        result = self._result_type(x)
+        self.is_complex = result.kind == "c"
+        self.result_dtype = getattr(self.xp, result.name)
+        self.precision: np.dtype[Any] = (
+            np.dtype(np.float64) if self._rounds_products() else np.finfo(result).dtype
+        )
+        self.dtype = getattr(self.xp, self.precision.name)
+
+    def _device_of(self, x: Any) -> Any:
+        return compat.device(x)
+
+    def _result_type(self, x: Any) -> np.dtype[Any]:
+        name = getattr(x.dtype, "name", None) or str(x.dtype).rpartition(".")[2]
+        if name == "bfloat16":
+            return np.dtype(np.float32)
+        if not hasattr(np, name) and name != "bool":
+            raise TypeError(f"an array of {name} cannot be read: convert it to float32 or complex64")
+        result = validation.result_dtype(np.dtype(name))
+        return np.dtype(np.float32) if result == np.float64 != name and not self._has_float64() else result
+
+    def _has_float64(self) -> bool:
+        return "float64" in self.xp.__array_namespace_info__().dtypes(device=self.device)
+
+    def _rounds_products(self) -> bool:
+        """Whether float32 products lose digits here, and no single call can ask them not to."""
+        return False
+
+    @property
+    def place(self) -> Hashable:
+        """Equal for backends that can share a table."""
+        return self.xp.__name__, str(self.device)
+
+    def computing(self) -> contextlib.AbstractContextManager[Any]:
+        return np.errstate(invalid="ignore", over="ignore")
+
+    def upload(self, table: np.ndarray) -> Any:
+        return self.xp.asarray(table, device=self.device)
+
+    def using(self, table: Any) -> Any:
+        """An uploaded table, as this call is to see it."""
+        return table
+
+    def matmul(self, a: Any, b: Any) -> Any:
+        return a @ b
+
+    def take(self, x: Any, indices: Any, axis: int) -> Any:
+        return self.xp.take(x, indices, axis=axis)
+
+    def part(self, x: Any, index: Index) -> Any:
+        return x[index]
+
+    def zeros(self, *shape: int) -> Any:
+        return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def joined(self, parts: Iterable[Any], axis: int = -1) -> Any:
+        kept = [part for part in parts if part.shape[axis]]
+        return kept[0] if len(kept) == 1 else self.xp.concat(kept, axis=axis)
+
+    def map_tiles(self, mapper: Mapper, x: Any, axis: int, rows: int, outputs: int) -> Any:
+        """The images, of length `outputs`, of the vectors along `axis`, at most `rows` of them at a time."""
+        xp, before, after = self.xp, tuple(x.shape[:axis]), tuple(x.shape[axis + 1 :])
+        result = xp.empty((*before, outputs, *after), dtype=self.result_dtype, device=self.device)
+        for index, shape in _batches((*before, *after), rows):
+            done = 0
+            for piece in mapper(self._reader(x, axis, index), math.prod(shape)):
+                columns = slice(done, done := done + piece.shape[1])
+                piece = xp.moveaxis(xp.reshape(piece, (*shape, piece.shape[1])), -1, axis)
+                result[(*index[:axis], columns, *index[axis:])] = piece
+        return result
+
+    def _reader(self, x: Any, axis: int, index: Index) -> Reader:
+        def read(start: int, stop: int) -> Any:
+            part = self.part(x, (*index[:axis], slice(start, stop), *index[axis:]))
+            return self.xp.reshape(self.xp.moveaxis(part, axis, -1), (-1, stop - start))
+
+        return read
+
+
+def _batches(shape: tuple[int, ...], most: int) -> Iterator[tuple[Index, tuple[int, ...]]]:
+    """Cuts an array of this shape, in C order, into boxes of at most `most` entries: slices and shape."""
+    if not shape:
+        yield (), ()
+        return
+    step = max(1, most // math.prod(shape[1:]))
+    for start in range(0, shape[0], step):
+        stop = min(start + step, shape[0])
+        for index, inner in _batches(shape[1:], most):
+            yield (slice(start, stop), *index), (stop - start, *inner)
+
+
+class _CuPy(Backend):
+    def computing(self) -> contextlib.AbstractContextManager[Any]:
+        return self.device  # CuPy computes on the current device, not on that of its operands
+
+
+class _PyTorch(Backend):
+    """Runs inside the operators of `fjlt.torch`, which see to derivatives, batching and tracing."""
+
+    def _has_float64(self) -> bool:
+        return self.device.type != "mps"
+
+    def _rounds_products(self) -> bool:
+        import torch
+
+        if self.device.type not in ("cuda", "cpu", "xpu"):
+            return False
+        # The switch is global, so it is read and never set: another thread may count on it.
+        switches = torch.backends.cuda if self.device.type == "cuda" else torch.backends.mkldnn
+        if setting := getattr(getattr(switches, "matmul", None), "fp32_precision", None):
+            return setting not in ("ieee", "none")
+        return torch.get_float32_matmul_precision() != "highest"
+
+    def computing(self) -> contextlib.AbstractContextManager[Any]:
+        import torch
+
+        kind = self.device.type
+        casts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        return torch.autocast(kind, enabled=False) if casts else contextlib.nullcontext()
+
+    def upload(self, table: np.ndarray) -> Any:
+        return super().upload(np.require(table, requirements=["C", "W"]))
+
+    def take(self, x: Any, indices: Any, axis: int) -> Any:
+        return x.index_select(axis, indices)  # the standard's take first makes a pass for negative indices
+
+    def part(self, x: Any, index: Index) -> Any:
+        if not x.is_sparse:
+            return x[index]
+        for axis, cut in enumerate(index):
+            x = x.narrow_copy(axis, cut.start, cut.stop - cut.start)
+        return x.to_dense()
+
+
+class _Jax(Backend):
+    def _device_of(self, x: Any) -> Any:
+        import jax
+
+        self.traced = isinstance(x, jax.core.Tracer)
+        if self.traced:
+            return None
+        if len(devices := x.devices()) == 1:
+            return next(iter(devices))
+        mesh = getattr(x.sharding, "mesh", None)  # each device of a mesh gets all of a table
+        return mesh and jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+
+    def _has_float64(self) -> bool:
+        import jax
+
+        return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+    @property
+    def place(self) -> Hashable:
+        return "jax", self.device
+
+    def upload(self, table: np.ndarray) -> Any:
+        import jax
+
+        with jax.ensure_compile_time_eval():  # a table outlives the trace that first asks for it
+            return jax.device_put(table, self.device)
+
+    def using(self, table: Any) -> Any:
+        import jax
+
+        # Otherwise the compiler itself works out, slowly, every slice and unpacking of a table.
+        return jax.lax.optimization_barrier(table) if self.traced else table
+
+    def matmul(self, a: Any, b: Any) -> Any:
+        return self.xp.matmul(a, b, precision="highest")
+
+    def map_tiles(self, mapper: Mapper, x: Any, axis: int, rows: int, outputs: int) -> Any:
+        import jax
+
+        def image(part: Any, axis: int, index: Index, count: int) -> Any:
+            return self.joined(mapper(self._reader(part, axis, index), count))
+
+        xp, batch = self.xp, (*x.shape[:axis], *x.shape[axis + 1 :])
+        if self.traced and (tiles := math.prod(batch) // rows) > 1:
+            # A Python loop would be unrolled, and its tiles could all be alive at once.
+            matrix, whole = xp.moveaxis(x, axis, -1).reshape(-1, x.shape[axis]), tiles * rows
+            stack = matrix[:whole].reshape(tiles, rows, -1)
+            images = [
+                jax.lax.map(lambda tile: image(tile, 1, (slice(None),), rows), stack).reshape(whole, -1)
+            ]
+            if whole < len(matrix):
+                images.append(image(matrix, 1, (slice(whole, None),), len(matrix) - whole))
+        else:
+            images = [image(x, axis, index, math.prod(shape)) for index, shape in _batches(batch, rows)]
+        return xp.moveaxis(self.joined(images, axis=0).reshape(*batch, outputs), -1, axis)
+
+
+def backend_for(x: Any) -> Backend:
+    if compat.is_torch_array(x):
+        return _PyTorch(x)
+    if compat.is_jax_array(x):
+        return _Jax(x)
+    return _CuPy(x) if compat.is_cupy_array(x) else Backend(x)
