@@ -1,15 +1,21 @@
 """Plans a map for some data and applies it, in one call."""
 
 import math
+import operator
 import warnings
 from typing import Any
 
 import numpy as np
 
 from fjlt.base import validation
-from fjlt.base.adapters import adapter_for
+from fjlt.base.adapters import adapter_for, untraced
 from fjlt.dimensions import choose_k
 from fjlt.planning import plan
+
+
+@untraced
+def _choose_k(*arguments: Any) -> Any:
+    return choose_k(*arguments)
 
 
 def project(
@@ -56,14 +62,15 @@ def project(
     if type(X) is np.ndarray or adapter_for(X) is None:
         X = validation.as_array(X)
     d = X.shape[validation.axis_index(axis, X.ndim)]
-    if math.isnan(d if eps is None else math.prod(X.shape)):
+    if any(isinstance(length, float) for length in ([d] if eps is None else X.shape)):  # Dask's NaN
         raise ValueError(f"the shape of X, {X.shape}, is not known: call X.compute_chunk_sizes() first")
+    d = operator.index(d)  # a compiler's symbolic length becomes a fixed one
     if d == 0:
         raise ValueError(f"the vectors of X have no entries along axis {axis}: its shape is {tuple(X.shape)}")
     if k is None:
         assert eps is not None
-        n = max(1, math.prod(X.shape) // d)
-        k, advice = choose_k(n, eps, d, failure, norm, method, options)
+        n = max(1, operator.index(math.prod(X.shape)) // d)
+        k, advice = _choose_k(n, eps, d, failure, norm, method, options)
         if advice:
             warnings.warn(advice, stacklevel=2)
     return plan(d, k, method, norm, seed, **options).apply(X, axis, out, threads, check_finite)

@@ -26,6 +26,11 @@ def _key(description: Description) -> str:
     return _encode(description)
 
 
+def checked_start(start: Any) -> int:
+    # Converting an int would make torch.compile build a graph for each value.
+    return start if type(start) is int and start >= 0 else integer("start", start, least=0)
+
+
 def _right_operand(operand: Any, name: str) -> tuple[Any, int]:
     """What stands to the right of ``@``, and the axis that the product sums over."""
     operand = operand if hasattr(operand, "ndim") else as_array(operand, name)
@@ -167,8 +172,7 @@ class Transform:
         >>> np.allclose(T.apply_piece(x[:1234], 0) + T.apply_piece(x[1234:], 1234), T.apply(x))
         True
         """
-        first = integer("start", start, least=0)
-        return self.serve(X, Request(axis, out, threads, check_finite, first=first))
+        return self.serve(X, Request(axis, out, threads, check_finite, first=checked_start(start)))
 
     def adjoint(self, Y: Any, axis: int = -1, out: Any = None, threads: int | None = None) -> Any:
         """Apply the transpose, from k back to d dimensions. The parameters are those of `apply`.

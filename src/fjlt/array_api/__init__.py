@@ -9,9 +9,8 @@ from typing import Any
 
 from fjlt.array_api import adapter
 from fjlt.base.adapters import adapter_for
-from fjlt.base.validation import integer
 from fjlt.engine.request import Request
-from fjlt.transform import Transform
+from fjlt.transform import Transform, checked_start
 from fjlt.walsh import scaling_power
 
 __all__ = ["adjoint", "apply", "apply_piece", "fwht", "ifwht"]
@@ -52,7 +51,7 @@ def apply_piece(T: Transform, x: Any, start: int, axis: int = -1) -> Any:
     >>> np.allclose(fjlt.array_api.apply_piece(T, x, 500), T.apply_piece(x, 500))
     True
     """
-    return _run(T, x, Request(axis, first=integer("start", start, least=0)))
+    return _run(T, x, Request(axis, first=checked_start(start)))
 
 
 def adjoint(T: Transform, y: Any, axis: int = -1) -> Any:

@@ -109,7 +109,7 @@ def _empty(x: torch.Tensor, shape: list[int]) -> torch.Tensor:
 
 
 transform = define(
-    "transform(Tensor x, int axis, str description, bool transposed, int? start, bool check_finite, "
+    "transform(Tensor x, int axis, str description, bool transposed, SymInt? start, bool check_finite, "
     "int? threads, bool native) -> Tensor",
     _transform,
     _empty_transform,

@@ -1,0 +1,133 @@
+import math
+import pickle
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+import fjlt
+
+torch = pytest.importorskip("torch")
+assert_close = torch.testing.assert_close
+
+from fjlt.torch import GradientProjector, hadamard_transform  # noqa: E402
+
+
+def normal(*shape):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(sum(shape)))
+
+
+def joined(grads):
+    return torch.cat([gradient.reshape(len(gradient), -1) for gradient in grads.values()], 1)
+
+
+GRADS = {"weight": normal(4, 50, 60).mT, "scalar": normal(4), "empty": normal(4, 0), "bias": normal(4, 99)}
+
+
+@pytest.mark.parametrize("k", [8, 128, 2000, 4096])
+def test_a_dict_is_its_joined_gradients_at_traks_scale(k):
+    projector, flat = GradientProjector(3100, k, seed=5), joined(GRADS)
+    padded = torch.nn.functional.pad(flat, (0, max(0, k - 3100)))
+    expected = math.sqrt(k) * fjlt.plan(max(3100, k), k, seed=5).apply(padded)
+    assert_close(projector.project(flat, model_id=0), expected, atol=1e-3, rtol=0)
+    assert_close(projector.project(GRADS, model_id=0), expected, atol=1e-3, rtol=0)
+    assert abs(expected.square().sum() / flat.square().sum() / k - 1) < 4 * math.sqrt(2 / (4 * k))
+
+
+def test_each_seed_and_model_has_a_map_of_its_own_for_good():
+    projectors = [GradientProjector(3100, 512, seed) for seed in (0, 1, 10_000)]
+    sketches = torch.stack([p.project(GRADS, model)[0] for p in projectors for model in (0, 1, np.int64(2))])
+    assert (torch.corrcoef(sketches) - torch.eye(9)).abs().max() < 5 / math.sqrt(512)
+    projectors[1].free_memory()
+    assert torch.equal(pickle.loads(pickle.dumps(projectors[1])).project(GRADS, 1)[0], sketches[4])
+    assert projectors[1].map(2) == fjlt.plan(3100, 512, seed=1 + 2 * 2**64)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_the_call_that_less_makes_keeps_the_type_and_device(dtype):
+    projector = GradientProjector(
+        grad_dim=3100, proj_dim=128, seed=0, proj_type="rademacher", device="cpu", dtype=torch.float32,
+        block_size=128, max_batch_size=16,
+    )  # fmt: skip
+    grads = {name: gradient.to(dtype) for name, gradient in GRADS.items()}
+    assert_close(projector.project(grads, model_id=0), projector.project(joined(grads).double(), 0).to(dtype))
+    there = projector.project({name: gradient.to("meta") for name, gradient in grads.items()}, 0)
+    assert (there.is_meta, there.dtype, there.shape) == (True, dtype, (4, 128))
+
+
+def test_a_dict_is_never_joined():
+    grads, projector = {name: torch.ones(4, 200_000) for name in range(5)}, GradientProjector(10**6, 64)
+    projector.project(grads, 0)
+    tracemalloc.start()
+    with torch.profiler.profile(profile_memory=True, acc_events=True) as profile:
+        projector.project(grads, 0)
+    by_numpy = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert max(by_numpy, *(event.cpu_memory_usage for event in profile.events())) < grads[0].nbytes / 2
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda p: p.project(normal(4, 3099), 0), ValueError, "3099 entries, but grad_dim is 3100"),
+        (lambda p: p.project({}, 0), ValueError, "0 entries"),
+        (lambda p: p.project({**GRADS, "bias": normal(3, 99)}, 0), ValueError, "'bias'.*same batch"),
+        (lambda p: p.project({**GRADS, "bias": None}, 0), TypeError, "'bias'.*NoneType"),
+        (lambda p: p.project(np.ones((4, 3100)), 0), TypeError, "tensor or a dict"),
+        (lambda p: p.project(GRADS, None), TypeError, "model_id"),
+        (lambda p: GradientProjector(10, 5, proj_type="uniform"), ValueError, "proj_type"),
+        (lambda p: GradientProjector(10, 5, seed=2**64), ValueError, "seed"),
+        (lambda p: hadamard_transform(torch.ones(4, dtype=torch.int32)), TypeError, "floating"),
+        (lambda p: hadamard_transform(torch.tensor(1.0)), ValueError, "scalar"),
+    ],
+)
+def test_bad_input(call, error, message):
+    with pytest.raises(error, match=message):
+        call(GradientProjector(3100, 64))
+
+
+def test_inside_traker_scores_are_as_good_as_with_its_own_projector(tmp_path):
+    trak = pytest.importorskip("trak")
+    from trak.projectors import BasicProjector, NoOpProjector, ProjectionType
+
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        model = torch.nn.Sequential(torch.nn.Linear(20, 24), torch.nn.Tanh(), torch.nn.Linear(24, 3))
+    d, x, labels = sum(p.numel() for p in model.parameters()), normal(48, 20), torch.arange(48) % 3
+
+    def scores(folder, projector):
+        traker = trak.TRAKer(
+            model, "image_classification", 40, tmp_path / folder, device="cpu", projector=projector,
+            use_half_precision=False, lambda_reg=100,
+        )  # fmt: skip
+        traker.load_checkpoint(model.state_dict(), model_id=1)
+        traker.featurize((x[:40], labels[:40]), num_samples=40)
+        traker.finalize_features()
+        traker.start_scoring_checkpoint("test", model.state_dict(), model_id=1, num_targets=8)
+        traker.score((x[40:], labels[40:]), num_samples=8)
+        return np.ravel(traker.finalize_scores("test"))
+
+    exact = scores("exact", NoOpProjector(device="cpu"))
+    arguments = d, 256, 0, ProjectionType.rademacher, "cpu"
+    ours, theirs = scores("ours", GradientProjector(*arguments)), scores("theirs", BasicProjector(*arguments))
+    assert np.corrcoef(ours, exact)[0, 1] > np.corrcoef(theirs, exact)[0, 1] - 0.02 > 0.8
+    assert 0.8 < np.linalg.norm(ours) / np.linalg.norm(theirs) < 1.25
+    with pytest.raises(AssertionError, match="rademacher"):
+        scores("theirs", GradientProjector(d, 256))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("dim", [1, 3, 64, 137])
+def test_hadamard_transform_pads_scales_and_keeps_the_type(dim, dtype):
+    matrix = torch.from_numpy(scipy.linalg.hadamard(256, float))[:dim, :dim] * 0.3
+    x, v = normal(2, 3, dim).to(dtype).requires_grad_(), normal(2, 3, dim).flip(0).to(dtype)
+    y = hadamard_transform(x, scale=0.3)
+    assert y.is_contiguous()
+    assert_close(y, (x.double() @ matrix).to(dtype))
+    assert_close(torch.autograd.grad(y, x, v)[0], (v.double() @ matrix).to(dtype))
+    assert hadamard_transform(x.to("meta")).dtype == dtype
+
+
+def test_hadamard_transform_scales_before_it_rounds():
+    assert hadamard_transform(torch.full((4096,), 100, dtype=torch.float16), 1 / 64)[0] == 6400
