@@ -11,7 +11,7 @@ import numpy as np
 from fjlt.base import validation
 
 # The entries of one temporary. A CPU wants them in its cache; other devices want few, long kernels.
-HOST_TILE, DEVICE_TILE = 1 << 18, 1 << 24
+HOST_TILE, DEVICE_TILE = 1 << 17, 1 << 24
 
 Index = tuple[slice, ...]
 Reader = Callable[[int, int], Any]  # gives the columns from start to stop of some rows, as a matrix

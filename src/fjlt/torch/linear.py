@@ -25,16 +25,14 @@ def define(schema: str, kernel: Kernel, empty_result: Kernel, derivatives: Deriv
     operator = getattr(torch.ops.fjlt, name).default
 
     def differentiable(x: torch.Tensor, *arguments: Any) -> torch.Tensor:
-        reverse, forward = torch.is_grad_enabled(), torch._C._is_fwd_grad_enabled()
-
         def value() -> torch.Tensor:
-            # A Function turns both modes off, but the outer levels of nested torch.func transforms need them.
-            with torch.set_grad_enabled(reverse), _set_fwd_grad_enabled(forward):  # noqa: SIM117
-                with torch._C._AutoDispatchBelowAutograd():
-                    return operator(x, *arguments)
+            with torch._C._AutoDispatchBelowAutograd():
+                return operator(x, *arguments)
 
-        with enable_single_level_autograd_function():
+        if not torch._C._are_functorch_transforms_active():
             return _Linear.apply(x, value, derivatives(x, *arguments))
+        with enable_single_level_autograd_function():
+            return _Linear.apply(x, _in_present_modes(value), derivatives(x, *arguments))
 
     def batched(info: Any, dims: tuple[Any, ...], x: torch.Tensor, axis: int, *rest: Any) -> tuple[Any, int]:
         return operator(x.movedim(dims[0], 0), axis if axis < 0 else axis + 1, *rest), 0
@@ -45,6 +43,17 @@ def define(schema: str, kernel: Kernel, empty_result: Kernel, derivatives: Deriv
     torch.library.register_fake(operator, empty_result, lib=_LIBRARY)
     torch.library.register_vmap(operator, batched, lib=_LIBRARY)
     return operator
+
+
+def _in_present_modes(value: Kernel) -> Kernel:
+    """A Function turns differentiation off, but the outer levels of nested transforms still need it."""
+    reverse, forward = torch.is_grad_enabled(), torch._C._is_fwd_grad_enabled()
+
+    def restored() -> torch.Tensor:
+        with torch.set_grad_enabled(reverse), _set_fwd_grad_enabled(forward):
+            return value()
+
+    return restored
 
 
 def _uncompiled(kernel: Kernel) -> Kernel:
