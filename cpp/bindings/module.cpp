@@ -4,17 +4,48 @@
 
 #include "python.hpp"
 
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
+
+namespace fjlt {
+
+void bind_walsh(nb::module_& module);
+void bind_program(nb::module_& module);
+void bind_normal_product(nb::module_& module);
+void bind_nearest(nb::module_& module);
+void bind_low_rank(nb::module_& module);
+
+}  // namespace fjlt
+
 namespace {
 
-// From the plainest to the best.
+#if defined(__x86_64__)
+bool has_all(std::uint32_t bits, std::uint32_t wanted) { return (bits & wanted) == wanted; }
+
+// The kinds of register that the system saves when it changes threads.
+std::uint32_t saved_registers() {
+    std::uint32_t low, high;
+    asm volatile("xgetbv" : "=a"(low), "=d"(high) : "c"(0));
+    return low;
+}
+#endif
+
+// From the plainest to the best. __builtin_cpu_supports needs a library that clang-cl does not link.
 std::vector<std::string> instruction_sets() {
 #if defined(__x86_64__)
+    constexpr std::uint32_t ymm = 0x06, zmm = 0xe6;
     std::vector<std::string> names{"baseline"};
-    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return names;
+    unsigned a, b, c, d;
+    if (!__get_cpuid(1, &a, &b, &c, &d) || !has_all(c, bit_OSXSAVE | bit_AVX | bit_FMA)) return names;
+    if (!__get_cpuid_count(7, 0, &a, &b, &c, &d) || !has_all(b, bit_AVX2) || !has_all(saved_registers(), ymm)) return names;
+#if !defined(FJLT_WITHOUT_avx2)
     names.push_back("avx2");
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw") &&
-        __builtin_cpu_supports("avx512vl"))
-        names.push_back("avx512");
+#endif
+    if (!has_all(b, bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL) || !has_all(saved_registers(), zmm)) return names;
+#if !defined(FJLT_WITHOUT_avx512)
+    names.push_back("avx512");
+#endif
     return names;
 #elif defined(__aarch64__)
     return {"neon"};
@@ -34,4 +65,5 @@ FJLT_DEFINE_MODULE(FJLT_MODULE) {
     fjlt::bind_program(module);
     fjlt::bind_normal_product(module);
     fjlt::bind_nearest(module);
+    fjlt::bind_low_rank(module);
 }

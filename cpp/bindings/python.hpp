@@ -125,9 +125,4 @@ inline Threads interruptible(int count) {
     return {count, ReleasedGil::check_signals};
 }
 
-void bind_walsh(nb::module_& module);
-void bind_program(nb::module_& module);
-void bind_normal_product(nb::module_& module);
-void bind_nearest(nb::module_& module);
-
 }  // namespace fjlt
