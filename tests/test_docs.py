@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"^\$ ((?:.*\\\n)*.*)", re.MULTILINE)
-OPTIONAL = "torch"  # the one package in the examples that `make test` does not install
+OPTIONAL = ("torch", "jax", "trak")  # the packages in the examples that `make test` does not install
 
 
 def page_as_script(page):
@@ -42,8 +42,9 @@ def run_python(folder, *arguments):
         text=True,
         timeout=300,
     )
-    if f"No module named '{OPTIONAL}'" in result.stderr:
-        pytest.skip(f"ran up to the first example that needs {OPTIONAL}")
+    for package in OPTIONAL:
+        if f"No module named '{package}'" in result.stderr:
+            pytest.skip(f"ran up to the first example that needs {package}")
     return result
 
 
