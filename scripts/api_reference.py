@@ -6,7 +6,15 @@ import re
 import textwrap
 from collections.abc import Iterator
 
-MODULES = ["fjlt", "fjlt.codes", "fjlt.hard_inputs", "fjlt.linalg", "fjlt.neighbors", "fjlt.sklearn"]
+MODULES = [
+    "fjlt",
+    "fjlt.codes",
+    "fjlt.hard_inputs",
+    "fjlt.linalg",
+    "fjlt.neighbors",
+    "fjlt.sklearn",
+    "fjlt.array_api",
+]
 RESULTS = {"fjlt": ["fjlt.diagnostics.summary.Distortion"]}
 
 

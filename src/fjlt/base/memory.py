@@ -1,11 +1,11 @@
 """Refuses an allocation that the machine cannot hold, before it is tried."""
 
-import mmap
 import os
 import sys
 from collections.abc import Iterator
 
 from fjlt.base import cgroups
+from fjlt.base.adapters import untraced
 
 _ALWAYS_FITS = 1 << 26
 
@@ -16,6 +16,7 @@ def usable_bytes() -> int:
     return int(min([total * 3 // 4, *_room_under_ulimits()]))
 
 
+@untraced
 def require_memory(needed: float, what: str, remedy: str) -> None:
     if needed > _ALWAYS_FITS and needed > (usable := usable_bytes()):
         raise ValueError(
@@ -54,4 +55,4 @@ def _bytes_in_use() -> tuple[int, int]:
             pages = file.read().split()
     except OSError:
         return 0, 0
-    return int(pages[0]) * mmap.PAGESIZE, int(pages[5]) * mmap.PAGESIZE
+    return int(pages[0]) * os.sysconf("SC_PAGE_SIZE"), int(pages[5]) * os.sysconf("SC_PAGE_SIZE")

@@ -18,7 +18,7 @@ _SCAN_ENTRIES = 1 << 20
 
 
 def integer(name: str, value: Any, least: int | None = None) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
+    if type(value) is not int and (isinstance(value, bool) or not hasattr(value, "__index__")):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     number = operator.index(value)
     if least is not None and number < least:
