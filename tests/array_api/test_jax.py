@@ -9,9 +9,9 @@ jax = pytest.importorskip("jax")
 jnp = jax.numpy
 
 T = fjlt.plan(2048, 50, "block")
-# Each function takes JAX some tenths of a second to compile, so the quick tests take few methods.
+# Each function takes JAX some tenths of a second to compile, so the quick tests take one method.
 METHODS = [
-    name if name in ("block", "srft") else pytest.param(name, marks=pytest.mark.slow)
+    name if name == "block" else pytest.param(name, marks=pytest.mark.slow)
     for name in fjlt.methods()
 ]
 
@@ -59,6 +59,16 @@ def test_tiles_are_a_loop_and_every_product_asks_for_full_precision(rng, tile, m
         == many.count("precision=(Precision.HIGHEST")
         > 0
     )
+
+
+@pytest.mark.slow
+def test_tiles_outside_jit_and_their_gradients(rng, tile):
+    tile(4096)
+    X, Y = rng.standard_normal((9, 2048), "f"), rng.standard_normal((9, 50), "f")
+    assert_same(array_api.apply(T, jnp.asarray(X.T), 0), T.apply(X).T)
+    assert_same(array_api.adjoint(T, jnp.asarray(Y)), T.adjoint(Y))
+    assert_same(jax.grad(lambda x: jnp.vdot(T.apply(x), Y))(X), T.adjoint(Y))
+    assert_same(jax.vmap(T.apply, in_axes=1)(X.T), T.apply(X))
 
 
 def test_types():

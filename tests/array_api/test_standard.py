@@ -145,6 +145,13 @@ def test_input_of_no_array_library():
         np.testing.assert_allclose(array_api.apply(T, other), T.apply(X))
 
 
+def test_a_dask_array_stays_lazy(rng):
+    da = pytest.importorskip("dask.array")
+    T, X = fjlt.plan(64, 8), rng.normal(size=(4, 64))
+    np.testing.assert_allclose(array_api.apply(T, da.from_array(X)).compute(), T.apply(X))
+    np.testing.assert_allclose(array_api.fwht(da.from_array(X)).compute(), fjlt.fwht(X))
+
+
 @pytest.mark.parametrize("method", fjlt.methods())
 def test_tables_are_sent_once_and_die_with_their_map(monkeypatch, method):
     sent, upload = [], backends.Backend.upload

@@ -137,6 +137,7 @@ def test_one_graph_serves_every_piece_and_eps_chooses_k_while_compiling():
         assert_close(project(x), fjlt.project(x, eps=0.5))
 
 
+@pytest.mark.slow
 def test_compile_keeps_the_order_of_a_product():
     def function(x):
         return R @ x + 2 * (x @ R) + 3 * (R.T @ x) + 4 * (x @ R.T)
@@ -144,6 +145,7 @@ def test_compile_keeps_the_order_of_a_product():
     assert_close(torch.compile(function, backend="eager")(MATRIX), function(MATRIX))
 
 
+@pytest.mark.slow
 def test_maps_planned_inside_a_compiled_function():
     def function(x):
         y = fjlt.plan(32, 16, "block", seed=2).apply(fjlt.rotation(32).apply(x))
