@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fjlt.base.memory import require_memory
+from fjlt.base.philox import raw_words
 
 _WORDS_PER_COUNTER = 4
 _CHUNK = 1 << 18
@@ -29,7 +30,7 @@ class Stream:
         require_memory(24 * count, "drawing this map", "choose a smaller d, or method='sparse'")
         key = int.from_bytes(hashlib.sha256(self.name.encode()).digest()[:16], "little")
         counter, skipped = divmod(start, _WORDS_PER_COUNTER)
-        return np.random.Philox(counter=counter, key=key).random_raw(count + skipped)[skipped:]
+        return raw_words(key, counter, count + skipped)[skipped:]
 
     def sign_bits(self, count: int) -> np.ndarray:
         """Signs packed eight to a byte, least significant first; a set bit is -1."""
