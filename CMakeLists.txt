@@ -1,31 +1,80 @@
 cmake_minimum_required(VERSION 3.20)
+
+# The kernels are written with the vector extensions of GCC and Clang, which Microsoft's compiler lacks.
+if(CMAKE_GENERATOR MATCHES "Visual Studio" AND NOT CMAKE_GENERATOR_TOOLSET)
+  set(CMAKE_GENERATOR_TOOLSET ClangCL)
+endif()
 project(fjlt LANGUAGES CXX)
+if(CMAKE_CXX_COMPILER_ID STREQUAL "MSVC")
+  message(FATAL_ERROR "fjlt needs GCC or Clang: add Visual Studio's C++ Clang tools, and set CXX=clang-cl")
+endif()
 
 find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 set(FJLT_FLAGS "" CACHE STRING "More flags to compile and link the core with, such as a sanitizer's")
+set(FJLT_WITHOUT "" CACHE STRING "Instruction sets to build no module for, such as avx2,avx512")
 separate_arguments(more_flags UNIX_COMMAND "${FJLT_FLAGS}")
 
+# As one translation unit, a module parses the headers and compiles the shared templates only once.
+option(CMAKE_UNITY_BUILD "Compile each module as one file" ON)
+set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)
+
 file(GLOB sources CONFIGURE_DEPENDS cpp/bindings/*.cpp)
+
+# Adds options in GCC's spelling, which clang-cl takes behind a prefix.
+function(add_options target)
+  set(options ${ARGN})
+  if(MSVC)
+    list(TRANSFORM options PREPEND "/clang:")
+  endif()
+  list(JOIN options " " joined)
+  target_compile_options(${target} PRIVATE "SHELL:${joined}")
+endfunction()
 
 function(add_core name)
   nanobind_add_module(${name} NOMINSIZE ${sources})
   target_compile_features(${name} PRIVATE cxx_std_17)
   # Each module renames the namespace, so that no two share a symbol or a Python type.
-  target_compile_definitions(${name} PRIVATE FJLT_MODULE=${name} fjlt=fjlt${name})
+  target_compile_definitions(${name} PRIVATE FJLT_MODULE=${name} fjlt=fjlt${name} NOMINMAX)
   # Contraction would round differently from one instruction set to the next.
-  target_compile_options(${name} PRIVATE -O3 -ffp-contract=off -fno-math-errno -Wall -Wextra ${ARGN} ${more_flags})
+  add_options(${name} -ffp-contract=off -fno-math-errno -Wall -Wextra ${ARGN} ${more_flags})
   target_link_options(${name} PRIVATE ${more_flags})
   target_link_libraries(${name} PRIVATE Threads::Threads)
+  if(MINGW)
+    target_link_options(${name} PRIVATE -static)  # Python does not look for the compiler's own libraries
+  endif()
   install(TARGETS ${name} LIBRARY DESTINATION fjlt)
 endfunction()
 
-# Baseline x86-64, or NEON on aarch64.
-add_core(_core)
+set(avx2_flags -mavx2 -mfma)
+if(MINGW AND CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+  list(APPEND avx2_flags -Wa,-muse-unaligned-vector-move)  # GCC does not align Windows' stack for AVX
+endif()
+set(avx512_flags ${avx2_flags} -mavx512f -mavx512dq -mavx512bw -mavx512vl)
 
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
-  add_core(_core_avx2 -mavx2 -mfma)
-  add_core(_core_avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512bw -mavx512vl)
+# The compiler knows the target, which under cross-compilation or Rosetta is not the machine.
+# A universal macOS build fails this check, and gets the first module alone.
+include(CheckCXXSourceCompiles)
+check_cxx_source_compiles("#ifndef __x86_64__\n#error\n#endif\nint main() {}" FJLT_X86_64)
+
+# NEON on aarch64. On x86-64 it serves only processors without AVX2, and is optimised less.
+if(FJLT_X86_64)
+  add_core(_core -O2)
+else()
+  add_core(_core -O3)
+endif()
+
+foreach(isa avx2 avx512)
+  if(FJLT_X86_64 AND NOT FJLT_WITHOUT MATCHES "${isa}")
+    add_core(_core_${isa} -O3 ${${isa}_flags})
+  else()
+    target_compile_definitions(_core PRIVATE FJLT_WITHOUT_${isa})
+  endif()
+endforeach()
+
+if(TARGET nanobind-static)
+  list(FILTER more_flags INCLUDE REGEX "^-O")
+  add_options(nanobind-static -O2 ${more_flags})
 endif()
