@@ -4,14 +4,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BUILD ?= build
 export PATH := $(abspath $(VENV))/bin:$(PATH)
+unexport PYTHONDONTWRITEBYTECODE  # or each process of the tests would compile the sources again
 
-PIP := $(VENV)/bin/python -m pip --disable-pip-version-check install --quiet
+INSTALL := -m pip --disable-pip-version-check install --quiet
+PIP := $(VENV)/bin/python $(INSTALL)
 TEST := OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest --numprocesses=2 --dist=worksteal
-HEADERS := $(wildcard $(addsuffix /*.hpp,cpp/base cpp/transform cpp/search cpp/linalg))
+HEADERS := $(filter-out cpp/bindings/% cpp/checks/%,$(wildcard cpp/*/*.hpp))
 CORE := CMakeLists.txt $(HEADERS) $(wildcard cpp/bindings/*)
 
 .PHONY: test test-docs test-slow demo bench lint check-install
-.PHONY: sanitize sanitize-kernels sanitize-bindings emulate
+.PHONY: frameworks sanitize sanitize-kernels sanitize-bindings emulate emulate-kernels
 .DELETE_ON_ERROR:
 .SECONDARY:
 
@@ -36,8 +38,13 @@ lint: $(VENV)/with-lint
 	$(VENV)/bin/mypy
 	$(VENV)/bin/clang-format --dry-run --Werror $(wildcard cpp/*/*.?pp)
 
-check-install: $(VENV)/build-tools
-	$(VENV)/bin/python scripts/check_install.py
+check-install: $(VENV)/with-test
+	$(VENV)/bin/python scripts/check_install.py --build-dir $(VENV)/core
+
+# Too large for the extras. The tests and benchmarks that need them skip without them.
+frameworks: $(VENV)/with-test
+	$(PIP) torch==2.13.0
+	$(PIP) jax traker hadamard-transform
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
@@ -54,17 +61,17 @@ $(VENV)/with-%: $(VENV)/build-tools $(CORE)
 	@touch $@
 
 # The kernels without Python. Each build checks them against scalar formulas and writes a digest of
-# its results, which must equal the digest of the plain build.
+# its results, which must equal the digest of the plain build. Most are optimised little, to compile fast.
 
-CHECK_FLAGS := -std=c++17 -O3 -ffp-contract=off -fno-math-errno -pthread -Wall -Wextra -Wno-psabi
+CHECK_FLAGS := -std=c++17 -O1 -ffp-contract=off -fno-math-errno -pthread -Wall -Wextra -Wno-psabi
 ADDRESS := -O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS
 AVX2 := $(if $(shell grep -sw -m1 avx2 /proc/cpuinfo),-mavx2 -mfma)
 
 flags.address := $(ADDRESS) $(AVX2)
-flags.thread := -O1 -g1 -fsanitize=thread
-flags.native := $(AVX2)
+flags.thread := -g1 -fsanitize=thread
+flags.native := -O3 $(AVX2)
 flags.16-lanes := $(AVX2) -DFJLT_VECTOR_BYTES=64
-flags.aarch64 := -static
+flags.aarch64 := -O2 -static
 compiler.aarch64 := aarch64-linux-gnu-g++
 runner.aarch64 := qemu-aarch64
 NO_AVX := qemu-x86_64 -cpu Nehalem
@@ -82,22 +89,37 @@ $(BUILD)/checks/no-avx.digest: $(BUILD)/checks/plain.bin
 same-bits-%: $(BUILD)/checks/plain.digest $(BUILD)/checks/%.digest
 	diff $^
 
-emulate: same-bits-native same-bits-16-lanes same-bits-aarch64 same-bits-no-avx $(VENV)/with-sklearn
+emulate-kernels: same-bits-native same-bits-16-lanes same-bits-aarch64 same-bits-no-avx
+
+emulate: emulate-kernels $(VENV)/with-test
 	$(NO_AVX) $(VENV)/bin/python scripts/main_job.py --isa baseline
 
 sanitize: sanitize-kernels sanitize-bindings
 
 sanitize-kernels: same-bits-address same-bits-thread
 
+# Another build of the core, in an environment that borrows every other package from $(VENV).
+# OPT overrides the optimisation of any such build, and WITHOUT leaves out instruction sets.
+
+SITE := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
+
+define install_variant
+	$(VENV)/bin/python -m venv --without-pip $(BUILD)/$(1)
+	$(VENV)/bin/python $(SITE) > "$$($(BUILD)/$(1)/bin/python $(SITE))/borrowed.pth"
+	$(3) SKBUILD_BUILD_DIR=$(BUILD)/$(1)/core SKBUILD_CMAKE_DEFINE="FJLT_FLAGS=$(2) $(OPT);FJLT_WITHOUT=$(WITHOUT)" \
+	    $(BUILD)/$(1)/bin/python $(INSTALL) --no-build-isolation --no-deps --ignore-installed --editable .
+endef
+
+SANITIZED_TESTS := tests/base/test_bindings.py tests/engine tests/test_walsh.py tests/test_damaged_files.py \
+    $(wildcard tests/*/test_*kernels.py)
+
 # Python is not built with the sanitizer, so its runtime is loaded first, and the C++ library with it,
 # for exceptions. Python keeps memory at exit on purpose; leaks are left to sanitize-kernels.
-SANITIZED := $(BUILD)/sanitized
-sanitize-bindings: $(SANITIZED)/with-test
+sanitize-bindings: $(VENV)/with-test
+	$(call install_variant,sanitized,$(ADDRESS),SKBUILD_CMAKE_BUILD_TYPE=RelWithDebInfo)
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	    ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 PYTHONMALLOC=malloc \
-	    $(SANITIZED)/bin/python -m pytest --capture=sys -m "not slow and not process" \
-	    $(or $(ARGS),tests/base tests/engine tests/test_walsh.py tests/test_damaged_files.py)
+	    ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 PYTHONMALLOC=malloc OPENBLAS_NUM_THREADS=1 \
+	    $(BUILD)/sanitized/bin/python -m pytest --capture=sys -m "not slow and not process" \
+	    $(or $(ARGS),$(SANITIZED_TESTS))
 
-$(SANITIZED)/with-test: pyproject.toml $(CORE)
-	SKBUILD_CMAKE_BUILD_TYPE=RelWithDebInfo SKBUILD_CMAKE_DEFINE="FJLT_FLAGS=$(ADDRESS)" \
-	    $(MAKE) VENV=$(SANITIZED) BUILD=$(SANITIZED)/build $@
+include scripts/cross/targets.mk

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.resources
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -27,7 +28,8 @@ def main() -> None:
     k = Y.shape[1]
     np.testing.assert_allclose(fjlt.project(scipy.sparse.csr_array(X), k), Y, atol=1e-4)
 
-    command = Path(sys.executable).with_name("fjlt")
+    command = shutil.which("fjlt", path=Path(sys.executable).parent)
+    assert command, "the command is not installed"
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "in.npy"), X)
         for arguments in (f"project in.npy -o out.npy -k {k}", "check in.npy out.npy"):
