@@ -1,30 +1,77 @@
 #include "../linalg/normal_product.hpp"
 
+#include "../linalg/narrow_gram.hpp"
+#include "../linalg/sparse_normal_product.hpp"
 #include "python.hpp"
 
 namespace fjlt {
 
 namespace {
 
-template <class T>
-void run(nb::handle matrix, Packed<const T, 2> x, Packed<const T, 2> b, Flat<T> beta, Packed<T, 3> sums, int threads) {
-    const Buffer a(matrix, false);
-    require(a.axes == 2 && a.holds_aligned<T>(), "A must be an aligned matrix of the vectors' type");
-    const Index rows = a.shape[0], columns = a.shape[1], sides = beta.size(), size = sizeof(T), parts = sums.shape(0);
-    require(has_shape(x, sides, columns) && has_shape(b, sides, rows) && parts > 0 && has_shape(sums, parts, sides, columns + 1),
+using Rows = Packed<const double, 2>;
+using Sums = Packed<double, 3>;
+
+// Calls body(problem) without the GIL, for a matrix of either precision.
+template <class Body>
+void with_problem(const Buffer& a, Sides sides, Body&& body) {
+    with_float(a.element, [&](auto entry) {
+        using S = decltype(entry);
+        require(a.holds_aligned<S>(), "A must be aligned");
+        const Index rows = a.shape[0], columns = a.shape[1], size = sizeof(S);
+        const NormalProblem<double, S> problem{reinterpret_cast<const S*>(a.data), rows, columns, rows > 1 ? a.strides[0] / size : 1,
+                                               columns > 1 ? a.strides[1] / size : 1, sides.x, sides.b, sides.beta, sides.count};
+        ReleasedGil released;
+        body(problem);
+    });
+}
+
+// `b` may be empty if every weight is zero.
+Sides checked_sides(Index rows, Index columns, const Rows& x, const Rows& b, const Flat<double>& beta, const Sums& sums) {
+    const Index sides = beta.size(), parts = sums.shape(0);
+    const bool unread = b.size() == 0 && std::all_of(beta.data(), beta.data() + sides, [](double weight) { return weight == 0; });
+    require(has_shape(x, sides, columns) && (unread || has_shape(b, sides, rows)) && parts > 0 && has_shape(sums, parts, sides, columns + 1),
             "the vectors do not match A");
-    const NormalProblem<T> problem{reinterpret_cast<const T*>(a.data), rows, columns, rows > 1 ? a.strides[0] / size : 1,
-                                   columns > 1 ? a.strides[1] / size : 1,
-                                   x.data(), b.data(), beta.data(), sides};
+    return {x.data(), unread ? nullptr : b.data(), beta.data(), sides};
+}
+
+void run_dense(nb::handle matrix, Rows x, Rows b, Flat<double> beta, Sums sums, int threads) {
+    const Buffer a(matrix, false);
+    require(a.axes == 2, "A must be a matrix");
+    with_problem(a, checked_sides(a.shape[0], a.shape[1], x, b, beta, sums),
+                 [&](const auto& problem) { normal_product(problem, sums.data(), sums.shape(0), interruptible(threads)); });
+}
+
+template <class S, class I>
+void run_sparse(Flat<I> row_starts, Flat<I> columns, Flat<S> values, Rows x, Rows b, Flat<double> beta, Sums sums, int threads) {
+    const Csr<S, I> a = as_csr(row_starts, columns, values);
+    const Sides sides = checked_sides(a.rows, x.shape(1), x, b, beta, sums);
     ReleasedGil released;
-    normal_product(problem, sums.data(), parts, interruptible(threads));
+    sparse_normal_product(a, x.shape(1), sides, sums.data(), sums.shape(0), interruptible(threads));
+}
+
+void run_gram(nb::handle matrix, Rows b, Sums sums, int threads) {
+    const Buffer a(matrix, false);
+    require(a.axes == 2, "A must be a matrix");
+    const Index sides = b.shape(0), size = a.shape[1] + sides, parts = sums.shape(0);
+    require(has_shape(b, sides, a.shape[0]) && parts > 0 && size > 0 && has_shape(sums, parts, size, size), "the vectors do not match A");
+    with_problem(a, {nullptr, b.data(), nullptr, sides},
+                 [&](const auto& problem) { narrow_gram(problem, sums.data(), parts, interruptible(threads)); });
+}
+
+template <class S, class I>
+void bind_sparse(nb::module_& module) {
+    module.def("sparse_normal_product", run_sparse<S, I>, exact, exact, exact, exact, exact, exact, exact, nb::arg());
 }
 
 }  // namespace
 
 void bind_normal_product(nb::module_& module) {
-    module.def("normal_product", run<float>, nb::arg(), exact, exact, exact, exact, nb::arg());
-    module.def("normal_product", run<double>, nb::arg(), exact, exact, exact, exact, nb::arg());
+    module.def("normal_product", run_dense, nb::arg(), exact, exact, exact, exact, nb::arg());
+    module.def("narrow_gram", run_gram, nb::arg(), exact, exact, nb::arg());
+    bind_sparse<float, std::int32_t>(module);
+    bind_sparse<float, std::int64_t>(module);
+    bind_sparse<double, std::int32_t>(module);
+    bind_sparse<double, std::int64_t>(module);
 }
 
 }  // namespace fjlt

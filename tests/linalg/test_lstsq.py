@@ -8,7 +8,6 @@ import scipy.linalg
 import scipy.sparse
 
 from fjlt.linalg import ConvergenceWarning, lstsq
-from fjlt.linalg.systems import LocalSystem
 
 EPS = np.finfo(float).eps
 both_solvers = pytest.mark.parametrize("solver", ["sketch", "lapack"])
@@ -65,23 +64,6 @@ def test_every_kind_of_input_agrees_with_numpy(rng, solver, layout, dtype, sides
     np.testing.assert_allclose(fit.residual_norm, np.linalg.norm(b - A @ expected, axis=0), rtol=1e-5)
 
 
-@pytest.mark.parametrize("order", "CF")
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("shape", [(1, 1), (7, 1), (1, 9), (1301, 37), (3000, 200)])
-def test_fused_product_follows_its_formula(isa, rng, order, dtype, shape):
-    A = np.array(rng.normal(size=(shape[0] + 2, shape[1] + 3)), dtype, order=order)[2:, 3:]
-    b, x, beta = (
-        rng.normal(size=(shape[0], 2)).astype(dtype),
-        rng.normal(size=(shape[1], 2)),
-        np.array([2, 0]),
-    )
-    for matrix in (A, A.copy(order)):
-        product, squares = LocalSystem(matrix, b).normal_product(x, beta)
-        r, tolerance = b * beta - A @ x, 200 * np.finfo(dtype).eps
-        np.testing.assert_allclose(product, A.T @ r, atol=tolerance * np.abs(A.T @ r).max())
-        np.testing.assert_allclose(squares, (r * r).sum(axis=0), rtol=tolerance)
-
-
 @both_solvers
 def test_rank_deficiency_gives_the_shortest_solution(rng, solver):
     A = rng.normal(size=(4000, 12)) * np.geomspace(1e-2, 1e2, 12)
@@ -104,7 +86,7 @@ def test_units_do_not_matter_with_zero_and_repeated_columns(rng, solver, scale):
 
 @both_solvers
 @pytest.mark.parametrize("unit", [1e9, 1e18])
-@pytest.mark.parametrize(("span", "tolerance"), [(1, 1e-12), (1e-3, 1e-3)])
+@pytest.mark.parametrize(("span", "tolerance"), [(1, 1e-12), (1e-3, 1e-11)])
 def test_dependencies_of_unlike_scales_keep_the_least_residual(rng, solver, unit, span, tolerance):
     """A constant beside its dummy variables; and times in nanoseconds beside their difference."""
     start, end = unit * (1 + span * rng.random((2, 2000)))
@@ -138,16 +120,18 @@ def test_the_scale_of_the_columns_and_of_b_does_not_matter(rng, solver, scale):
 def test_coherent_rows(rng, method):
     A = np.vstack([np.eye(64), 1e-9 * rng.normal(size=(8128, 64))])
     b = rng.normal(size=8192)
-    fit = lstsq(A, b, method=method)
+    fit = lstsq(A, b, method=method, solver="sketch")
     assert fit.solver == "sketch" and fit.converged and backward_error(A, b, fit.x) < 2 * EPS
 
 
 @pytest.mark.parametrize("eps", [None, 1.0])
-def test_a_sketch_that_loses_rank_is_reported(rng, eps):
-    A, b = np.eye(16384, 128), rng.normal(size=16384)
-    with pytest.warns(ConvergenceWarning):
-        fits = [lstsq(A, b, method="srht", eps=eps, solver="sketch", seed=seed) for seed in range(30)]
-    assert all(fit.converged == (fit.rank == 128) for fit in fits)
+def test_a_sketch_that_loses_rank_gives_way_to_lapack(rng, eps):
+    A, b = np.eye(2048, 128), rng.normal(size=2048)
+    b[:128] *= 100
+    fits = [lstsq(A, b, method="srht", eps=eps, solver="sketch", seed=seed) for seed in range(8)]
+    assert all(fit.converged and fit.rank == 128 for fit in fits)
+    assert max(fit.residual_norm for fit in fits) < np.linalg.norm(b[128:]) * (1 + (eps or 1e-12))
+    assert {fit.solver for fit in fits} == {"sketch", "lapack"}
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,9 @@ from typing import Any
 
 import click
 import numpy as np
-import scipy.sparse
 
 import fjlt
+from fjlt.base.validation import is_sparse
 from fjlt.cli import flags
 from fjlt.cli.console import say
 from fjlt.cli.exits import TargetMissed
@@ -31,6 +31,13 @@ from fjlt.io.table.columns import find
 @click.option("--intercept", is_flag=True, help="Add a column of ones; its coefficient comes first.")
 @click.option("--ridge", type=click.FloatRange(min=0), default=0.0, help="Add this times |x|² to the loss.")
 @click.option("--eps", type=flags.FRACTION, help="Solve one sketch only, for a residual within 1 + eps.")
+@click.option(
+    "--solver",
+    type=click.Choice(["auto", "sketch", "lapack"]),
+    default="auto",
+    show_default=True,
+    help="The fastest safe route, a sketch as the preconditioner, or QR factors of A.",
+)
 @click.option("--max-iterations", type=click.IntRange(min=0), default=200, show_default=True)
 @flags.method
 @flags.seed
@@ -60,8 +67,7 @@ def lstsq(
         else:
             A, names, b = _split_target(source, rows, target, read.decimal)
         if intercept:
-            stack = scipy.sparse.hstack if source.sparse else np.hstack
-            A, names = stack([np.ones((len(rows), 1), A.dtype), A]), names and ["intercept", *names]
+            A, names = _with_ones(A), names and ["intercept", *names]
         result = fjlt.linalg.lstsq(A, b, **settings)
         x, single = result.x.reshape(A.shape[1], -1), b.ndim == 1
         layout: dict[str, Any] = {"vector": single}
@@ -74,7 +80,16 @@ def lstsq(
         f"{result.iterations} iterations, solver {result.solver}"
     )
     if not result.converged:
-        raise TargetMissed("the iteration did not converge: x is the best that it reached")
+        raise TargetMissed("the solver did not converge: x is the best that it reached")
+
+
+def _with_ones(A: Any) -> Any:
+    ones = np.ones((A.shape[0], 1), A.dtype)
+    if not is_sparse(A):
+        return np.hstack([ones, A])
+    import scipy.sparse
+
+    return scipy.sparse.hstack([scipy.sparse.csr_array(ones), A], format="csr")
 
 
 def _figures(values: Any, digits: int) -> str:
@@ -82,7 +97,7 @@ def _figures(values: Any, digits: int) -> str:
 
 
 def _dense(values: Any) -> np.ndarray:
-    return values.toarray() if scipy.sparse.issparse(values) else values
+    return values.toarray() if is_sparse(values) else values
 
 
 def _read_right_side(source: Source, rows: Batch, right: Source) -> np.ndarray:

@@ -10,10 +10,14 @@ import numpy as np
 
 from fjlt.base import validation
 from fjlt.dask.arrays import describe, joined, rebuilt, regrouped
+from fjlt.linalg import row_passes
+from fjlt.linalg.row_passes import TileFunction
 from fjlt.linalg.systems import LocalSystem, System
 from fjlt.transform import Transform
 
 Step = Callable[[LocalSystem], np.ndarray]
+
+_BRANCHES = 8
 
 
 class _ChunkedSystem:
@@ -28,10 +32,10 @@ class _ChunkedSystem:
         # A b that is in memory goes to the workers once, rather than with every pass.
         self._b = b.rechunk(chunks) if isinstance(b, da.Array) else da.from_array(b, chunks).persist()
 
-    def whole(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._split(
-            self._map(_whole, self._A, self._A.chunks[0], self.shape[1] + self.sides).compute()
-        )
+    def local(self) -> LocalSystem:
+        width = self.shape[1] + self.sides
+        both = self._map(_whole, self._A, self._A.chunks[0], width).compute().astype(self.dtype, copy=False)
+        return LocalSystem(*self._split(both))
 
     def sketch(self, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
         k = transform.shape[0]
@@ -41,14 +45,38 @@ class _ChunkedSystem:
         return self._split(self._sum(step, A, k, self.shape[1] + self.sides))
 
     def normal_product(self, x: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        total = self._sum(functools.partial(_normal_product, x, beta), self._A, self.shape[1] + 1, self.sides)
+        total = self._sum(functools.partial(_normal_product, x, beta), self._A, self.shape[1] + 1, len(beta))
         return total[:-1], total[-1].real
+
+    def gram(self, single: bool = False) -> np.ndarray:
+        n = self.shape[1]
+        return self._sum(
+            functools.partial(LocalSystem.gram, single=single), self._tall(), n + 1, n + self.sides
+        )
+
+    def triangle(self, columns: TileFunction | None = None) -> np.ndarray:
+        A, n = self._tall(), self.shape[1]
+        step = functools.partial(LocalSystem.triangle, columns=columns)
+        stack = self._map(step, A, (n + 1,) * A.numblocks[0], n + self.sides)
+        while stack.numblocks[0] > 1:
+            stack = stack.rechunk({0: _BRANCHES * (n + 1)})
+            chunks = ((n + 1,) * stack.numblocks[0], stack.chunks[1])
+            stack = stack.map_blocks(_merged, n, chunks=chunks, meta=stack._meta)
+        return stack.compute()
+
+    def sum_over_tiles(self, function: TileFunction, shape: tuple[int, int]) -> np.ndarray:
+        step = functools.partial(LocalSystem.sum_over_tiles, function=function, shape=shape)
+        return self._sum(step, self._A, *shape)
+
+    def _tall(self) -> da.Array:
+        """A in chunks that are no smaller than their n x n results."""
+        return self._A.rechunk({0: joined(self._A.chunks[0], self.shape[1])})
 
     def _split(self, both: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return both[:, : self.shape[1]], both[:, self.shape[1] :]
 
     def _map(self, step: Step, A: da.Array, heights: tuple[int, ...], width: int) -> da.Array:
-        b, meta = self._b.rechunk({0: A.chunks[0]}), np.empty((0, 0), self.dtype)
+        b, meta = self._b.rechunk({0: A.chunks[0]}), np.empty((0, 0), row_passes.widened(self.dtype))
         return da.map_blocks(
             _on_rows, A, b, step=step, threads=self._threads, chunks=(heights, (width,)), meta=meta
         )
@@ -69,7 +97,12 @@ def _on_rows(A: Any, b: Any, step: Step, threads: int, block_info: Any = None) -
 
 
 def _whole(rows: LocalSystem) -> np.ndarray:
-    return np.hstack(rows.whole())
+    rows.require_finite()
+    return np.hstack([row_passes.dense(validation.converted(rows.A, rows.b_rows.dtype)), rows.b_rows.T])
+
+
+def _merged(triangles: np.ndarray, n: int) -> np.ndarray:
+    return row_passes.triangle_of(triangles.copy("F"), n)
 
 
 def _sketch(description: str, rows: LocalSystem) -> np.ndarray:

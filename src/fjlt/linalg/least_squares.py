@@ -1,9 +1,4 @@
-"""Backward stable least squares by sketch-and-precondition with iterative refinement.
-
-This is SPIR, from Epperly, Meier and Nakatsukasa, arXiv 2406.03468. Departures: the sketch's size comes
-from a cost model; the columns are scaled by their lengths in the sketch, which saves a pass; and every
-refinement stops on the backward error, so an easy problem takes one and a hard one may take more than two.
-"""
+"""Least squares: the arguments, the result, and the warning. The routes are in `solvers`."""
 
 import math
 import numbers
@@ -12,20 +7,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-import scipy.special
 
 from fjlt.base import validation
 from fjlt.base.adapters import adapter_for
-from fjlt.base.memory import require_memory
-from fjlt.linalg.preconditioner import Preconditioner
+from fjlt.linalg.solvers import choice
+from fjlt.linalg.solvers.problem import Problem, Solution
 from fjlt.linalg.systems import LocalSystem, System
-from fjlt.planning import check_method, plan, resolve_seed
-
-_SMALL_ENTRIES = 1 << 17
-_LEAST_ASPECT = 12  # nearer to square, a sketch large enough saves nothing
-_MOST_REFINEMENTS = 5
-_ONE_SHOT_FAILURE = 1e-6
+from fjlt.linalg.triangles import lengths
+from fjlt.planning import check_method, resolve_seed
 
 
 class ConvergenceWarning(UserWarning):
@@ -44,11 +33,15 @@ class LstsqResult:
     backward_error : float, or one for each side
         An estimate of the least relative change of A, with its columns scaled, and of b that makes x exact.
     iterations : int
-        Steps of conjugate gradients; each reads A once.
+        Steps of conjugate gradients or of refinement, on the route that gave x; each reads A once.
     rank : int
-        The numerical rank, of A with the ridge; at most A's smaller side.
+        How many directions x uses: the numerical rank of A with the ridge, at most A's smaller side.
     converged : bool
-    solver : {"lapack", "sketch"}
+        The residual is as low as LAPACK's in the same precision, with or without scaled columns; with
+        `eps`, within 1 + eps of that.
+    solver : {"cholesky", "cg", "sketch", "lu", "lapack"}
+        The route that gave x: an iteration preconditioned by the Cholesky factor of AᴴA, by the columns'
+        lengths alone, or by a sketch; or LAPACK's LU or QR factors of A.
     """
 
     x: np.ndarray
@@ -72,23 +65,24 @@ def lstsq(
     max_iterations: int = 200,
     threads: int | None = None,
 ) -> LstsqResult:
-    """Minimise ‖A x - b‖² + ridge ‖x‖², as accurately as LAPACK does, and faster if A is tall.
+    """Minimise ‖A x - b‖² + ridge ‖x‖², as accurately as LAPACK does, by the fastest route that is safe.
 
-    If A is rank deficient, x is the shortest solution. A sketched solve makes no copy of A.
+    If A is rank deficient, x is the shortest solution. A tall, dense A is not copied.
 
     Parameters
     ----------
     A : array_like, SciPy sparse array or Dask array, of shape (m, n)
-        Real or complex; it may be memory-mapped. A dense sketch of 4 n x n or more must fit in memory.
+        Real or complex; it may be memory-mapped. A few dense n x n matrices must fit in memory.
     b : array_like of shape (m,) or (m, sides)
     ridge : float
     eps : float, optional
         Solve only the sketched problem (Sarlós), for a residual within 1 + eps of the least. One pass checks
         that; in the rare case that it was missed, the iteration follows.
     method, seed
-        The sketch, as in `fjlt.plan`. Here "auto" is ``sparse``.
+        The sketch, as in `fjlt.plan`. Here "auto" is ``sparse``; naming a method asks for a sketch.
     solver : {"auto", "sketch", "lapack"}
-        "auto" hands small, nearly square and wide problems to LAPACK.
+        "auto" chooses among all routes. "lapack" factors A itself. "sketch" preconditions by a sketch, and
+        falls back on LAPACK if that lost a direction that matters.
     max_iterations : int
     threads : int, optional
 
@@ -102,7 +96,7 @@ def lstsq(
     >>> A = np.random.default_rng(0).normal(size=(20_000, 20))
     >>> fit = fjlt.linalg.lstsq(A, A @ np.arange(20.0))
     >>> np.allclose(fit.x, np.arange(20.0)), fit.solver, fit.converged
-    (True, 'sketch', True)
+    (True, 'cholesky', True)
     """
     if not isinstance(ridge, numbers.Real) or not 0 <= float(ridge) < math.inf:
         raise ValueError(f"ridge must be a finite number, 0 or more, not {ridge!r}")
@@ -110,70 +104,47 @@ def lstsq(
     validation.one_of("solver", solver, ("auto", "sketch", "lapack"))
     max_iterations, seed = validation.integer("max_iterations", max_iterations, least=0), resolve_seed(seed)
     check_method(method, "l2")
-    system = _as_system(A, b, threads)
-    m, n = system.shape
-
-    k = _rows_for_iteration(system) if eps is None else _rows_for_one_shot(m, n, eps)
-    if solver == "auto":
-        sketchable = m >= _LEAST_ASPECT * n and m * n > _SMALL_ENTRIES and 2 * k <= m
-        solver = "sketch" if sketchable else "lapack"
-    elif solver == "sketch" and m < n:
-        raise ValueError(f"a sketch needs a tall A, not shape {system.shape}: use solver='lapack'")
-    k = min(k, m) if solver == "sketch" else m
-    require_memory(
-        8 * n * (2 * k + 6 * min(k, n)),
-        f"factoring a dense {k} x {n} matrix",
-        "for a sparse A with this many columns, use scipy.sparse.linalg.lsmr",
-    )
-
-    precision = float(np.finfo(system.dtype).eps)
-    if solver == "sketch":
-        matrices = system.sketch(plan(m, k, "sparse" if method == "auto" else method, seed=seed))
-    else:
-        matrices = system.whole()
-    # Rounding in the sketch's long sums lifts the singular values that should be zero.
-    cutoff = 15 * precision * max(1, math.sqrt(m / k) / 8)
-    factors = Preconditioner(*matrices, ridge, cutoff)
-    del matrices
-
-    refinement = _Refinement(system, factors, ridge, precision)
-
-    def within_eps() -> bool:
-        return eps is not None and refinement.is_within(eps, n / k)
-
-    # The sketch's size rests on a Gaussian's law, and a sparse map can do worse on coherent rows.
-    if not (converged := solver == "lapack" or within_eps()):
-        refinement.run(max_iterations)
-        converged = within_eps() or bool(np.all(refinement.backward_error() <= 4 * cutoff))
-    errors, side = refinement.backward_error(), 0 if np.ndim(b) == 1 else slice(None)
-    with np.errstate(over="ignore"):
-        x = (refinement.x * factors.b_norms).astype(system.dtype)
-    if not np.isfinite(x).all():
-        raise ValueError(f"the solution overflows {system.dtype}: scale A up or b down")
-    if not converged:
+    system, is_vector = _as_system(A, b, threads)
+    problem = Problem(system, float(ridge), max_iterations, float(np.finfo(system.dtype).eps))
+    solution = choice.solve(problem, solver, method, seed, eps)
+    x, side = _in_the_units_of_b(problem, solution), 0 if is_vector else slice(None)
+    if solution.failure:
         warnings.warn(
-            f"lstsq did not converge: the backward error is {errors.max():.1e} after {refinement.iterations} "
-            "iterations. Raise max_iterations, or try method='block' or solver='lapack'",
+            f"lstsq did not converge (the backward error is {solution.backward_error.max():.1e} after "
+            f"{solution.iterations} iterations): {solution.failure}",
             ConvergenceWarning,
             stacklevel=2,
         )
     return LstsqResult(
         x=x[:, side],
-        residual_norm=(refinement.residual * factors.b_norms)[side],
-        backward_error=errors[side],
-        iterations=refinement.iterations,
-        rank=factors.rank,
-        converged=converged,
-        solver=solver,
+        residual_norm=(solution.residual * solution.b_scales)[side],
+        backward_error=solution.backward_error[side],
+        iterations=solution.iterations,
+        rank=solution.rank,
+        converged=not solution.failure,
+        solver=solution.solver,
     )
 
 
-def _as_system(A: Any, b: Any, threads: int | None) -> System:
+def _in_the_units_of_b(problem: Problem, solution: Solution) -> np.ndarray:
+    dtype, scales = problem.system.dtype, solution.column_scales[:, None]
+    with np.errstate(over="ignore", under="ignore"):
+        x = (solution.x * solution.b_scales).astype(dtype)
+    if not np.isfinite(x).all():
+        raise ValueError(f"the solution overflows {dtype}: scale A up or b down")
+    lost = lengths((x / solution.b_scales - solution.x) * scales)
+    if np.any(lost > problem.cutoff * np.hypot(lengths(solution.x * scales), 1)):
+        raise ValueError(f"the solution underflows {dtype}: scale A down or b up")
+    return x
+
+
+def _as_system(A: Any, b: Any, threads: int | None) -> tuple[System, bool]:
+    """The system, and whether b is a vector."""
     tall_system = getattr(adapter_for(A), "tall_system", None)
     if tall_system is None:
         A = validation.as_matrix(A, "A")
     if tall_system is None or adapter_for(b) is None:
-        b = validation.as_dense(b.toarray() if scipy.sparse.issparse(b) else b, "b")
+        b = validation.as_dense(b.toarray() if validation.is_sparse(b) else b, "b")
     if any(map(math.isnan, (*A.shape, *b.shape))):
         raise ValueError("the shape of A or b is not known: call its compute_chunk_sizes() first")
     if A.ndim != 2 or 0 in A.shape:
@@ -182,90 +153,5 @@ def _as_system(A: Any, b: Any, threads: int | None) -> System:
         raise ValueError(
             f"b must be a vector or a matrix with {A.shape[0]} rows, as A has, not shape {b.shape}"
         )
-    b = b[:, None] if b.ndim == 1 else b
-    return tall_system(A, b, threads) if tall_system else LocalSystem(A, b, threads)
-
-
-def _rows_for_iteration(system: System) -> int:
-    """The size that balances the sketch's QR against the passes over A, each of which gains sqrt(n / k)."""
-    m, n = system.shape
-
-    def cost(k: int) -> float:
-        return k * n * (n + 400) + 200 * system.entries / math.log(k / n)
-
-    sizes = [max(256, n * factor) for factor in (4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256)]
-    return min((k for k in sizes if 3 * k <= m), key=cost, default=sizes[0])
-
-
-def _rows_for_one_shot(m: int, n: int, eps: float) -> int:
-    """A Gaussian sketch raises the squared residual by the factor 1 + χ²(n) / χ²(k - n + 1)."""
-    spare = 4 * n + 256
-    while spare < m and scipy.special.betainc(spare / 2, n / 2, (1 + eps) ** -2) > _ONE_SHOT_FAILURE:
-        spare += spare // 16
-    return n + spare
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, out=np.zeros_like(top), where=wanted & (bottom > 0))
-
-
-class _Refinement:
-    """Improves the sketched solution `x`. All sides move together, and each stops when it is done."""
-
-    def __init__(self, system: System, factors: Preconditioner, ridge: float, precision: float) -> None:
-        self.system, self.factors, self.ridge, self.precision = system, factors, ridge, precision
-        self.x, self.iterations = factors.start, 0
-        self._measure()
-
-    def _measure(self) -> None:
-        product, squares = self.system.normal_product(self.x, 1 / self.factors.b_norms)
-        self.residual = np.sqrt(squares, dtype=np.float64)
-        self._objective = np.hypot(self.residual, np.linalg.norm(math.sqrt(self.ridge) * self.x, axis=0))
-        self._gradient = product - self.ridge * self.x
-        self._coordinates = self.factors.coordinates(self._gradient)
-
-    def backward_error(self, directions: int | None = None) -> np.ndarray:
-        return self.factors.backward_error(self.x, self._coordinates[:directions], self._objective)
-
-    def is_within(self, eps: float, aspect: float) -> bool:
-        """Whether the residual is within 1 + eps of the least, as far as the sketch can tell.
-
-        A sketch with `aspect` columns for each row overstates the excess by 1 / (1 - aspect).
-        """
-        rank = self.factors.rank
-        excess = np.linalg.norm(self._coordinates[:rank] / self.factors.values[:rank, None], axis=0)
-        lost = np.linalg.norm(self._coordinates[rank:], axis=0)  # a poor sketch drops directions that matter
-        allowed = self._objective * math.sqrt(1 - (1 + eps) ** -2) / (1 - min(aspect, 0.2))
-        return bool(np.all((excess <= allowed) & (lost <= math.sqrt(self.precision) * self._objective)))
-
-    def run(self, max_iterations: int) -> None:
-        for _ in range(_MOST_REFINEMENTS):
-            active = self.backward_error(self.factors.rank) > self.precision / 2
-            if not active.any() or self.iterations >= max_iterations:
-                return
-            self._conjugate_gradients(active, max_iterations)
-            self._measure()
-
-    def _conjugate_gradients(self, active: np.ndarray, max_iterations: int) -> None:
-        """Solve (A P)ᴴ (A P) y = Pᴴ Aᴴ r, and add P y to x."""
-        P, values = self.factors.matrix, self.factors.values[: self.factors.rank, None]
-        adjoint = P.conj().T
-        remainder = direction = adjoint @ self._gradient
-        squares = np.linalg.norm(remainder, axis=0) ** 2
-        # Rounding in the products keeps one solve from gaining more than this.
-        floor = squares * min(1e-2, self.factors.condition * self.precision / 100) ** 2
-        correction, objective = np.zeros_like(self.x), self._objective**2
-        while active.any() and self.iterations < max_iterations:
-            self.iterations += 1
-            step = P @ direction
-            product, _ = self.system.normal_product(-step, np.zeros(len(active)))
-            image = adjoint @ (product + self.ridge * step)
-            length = _ratio(squares, np.sum(direction.conj() * image, axis=0).real, active)
-            correction += length * step
-            objective = np.maximum(objective - length * squares, 0)
-            remainder = remainder - length * image
-            squares, earlier = np.linalg.norm(remainder, axis=0) ** 2, squares
-            direction = remainder + _ratio(squares, earlier, active) * direction
-            error = self.factors.backward_error(self.x + correction, values * remainder, np.sqrt(objective))
-            active = active & (error > self.precision / 8) & (squares > floor) & (length > 0)
-        self.x = self.x + correction
+    sides = b[:, None] if b.ndim == 1 else b
+    return (tall_system or LocalSystem)(A, sides, threads), b.ndim == 1

@@ -1,36 +1,51 @@
-"""What the factors of a sketch S A tell about A."""
+"""What a triangular factor R, with Rᴴ R near Aᴴ A, tells about A. A's columns are scaled to length 1."""
+
+import math
 
 import numpy as np
 import scipy.linalg
 
+from fjlt.linalg import triangles
+from fjlt.linalg.triangles import DOUBLE, Pivoted, lengths
 
-def column_norms(matrix: np.ndarray) -> np.ndarray:
-    """In float64, without overflow or underflow."""
-    largest = np.maximum(np.abs(matrix).max(axis=0, initial=0), np.finfo(matrix.dtype).tiny)
-    return np.linalg.norm(matrix / largest, axis=0).astype(np.float64) * largest
-
-
-def _nonzero(norms: np.ndarray) -> np.ndarray:
-    return np.where(norms > 0, norms, 1)
+_TRIALS = 32
+_MOST_SHIFT = 2.0**-16  # of x, for the sake of the residual
+_UNLIKE_SCALES = 1e3
+_MOST_WORK = 1e9
 
 
-def _triangular_factor(matrix: np.ndarray) -> np.ndarray:
-    """R of a QR factorisation; `matrix` is overwritten."""
-    geqrt = scipy.linalg.get_lapack_funcs("geqrt", (matrix,))  # recursive, so fast on tall matrices
-    size = min(matrix.shape)
-    return np.triu(geqrt(min(size, 96), matrix, overwrite_a=True)[0][:size])
+def column_scales(norms: np.ndarray) -> np.ndarray:
+    """A column of zeros takes its scale from the others, so that the units of A do not matter."""
+    return np.where(norms > 0, norms, norms.max() or 1)
+
+
+def to_single(x: np.ndarray) -> np.ndarray:
+    """Rounded to the digits of single precision, in the range of double."""
+    if x.dtype.kind == "c":
+        return to_single(x.real) + 1j * to_single(x.imag)
+    digits, exponents = np.frexp(x)
+    return np.ldexp(digits.astype(np.float32).astype(np.float64), exponents)
+
+
+def _nearest_plane(triangle: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Babai's rounding: each entry makes up for what rounding the later ones did to `triangle` @ x."""
+    result, errors = np.empty_like(x), np.zeros_like(x)
+    for j in reversed(range(len(x))):
+        owed = np.einsum("i,ij->j", triangle[j, j:], errors[j:])
+        result[j] = to_single(x[j] - owed / triangle[j, j])
+        errors[j] = result[j] - x[j]
+    return result
 
 
 def _null_basis(scaled: np.ndarray, norms: np.ndarray, cutoff: float, precision: float) -> np.ndarray:
-    """An orthonormal basis of A's null space, from one for A with its columns divided by `norms`.
+    """An orthonormal basis of A's null space, from an echelon one for A's columns divided by `norms`.
 
     Undoing that scaling magnifies rounding errors. A direction that drowns in them is shrunk towards zero,
     since moving x along it would spoil the residual.
     """
     n, count = scaled.shape
     # In echelon form, unrelated dependencies share no column of A, so each keeps its own scale.
-    pivots = scipy.linalg.qr(scaled.T, mode="r", pivoting=True)[1][:count]
-    echelon = scaled @ np.linalg.inv(scaled[pivots])
+    echelon = scaled / np.abs(scaled).max(axis=0)
     echelon[np.abs(echelon) < cutoff] = 0
     units = np.where(echelon != 0, norms[:, None], np.inf).min(axis=0)
     damped = np.vstack([echelon * units / norms[:, None], precision**0.75 * np.eye(count)])
@@ -40,64 +55,176 @@ def _null_basis(scaled: np.ndarray, norms: np.ndarray, cutoff: float, precision:
 
 
 class Preconditioner:
-    """The SVD of a sketch (or of A itself) with its columns scaled, and the ridge as further rows.
+    """P, n x rank, such that A P is nearly orthonormal. It uses only the columns `kept`.
 
     Attributes
     ----------
-    b_norms : the length of each sketched right-hand side. Everything below is for b / b_norms.
-    start : the solution of the sketched problem.
-    matrix : P, n x rank, such that A P is nearly orthonormal. Its columns are orthogonal to A's null space.
+    triangle : R, for the kept columns.
+    norms : what the columns were divided by.
+    null : for each other column, a combination of the scaled columns that is nearly zero.
+    largest, smallest : estimates of R's extreme singular values.
     """
 
-    def __init__(self, sketch: np.ndarray, sketched_b: np.ndarray, ridge: float, cutoff: float) -> None:
-        rows, n = sketch.shape
-        dtype = np.result_type(sketch.dtype, np.float64)
-        self.b_norms = _nonzero(column_norms(sketched_b))
-        if rows < n:
-            # Scaling would change which of the many solutions is the shortest.
-            left, values, right = scipy.linalg.svd(
-                sketch.astype(dtype), full_matrices=False, overwrite_a=True
-            )
-            self.norms = _nonzero(np.full(n, values[0]))
-            damped = np.hypot(values, np.sqrt(ridge))
-            weights = np.where(values > cutoff * values[0], values / _nonzero(damped), 0)
-            target = weights[:, None] * (left.conj().T @ (sketched_b / self.b_norms))
-            self.values = damped / self.norms[0]
-        else:
-            augmented = np.zeros((rows + (n if ridge else 0), n + len(self.b_norms)), dtype, order="F")
-            augmented[:rows, :n], augmented[:rows, n:] = sketch, sketched_b / self.b_norms
-            np.fill_diagonal(augmented[rows:], np.sqrt(ridge))
-            # Householder QR is indifferent to the scale of the columns, so its factor is scaled afterwards.
-            triangle = _triangular_factor(augmented)[:n]
-            norms = column_norms(triangle[:, :n])
-            # A column of zeros takes its scale from the others, so that the units of A do not matter.
-            self.norms = np.where(norms > 0, norms, norms.max() or 1)
-            left, self.values, right = scipy.linalg.svd(triangle[:, :n] / self.norms)
-            target = left.conj().T @ triangle[:, n:]
+    def __init__(
+        self, triangle: np.ndarray, norms: np.ndarray, extremes: tuple[float, float] | None = None
+    ) -> None:
+        self.triangle, self.norms = np.asfortranarray(triangle), norms
+        self.largest, self.smallest = extremes or triangles.extremes(self.triangle)
+        self.kept = np.arange(len(norms))
+        self.null = np.zeros((len(norms), 0))
+        self._basis: np.ndarray | None = None
+        self._damped: dict[int, np.ndarray] = {}
 
-        self.rank = int(np.count_nonzero(self.values > cutoff * self.values[0]))
-        self.condition = self.values[0] / self.values[self.rank - 1] if self.rank else 1.0
-        self._right = right
-        self.matrix = right[: self.rank].conj().T / self.values[: self.rank] / self.norms[:, None]
-        if self.rank < n <= rows:
-            precision = float(np.finfo(sketch.dtype).eps)
-            null = _null_basis(right[self.rank :].conj().T, self.norms, cutoff, precision)
-            self.matrix -= null @ (null.conj().T @ self.matrix)
-        if self.rank == n:
-            self.start = scipy.linalg.solve_triangular(triangle[:, :n], triangle[:, n:])
-        else:
-            self.start = self.matrix @ target[: self.rank]
+    @classmethod
+    def truncated(cls, pivoted: Pivoted, rank: int, norms: np.ndarray) -> "Preconditioner":
+        factors = cls(pivoted.leading(rank), norms)
+        factors.kept, factors.null = pivoted.order[:rank], pivoted.null_vectors(rank)
+        return factors
 
-    def coordinates(self, gradient: np.ndarray) -> np.ndarray:
-        """Aᴴ r along the right singular vectors of the scaled sketch."""
-        return self._right @ (gradient / self.norms[:, None])
+    @property
+    def rank(self) -> int:
+        return len(self.kept)
 
-    def backward_error(self, x: np.ndarray, coordinates: np.ndarray, residual: np.ndarray) -> np.ndarray:
-        """Karlson and Waldén's estimate, for each side, from the leading `coordinates` of Aᴴ r and ‖r‖.
+    @property
+    def condition(self) -> float:
+        return self.largest / self.smallest if self.smallest else math.inf
 
-        It is the least relative change, in the Frobenius norm, of the scaled A and b that makes x exact.
+    def scaled(self, gradient: np.ndarray) -> np.ndarray:
+        return (gradient / self.norms[:, None])[self.kept]
+
+    def unscaled(self, coefficients: np.ndarray) -> np.ndarray:
+        x = np.zeros((len(self.norms), coefficients.shape[1]), coefficients.dtype)
+        x[self.kept] = coefficients
+        return x / self.norms[:, None]
+
+    def adjoint_times(self, gradient: np.ndarray) -> np.ndarray:
+        """Pᴴ Aᴴ r, from Aᴴ r. Its length is about that of the part of r that another x could remove."""
+        return triangles.solved(self.triangle, self.scaled(gradient), adjoint=True)
+
+    def times(self, y: np.ndarray) -> np.ndarray:
+        return self.unscaled(triangles.solved(self.triangle, y))
+
+    def length(self, x: np.ndarray) -> np.ndarray:
+        """Of x for the scaled columns. Rounding x changes A x by about this times the precision."""
+        return lengths(x * self.norms[:, None])
+
+    def image_length(self, x: np.ndarray) -> np.ndarray:
+        """About ‖A x‖."""
+        scaled = x * self.norms[:, None]
+        dropped = np.delete(scaled, self.kept, axis=0)
+        return lengths(triangles.multiplied(self.triangle, scaled[self.kept])) + self.largest * lengths(
+            dropped
+        )
+
+    def shortened(self, x: np.ndarray, residual: np.ndarray, precision: float, cutoff: float) -> np.ndarray:
+        """x less its part in the null space, unless long columns would then cancel and spoil the residual."""
+        if not self.null.size:
+            return x
+        if self._basis is None:
+            self._basis = _null_basis(self._sparse_null(cutoff), self.norms, cutoff, precision)
+        short = x - self._basis @ (self._basis.conj().T @ x)
+        harmless = self.length(short) <= np.maximum(100 * self.length(x), residual / (300 * precision))
+        return np.where(harmless, short, x)
+
+    def _sparse_null(self, cutoff: float) -> np.ndarray:
+        """`null` without the entries that are only rounding errors. On a short column they would prevail."""
+        if not self.rank or self.norms.max() < _UNLIKE_SCALES * self.norms.min():
+            return self.null
+        null, work = self.null.copy(), 0
+        inverse = scipy.linalg.get_lapack_funcs("trtri", (self.triangle,))(self.triangle)[0]
+        sensitivity = lengths(inverse.T)
+        for vector in null.T:
+            entries, noise = vector[self.kept], cutoff * self.largest * float(np.linalg.norm(vector))
+            real = np.abs(entries) > noise * sensitivity
+            if np.all(real | (np.abs(entries) < cutoff)) or not real.any():
+                continue
+            if (work := work + self.rank * int(real.sum()) ** 2) > _MOST_WORK:
+                break
+            image = triangles.multiplied(self.triangle, entries[:, None])[:, 0]
+            fitted = scipy.linalg.lstsq(self.triangle[:, real], image, lapack_driver="gelsy")[0]
+            if np.linalg.norm(self.triangle[:, real] @ fitted - image) <= noise:
+                vector[self.kept] = 0
+                vector[self.kept[real]] = fitted
+        return null
+
+    def rounded(self, x: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """x in single precision. Where large coefficients cancel, plain rounding would raise the residual."""
+        result = to_single(x)
+        if self.condition < 30 or np.all(self.image_length(result - x) <= residual / 300):
+            return result
+        # What rounding does to the dropped columns, the kept ones can undo.
+        dropped = np.setdiff1d(np.arange(len(x)), self.kept)
+        free = self.null[dropped].conj().T @ ((result - x)[dropped] * self.norms[dropped, None])
+        norms = self.norms[self.kept]
+        wanted, triangle = x[self.kept] + self.null[self.kept] @ free / norms[:, None], self.triangle * norms
+        result[self.kept] = best = _nearest_plane(triangle, wanted)
+        misses = lengths(triangles.multiplied(triangle, best - wanted))
+        for side in np.flatnonzero(misses > residual / 50):
+            # A small step along the weak directions costs little, and may land much nearer to the grid.
+            steps = triangles.solved(triangle, triangles.probes(self.rank, _TRIALS) / math.sqrt(self.rank))
+            furthest = _MOST_SHIFT * self.length(x)[side] / lengths(steps * norms[:, None])
+            steps *= np.minimum(misses[side] / 3, furthest) * np.r_[0, np.geomspace(0.03, 1, _TRIALS - 1)]
+            trials = _nearest_plane(triangle, wanted[:, [side]] + steps)
+            nearest = lengths(triangles.multiplied(triangle, trials - wanted[:, [side]])).argmin()
+            result[self.kept, side] = trials[:, nearest]
+        return result
+
+    def reach(self, x: np.ndarray) -> np.ndarray:
+        """The norm of the scaled A times that of x, with that of b, which is 1, added in squares."""
+        return np.hypot(math.sqrt(len(self.norms)) * self.length(x), 1)
+
+    def backward_error(
+        self, x: np.ndarray, gradient: np.ndarray, residual: np.ndarray, sharp_between: tuple[float, float]
+    ) -> np.ndarray:
+        """Karlson and Waldén's estimate for the kept columns and each side, from Aᴴ r and ‖r‖.
+
+        It is the least relative change, in the Frobenius norm, of the scaled A and b that makes x exact. It
+        takes a factorisation, so outside the range `sharp_between` an upper bound takes its place.
         """
-        size = float(np.linalg.norm(self.values)) or 1.0
-        reach = np.hypot(np.linalg.norm(x * self.norms[:, None], axis=0), 1 / size)
-        damping = _nonzero(np.hypot(self.values[: len(coordinates), None], residual / reach))
-        return np.linalg.norm(coordinates / damping, axis=0) / (reach * size)
+        reach, scaled = self.reach(x), self.scaled(gradient)
+        damping = np.maximum(residual * math.sqrt(len(self.norms)) / reach, DOUBLE**2)
+        errors = np.minimum(lengths(self.adjoint_times(gradient)), lengths(scaled) / damping) / reach
+        least = lengths(scaled) / np.hypot(self.largest, damping) / reach
+        loose = (errors > sharp_between[0]) & (least < sharp_between[1]) & (errors > 2 * least)
+        for side in np.flatnonzero(loose & (damping > self.smallest)):
+            errors[side] = min(
+                errors[side], self._damped_length(scaled[:, [side]], damping[side]) / reach[side]
+            )
+        return errors
+
+    def _damped_length(self, gradient: np.ndarray, damping: float) -> float:
+        """‖(Rᴴ R + damping²)^(-1/2) gradient‖, within a factor of two."""
+        power = min(self._damped, key=lambda known: abs(known - math.log2(damping)), default=None)
+        if power is None or abs(power - math.log2(damping)) > 1:
+            power = round(math.log2(damping))
+            self._damped = dict(list(self._damped.items())[-3:])
+            self._damped[power] = triangles.with_diagonal_below(self.triangle, 2.0**power)
+        return float(lengths(triangles.solved(self._damped[power], gradient, adjoint=True))[0])
+
+    def dropped_error(self, gradient: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """What the dropped directions add to the backward error."""
+        along = (self.null / lengths(self.null)).conj().T @ (gradient / self.norms[:, None])
+        return lengths(along) / np.maximum(residual * math.sqrt(len(self.norms)), DOUBLE**2)
+
+
+class DiagonalPreconditioner(Preconditioner):
+    """Only scales the columns, for an A whose extreme singular values are known and close."""
+
+    def __init__(self, norms: np.ndarray, extremes: tuple[float, float]) -> None:
+        super().__init__(np.empty((0, 0)), column_scales(norms), extremes)
+        self.kept = np.flatnonzero(norms)
+
+    def adjoint_times(self, gradient: np.ndarray) -> np.ndarray:
+        return self.scaled(gradient) / self.smallest
+
+    def times(self, y: np.ndarray) -> np.ndarray:
+        return self.unscaled(y) / self.smallest
+
+    def image_length(self, x: np.ndarray) -> np.ndarray:
+        return self.largest * self.length(x)
+
+    def rounded(self, x: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        return to_single(x)
+
+    def _damped_length(self, gradient: np.ndarray, damping: float) -> float:
+        return float(lengths(gradient)[0]) / math.hypot(self.smallest, damping)

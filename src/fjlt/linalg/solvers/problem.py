@@ -1,0 +1,61 @@
+"""What every route is given, and what it gives back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fjlt.base.memory import require_memory
+from fjlt.linalg.systems import System
+from fjlt.linalg.triangles import DOUBLE
+
+# Lowering the residual by less than this share of its square is not worth a direction at rounding level.
+MATERIAL = 1e-4
+
+
+@dataclass(frozen=True)
+class Problem:
+    system: System
+    ridge: float
+    max_iterations: int
+    precision: float  # of the data and of the solution; the arithmetic is double
+
+    @property
+    def single(self) -> bool:
+        return self.precision > DOUBLE
+
+    @property
+    def cutoff(self) -> float:
+        """Singular values below this share of the largest may be rounding errors."""
+        return 15 * self.precision
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`x` and `residual` are for b / `b_scales`. `failure` says why x is not accurate, if it is not."""
+
+    x: np.ndarray
+    b_scales: np.ndarray
+    column_scales: np.ndarray
+    residual: np.ndarray
+    backward_error: np.ndarray
+    iterations: int
+    rank: int
+    solver: str
+    failure: str | None = None
+
+
+def powers_of_two(norms: np.ndarray) -> np.ndarray:
+    """Scales that bring each norm between 1 and 2, and round nothing."""
+    return np.ldexp(1.0, np.clip(np.frexp(np.where(norms > 0, norms, 1))[1] - 1, -1020, 1020))
+
+
+def factor_bytes(rows: int, n: int) -> int:
+    return 8 * n * (2 * rows + 6 * min(rows, n))
+
+
+def require_room(rows: int, n: int) -> None:
+    require_memory(
+        factor_bytes(rows, n),
+        f"factoring a dense {rows} x {n} matrix",
+        "for a sparse A with this many columns, use scipy.sparse.linalg.lsmr",
+    )

@@ -1,0 +1,126 @@
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from fjlt.base.runtime import core
+from fjlt.linalg import row_passes, row_sums
+from fjlt.linalg.systems import LocalSystem
+
+EPS = np.finfo(float).eps
+
+
+def wide_indices(A):
+    A = scipy.sparse.csr_array(A)
+    A.indices, A.indptr = A.indices.astype(np.int64), A.indptr.astype(np.int64)
+    return A
+
+
+def close(found, wanted):
+    np.testing.assert_allclose(found, wanted, rtol=0, atol=200 * EPS * np.abs(wanted).max())
+
+
+def check_gram(found, A, b, tolerance=200 * EPS):
+    n, both = A.shape[1], np.c_[A, b].astype(np.result_type(A, float))
+    wanted = both.conj().T @ both
+    assert np.abs(np.triu(found[:n] - wanted[:n])).max() <= tolerance * np.abs(wanted).max()
+    close(found[n, n:], wanted.diagonal()[n:])
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(1, 1), (7, 1), (1, 9), (4301, 30), (700, 200)])
+def test_kernels_follow_their_formulas_in_double_precision(isa, rng, order, dtype, shape):
+    A = np.array(rng.normal(size=(shape[0] + 2, shape[1] + 3)), dtype, order=order)[2:, 3:]
+    b, x = rng.normal(size=(shape[0], 2)).astype(dtype), rng.normal(size=(shape[1], 2))
+    for matrix in (A, A.copy(order), (scipy.sparse.csr_array if order == "C" else wide_indices)(A)):
+        system = LocalSystem(matrix, b)
+        for beta in np.array([[2.0, 0], [0, 0]]):
+            product, squares = system.normal_product(x, beta)
+            r = b * beta - A @ x
+            close(product, A.T @ r)
+            close(squares, (r * r).sum(axis=0))
+        check_gram(system.gram(), A, b)
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        np.ascontiguousarray,
+        np.asfortranarray,
+        lambda A: np.repeat(A, 2, axis=1)[:, ::2],
+        lambda A: A.astype(np.int16),
+        lambda A: A + 1j * A[::-1],
+        lambda A: scipy.sparse.csc_array(A * (A > 230)),
+    ],
+)
+def test_gram_matrix_and_triangle_of_many_columns(rng, layout):
+    matrix, b = layout(np.round(100 * rng.normal(size=(1600, 260)))), rng.normal(size=(1600, 2))
+    A, system = row_passes.dense(matrix), LocalSystem(matrix, b, threads=2)
+    check_gram(system.gram(), A, b)
+    check_gram(system.gram(single=True), A, b, 1e-5)
+    check_gram(LocalSystem(matrix, b, threads=1).gram(), A, b)
+    triangle = system.triangle()
+    check_gram(LocalSystem(triangle[:, :260], triangle[:, 260:]).gram(), A, b)
+
+
+def test_a_tree_of_triangles_keeps_the_solution_and_the_residual(rng):
+    A, b = rng.normal(size=(70_001, 3)), rng.normal(size=(70_001, 2))
+    triangle = LocalSystem(A, b).triangle()
+    x, squares = np.linalg.lstsq(A, b, rcond=None)[:2]
+    close(np.linalg.solve(triangle[:3, :3], triangle[:3, 3:]), x)
+    close(triangle[3, 3:] ** 2, squares)
+
+
+def test_results_do_not_depend_on_the_threads(rng):
+    A, b, x = rng.normal(size=(20_000, 64)), rng.normal(size=(20_000, 1)), rng.normal(size=(64, 1))
+    one, three = (LocalSystem(A, b, threads) for threads in (1, 3))
+    assert np.array_equal(one.gram(), three.gram())
+    assert np.array_equal(one.normal_product(x, np.ones(1))[0], three.normal_product(x, np.ones(1))[0])
+    assert np.array_equal(row_sums.sketch(one, 512, 0)[0], row_sums.sketch(three, 512, 0)[0])
+
+
+def test_row_sums_keep_lengths_even_where_a_few_rows_hold_everything():
+    A = np.eye(4000, 100)
+    of_A, of_b = row_sums.sketch(LocalSystem(A, A[:, :1]), 800, 0)
+    values = np.linalg.svd(of_A, compute_uv=False)
+    assert values.min() > 0.5 and values.max() < 1.5 and np.array_equal(of_b, of_A[:, :1])
+
+
+def test_the_precise_product_survives_cancellation(rng):
+    x = rng.normal(size=(30, 1))
+    A = rng.normal(size=(20, 30))
+    A -= A @ x @ x.T / (x.T @ x)
+    exact = [float(sum(Fraction(a) * Fraction(c) for a, c in zip(row, x[:, 0], strict=True))) for row in A]
+    assert np.abs(row_passes.precise_product(A, x)[:, 0] - exact).max() < 1e-4 * EPS
+    assert np.abs(A @ x[:, 0] - exact).max() > 0.1 * EPS
+
+
+def sparse_arguments():
+    return [np.arange(17), np.zeros(16, np.int64), *map(np.ones, [16, (2, 4), (2, 16), 2, (3, 2, 5)]), 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "valid"),
+    [
+        ("narrow_gram", [*map(np.ones, [(16, 4), (2, 16), (3, 6, 6)]), 1]),
+        ("sparse_normal_product", sparse_arguments()),
+    ],
+)
+def test_a_kernel_refuses_any_array_cut_short(name, valid):
+    kernel = getattr(core(), name)
+    kernel(*valid)
+    for at, argument in enumerate(valid[:-1]):
+        for axis in range(argument.ndim == 3, argument.ndim):  # any number of parts will do
+            with pytest.raises(ValueError):
+                kernel(*valid[:at], np.delete(argument, -1, axis).copy(), *valid[at + 1 :])
+
+
+@pytest.mark.parametrize("at", [0, 1])
+@pytest.mark.parametrize("index", [-1, 17, 2**40])
+def test_a_damaged_sparse_matrix_is_refused(at, index):
+    arguments = sparse_arguments()
+    arguments[at][5] = index
+    with pytest.raises(ValueError, match="damaged"):
+        core().sparse_normal_product(*arguments)
