@@ -15,6 +15,7 @@ def main() -> None:
     print(f"{A.shape[0]} pixels, {A.shape[1]} coefficients")
     solvers = {
         "fjlt": lambda: fjlt.linalg.lstsq(A, b).x,
+        "fjlt, sketch": lambda: fjlt.linalg.lstsq(A, b, solver="sketch").x,
         "fjlt, eps=0.05": lambda: fjlt.linalg.lstsq(A, b, eps=0.05).x,
         "NumPy": lambda: np.linalg.lstsq(A, b, rcond=1e-15)[0],
     }

@@ -23,11 +23,16 @@ _HEAVY_OCTAVES = 10
 def finished(refinement: Refinement, solver: str, exact: bool = False) -> Solution | None:
     """The refined, shortest solution; None if it is not stable or leaves out a direction that matters."""
     refinement.run(exact)
-    if refinement.factors.null.size:
+    if refinement.factors.null.size and refinement.is_stable():
+        if not can_be_dropped(refinement):
+            return None
+        tolerated = refinement.tolerated(refinement.x, refinement.objective)
         refinement.shorten()
         refinement.run(exact)
+        if np.any(refinement.objective > tolerated):
+            return None
     if refinement.is_stable():
-        return refinement.solution(solver) if can_be_dropped(refinement) else None
+        return refinement.solution(solver)
     if not refinement.is_exhausted():
         return None
     failure = "max_iterations was reached. Raise it, or try method='block' or solver='lapack'"

@@ -62,21 +62,15 @@ def solve(problem: Problem) -> Solution:
         rank, failure = ranking.decide()
         factors = Preconditioner.truncated(ranking.pivoted, rank, reduced.norms)
         target, residual = ranking.target[:rank], np.sqrt(ranking.squared_residual(rank))
-    x = factors.shortened(factors.times(target), residual, problem.precision, problem.cutoff)
-    refinement = Refinement(problem, factors, reduced.b_scales, x)
-    if factors.null.size and np.any(refinement.objective > _tolerated(problem, factors, target, residual)):
+    x = factors.times(target)
+    short = factors.shortened(x, residual, problem.precision, problem.cutoff)
+    refinement = Refinement(problem, factors, reduced.b_scales, short)
+    if factors.null.size and np.any(refinement.objective > refinement.tolerated(x, residual)):
         # The dropped directions were not null enough to move along.
-        refinement = Refinement(problem, factors, reduced.b_scales, factors.times(target))
+        refinement = Refinement(problem, factors, reduced.b_scales, x)
     refinement.polish()
     solution = refinement.solution("lapack", failure)
     return dataclasses.replace(solution, rank=min(solution.rank, m))
-
-
-def _tolerated(
-    problem: Problem, factors: Preconditioner, target: np.ndarray, least: np.ndarray
-) -> np.ndarray:
-    rounding = problem.precision * factors.length(factors.times(target))
-    return np.hypot(least * (1 + 5 * MATERIAL), rounding * (4 if problem.single else 1000))
 
 
 class _Ranking:

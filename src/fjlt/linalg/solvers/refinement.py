@@ -81,6 +81,11 @@ class Refinement:
         low = self.excess() <= np.maximum(3 * math.sqrt(MATERIAL) * self.objective, rounding)
         return bool(np.all(low & (self._error(limit, limit) <= limit)))
 
+    def tolerated(self, x: np.ndarray, objective: np.ndarray) -> np.ndarray:
+        """How high the objective may be for a shorter solution than `x`, which reaches `objective`."""
+        rounding = self.problem.precision * self.factors.length(x) * (4 if self.problem.single else 1000)
+        return np.hypot(objective * (1 + 5 * MATERIAL), rounding)
+
     def _shortened(self, x: np.ndarray) -> np.ndarray:
         return self.factors.shortened(x, self.objective, self.problem.precision, self.problem.cutoff)
 

@@ -62,9 +62,9 @@ def solve(problem: Problem, k: int, method: str | None, seed: int, eps: float | 
         pivoted = Pivoted.of(triangle, order)
         factors = Preconditioner.truncated(pivoted, pivoted.rank(cutoff * factors.largest), reduced.norms)
     refinement = Refinement(problem, factors, reduced.b_scales, factors.times(target[: factors.rank]))
-    if eps is not None:
+    # The sketch's size rests on a Gaussian's law, and a sparse map can do worse on coherent rows.
+    if eps is not None and null_space.can_be_dropped(refinement, _share(eps) / 4):
         refinement.shorten()
-        # The sketch's size rests on a Gaussian's law, and a sparse map can do worse on coherent rows.
         if _is_within(refinement, eps, n / k):
             return refinement.solution("sketch")
     return null_space.finished(refinement, "sketch")
@@ -75,6 +75,10 @@ def _is_within(refinement: Refinement, eps: float, aspect: float) -> bool:
 
     A sketch with `aspect` columns for each row overstates the excess by 1 / (1 - aspect).
     """
-    share = 1 - (1 + eps) ** -2
-    allowed = refinement.objective * math.sqrt(share) / (1 - min(aspect, 0.2))
-    return bool(np.all(refinement.excess() <= allowed)) and null_space.can_be_dropped(refinement, share / 4)
+    allowed = refinement.objective * math.sqrt(_share(eps)) / (1 - min(aspect, 0.2))
+    return bool(np.all(refinement.excess() <= allowed))
+
+
+def _share(eps: float) -> float:
+    """How much of the squared residual may be excess."""
+    return 1 - (1 + eps) ** -2
