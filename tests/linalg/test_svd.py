@@ -1,4 +1,5 @@
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -6,9 +7,16 @@ import scipy.io
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from fjlt.linalg import ConvergenceWarning, svd
+from fjlt.linalg import ConvergenceWarning, routes, svd, tiles
 
 KINDS = [np.asarray, np.asfortranarray, scipy.sparse.csc_array, aslinearoperator]
+
+
+@pytest.fixture(params=["gram", "krylov"])
+def route(request, monkeypatch):
+    """Takes each route that is not LAPACK's, whatever it costs. An operator has only one."""
+    chosen = lambda operator, *_: "krylov" if operator.norm is None else request.param  # noqa: E731
+    monkeypatch.setattr(routes, "_cheapest", chosen)
 
 
 def with_spectrum(rng, values, m=400, dtype=float):
@@ -23,7 +31,7 @@ def with_spectrum(rng, values, m=400, dtype=float):
 
 def true_error(A, result):
     U, s, Vt = result
-    return np.linalg.norm(A - (U * s).astype(complex) @ Vt) / np.linalg.norm(A)
+    return np.linalg.norm(A - U.astype(np.result_type(U, float)) * s @ Vt) / np.linalg.norm(A)
 
 
 def least_error(A, rank):
@@ -34,8 +42,9 @@ def least_error(A, rank):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dtype", [np.float32, float, complex])
 @pytest.mark.parametrize("center", [False, True])
-def test_every_kind_of_input(rng, kind, dtype, center):
-    A = with_spectrum(rng, 1 / np.arange(1, 301), dtype=dtype) + dtype(0.01)
+def test_every_kind_of_input(rng, route, kind, dtype, center):
+    A = with_spectrum(rng, 1 / np.arange(1, 121), 160, dtype) + dtype(0.01)
+    A = A.T if kind in KINDS[:: 2 + center] else A
     U, s, Vt = result = svd(kind(A), 10, center=center)
     if center:
         np.testing.assert_allclose(result.mean, A.mean(axis=0), rtol=1e-5)
@@ -45,7 +54,7 @@ def test_every_kind_of_input(rng, kind, dtype, center):
         np.testing.assert_allclose(vectors.conj().T @ vectors, np.eye(10), atol=50 * np.finfo(dtype).eps)
     np.testing.assert_allclose(s, np.linalg.svd(A, compute_uv=False)[:10], rtol=1e-5)
     assert true_error(A, result) < 1.0001 * least_error(A, 10)
-    assert result.error == pytest.approx(true_error(A, result), rel=0.1 if kind is aslinearoperator else 1e-4)
+    assert result.error == pytest.approx(true_error(A, result), rel=1e-4)
     np.testing.assert_allclose(Vt[range(10), np.abs(Vt).argmax(axis=1)], np.abs(Vt).max(axis=1), rtol=1e-6)
 
 
@@ -53,14 +62,14 @@ def test_every_kind_of_input(rng, kind, dtype, center):
 @pytest.mark.parametrize("values", [np.ones(200), 0.7 ** np.arange(200), 0.1 ** (np.arange(200) / 3.4)])
 def test_the_error_tells_the_truth(rng, n_iter, values):
     A = with_spectrum(rng, values)
-    result = svd(A, 40, n_iter=n_iter)
-    assert result.error == pytest.approx(true_error(A, result), rel=0.25)
+    result = svd(A, 40, n_iter=n_iter, method="gaussian")
+    assert result.error == pytest.approx(true_error(A, result), rel=1e-3)
     assert true_error(A, result) < 1.2 * least_error(A, 40)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("A", [np.zeros((90, 70)), np.eye(90, 70) * (np.arange(70) < 3), np.ones((70, 90))])
-def test_a_rank_above_the_true_one_stays_orthonormal(kind, A):
+def test_a_rank_above_the_true_one_stays_orthonormal(route, kind, A):
     U, s, Vt = result = svd(kind(A), 8)
     np.testing.assert_allclose([U.T @ U, Vt @ Vt.T], [np.eye(8)] * 2, atol=1e-13)
     np.testing.assert_allclose(U * s @ Vt, A, atol=1e-13)
@@ -75,7 +84,7 @@ def test_full_rank_is_exact(rng, kind, shape):
 
 
 @pytest.mark.parametrize("tol", [0.5, 1e-2, 1e-9])
-def test_tol_finds_the_rank(rng, tol):
+def test_tol_finds_the_rank(rng, route, tol):
     A = with_spectrum(rng, 0.85 ** np.arange(300))
     result = svd(A, tol=tol)
     assert true_error(A, result) <= tol < least_error(A, len(result.s) - 2)
@@ -87,12 +96,15 @@ def test_a_tol_below_rounding_is_reported(rng):
         assert len(svd(rng.normal(size=(50, 40)).astype(np.float32), tol=1e-12).s) == 40
 
 
-@pytest.mark.parametrize(("dtype", "scale"), [(np.float32, 1e30), (np.float32, 1e-30), (float, 1e200)])
-def test_extreme_scales(rng, dtype, scale):
-    A = with_spectrum(rng, 0.9 ** np.arange(100), dtype=dtype)
-    plain, scaled = svd(A, 5), svd(A * dtype(scale), 5)
+@pytest.mark.parametrize("kind", KINDS[1:])
+@pytest.mark.parametrize(
+    ("dtype", "scale"), [(np.float32, 1e30), (np.float32, 1e-30), (float, 1e200), (float, 1e-200)]
+)
+def test_extreme_scales(rng, route, kind, dtype, scale):
+    A = with_spectrum(rng, 0.9 ** np.arange(60), 80, dtype) + dtype(0.1)
+    plain, scaled = svd(A, 5, center=True), svd(kind(A * dtype(scale)), 5, center=True)
     np.testing.assert_allclose(scaled.s / scale, plain.s, rtol=1e-5)
-    assert scaled.error == pytest.approx(plain.error, rel=0.1)
+    assert scaled.error == pytest.approx(plain.error, rel=1e-4)
 
 
 def test_pca_far_from_the_origin(rng):
@@ -148,3 +160,114 @@ def test_long_sparse_sums_keep_single_precision(rng, transposed):
     U, s, Vt = svd(scipy.sparse.csr_array(A.T if transposed else A), 2)
     assert U.dtype == s.dtype == Vt.dtype == np.float32
     np.testing.assert_allclose(s, np.linalg.svd(A.astype(float), compute_uv=False)[:2], rtol=1e-5)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array, aslinearoperator])
+def test_a_large_constant_column_is_centred_away(rng, route, kind):
+    A = (rng.normal(size=(3000, 40)) * (rng.random((3000, 40)) < 0.2) * 0.8 ** np.arange(40)).astype(
+        np.float32
+    )
+    expected = svd(np.c_[A, 0 * A[:, 0]].astype(float), 3, center=True)
+    result = svd(kind(np.c_[A, np.full(3000, 20240101, np.float32)]), 3, center=True)
+    np.testing.assert_allclose([*result.s, result.error], [*expected.s, expected.error], rtol=1e-5)
+
+
+def test_an_operator_that_loses_its_digits_to_the_mean_says_so(rng):
+    A = rng.normal(size=(50, 20)).astype(np.float32) + np.float32(1e6)
+    single = lambda M: lambda x: M @ x.astype(np.float32)  # noqa: E731
+    operator = scipy.sparse.linalg.LinearOperator(A.shape, single(A), single(A.T), dtype=np.float32)
+    with pytest.warns(ConvergenceWarning, match="centre inside the operator"):
+        svd(operator, 2, center=True)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array, aslinearoperator])
+@pytest.mark.parametrize("last", [0.0046, 0.004001])
+def test_tol_holds_just_above_a_last_small_value(rng, route, kind, last):
+    A = with_spectrum(rng, np.r_[np.ones(16), last, np.zeros(23)], 100, np.float32)
+    for seed in range(5):
+        result = svd(kind(A), tol=1e-3, seed=seed)
+        assert len(result.s) == 17
+        assert result.error == pytest.approx(
+            true_error(A, result), rel=0.01, abs=1e-6 * (kind is aslinearoperator)
+        )
+
+
+@pytest.mark.parametrize("tail", [[0.0046], 0.01 / np.arange(1, 2084), np.full(2000, 1e-4)])
+def test_probes_measure_and_bound_the_error_of_a_large_operator(tail):
+    values = np.r_[np.ones(16), tail, np.zeros(2084 - len(tail))]
+    operator, least = (
+        aslinearoperator(scipy.sparse.diags(values)),
+        np.linalg.norm(tail) / np.linalg.norm(values),
+    )
+    assert svd(operator, 16).error == pytest.approx(least, rel=0.02)
+    for tol in [1.2 * least] + [0.999 * least] * (len(tail) != 2000):
+        result = svd(operator, tol=tol)
+        assert len(result.s) == 16 + (tol < least) and result.error <= tol
+
+
+def test_the_tiny_error_of_a_huge_sparse_matrix():
+    A = scipy.sparse.diags(np.r_[1, 1, 1e-9, np.zeros(20_000)])
+    assert svd(A, 2).error == pytest.approx(1e-9 / np.sqrt(2), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "smallest"), [(np.float32, 1e-2), (np.float32, 1e-5), (float, 1e-4), (float, 1e-13)]
+)
+def test_small_singular_values_keep_their_digits(rng, route, dtype, smallest):
+    A = with_spectrum(rng, np.geomspace(1, smallest**4, 117), 300, dtype)
+    expected = np.linalg.svd(A.astype(float), compute_uv=False)[:30]
+    np.testing.assert_allclose(svd(A, 30).s, expected, rtol=0, atol=10 * np.finfo(dtype).eps)
+    if smallest < 1e-4:  # the control: a Gram matrix alone does lose them
+        squares = np.linalg.eigvalsh(A.T @ A)[::-1][:30]
+        assert np.abs(np.sqrt(np.abs(squares)) - expected).max() > 10 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("offset", [0.01, 1e4])
+def test_blas_serves_where_the_kernels_do_not(rng, route, monkeypatch, transposed, offset):
+    A = with_spectrum(rng, 0.5 ** np.arange(60), 200, np.float32) + np.float32(offset)
+    A = A.T if transposed else A
+    expected = svd(A, 10, center=True)
+    monkeypatch.setattr(tiles, "_WIDEST_NATIVE", 0)
+    monkeypatch.setattr(tiles, "COPIED_ENTRIES", 1000)
+    result = svd(A, 10, center=True)
+    np.testing.assert_allclose(result.s, expected.s, rtol=1e-4)
+    assert result.error == pytest.approx(expected.error, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["auto", "sparse", "srht"])
+@pytest.mark.parametrize("kind", [np.asarray, np.transpose, scipy.sparse.csr_array])
+def test_a_sketch_alone_finds_a_low_rank(rng, monkeypatch, method, kind):
+    monkeypatch.setattr(routes, "_LARGEST_PLAIN_SKETCH", 0)
+    monkeypatch.setattr(routes, "_cheapest", lambda *_: "krylov")
+    A = rng.integers(50, size=(300, 3)) @ rng.integers(50, size=(3, 70))
+    assert svd(kind(A.astype(np.int16)), 4, n_iter=0, method=method, center=True).error < 1e-6
+
+
+def test_the_route_follows_the_shape(rng):
+    routes_taken = {
+        (20_000, 50, 5): "gram",
+        (50, 20_000, 5): "gram",
+        (60, 60, 50): "lapack",
+        (1500, 1500, 2): "krylov",
+    }
+    for (m, n, rank), expected in routes_taken.items():
+        assert svd(rng.random((m, n), np.float32), rank).route == expected
+
+
+def test_threads_change_no_bit(rng, route):
+    A = rng.random((9000, 100), np.float32)
+    one, two = (svd(A, 5, center=True, threads=threads) for threads in (1, 2))
+    assert all(map(np.array_equal, one, two))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.uint8])
+def test_a_tall_matrix_needs_little_memory_beyond_the_result(rng, monkeypatch, dtype):
+    for module in ("tiles", "bases", "matrices"):
+        monkeypatch.setattr(f"fjlt.linalg.{module}.COPIED_ENTRIES", 1 << 16)
+    A = rng.integers(256, size=(100_000, 64), dtype=np.uint8).astype(dtype)
+    tracemalloc.start()
+    U = svd(A, 32, center=True).U
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.2 * U.nbytes

@@ -1,15 +1,21 @@
 """``fjlt svd``."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack
 from typing import Any
 
 import click
+import numpy as np
 
 import fjlt
 from fjlt.cli import flags
 from fjlt.cli.console import say
-from fjlt.cli.inputs import open_input, read_whole
+from fjlt.cli.inputs import naming_rows, open_input
 from fjlt.cli.outputs import writing
-from fjlt.io import STANDARD_OUTPUT, ReadOptions
+from fjlt.cli.rereading import Passes
+from fjlt.io import STANDARD_OUTPUT, Batch, ReadOptions, Source
+
+_WRITTEN_ROWS = 1 << 14
 
 
 @click.command()
@@ -37,20 +43,26 @@ def svd(
     read: ReadOptions,
     **settings: Any,
 ) -> None:
-    """Find the leading singular values and vectors of A."""
+    """Find the leading singular values and vectors of A. A large file is read in passes, never whole."""
     flags.exactly_one({"--rank": settings["rank"], "--tol": settings["tol"]})
     if not settings["center"]:
         flags.refuse_given(["mean"], "it needs --center")
     if values is None and STANDARD_OUTPUT not in (output, left, right, mean):
         values = STANDARD_OUTPUT
     source = open_input(name, read)
-    with writing([source], [output, left, values, right, mean]) as outputs:
-        rows = read_whole(source)
-        result = fjlt.linalg.svd(rows.values, **settings)
+    with writing([source], [output, left, values, right, mean]) as outputs, ExitStack() as stack:
+        passes = Passes(source, stack)
+        with naming_rows(source, 0):
+            result = fjlt.linalg.svd(_matrix(source, passes, settings["threads"]), **settings)
         U, s, Vt = result
-        for file, scale in ((output, s), (left, 1)):
-            if file is not None:
-                outputs.sink(file, len(s), U.dtype, source=source).write(U * scale, rows.ids, rows.text)
+        sinks = [
+            (outputs.sink(file, len(s), U.dtype, source=source), scale)
+            for file, scale in ((output, s), (left, 1))
+            if file is not None
+        ]
+        for rows in _labelled(U, source, passes) if sinks else ():
+            for sink, scale in sinks:
+                sink.write(rows.values * scale, rows.ids, rows.text)
         if right is not None:
             outputs.sink(right, source.width, Vt.dtype, column_names=source.column_names).write(Vt)
         if mean is not None:
@@ -59,3 +71,22 @@ def svd(
         if values is not None:
             outputs.sink(values, 1, s.dtype, vector=True).write(s[:, None])
     say(f"rank {len(s)}, relative error {result.error:.4g} in the Frobenius norm")
+
+
+def _matrix(source: Source, passes: Passes, threads: int | None) -> Any:
+    if passes.held is not None:
+        return passes.matrix()
+    from fjlt.linalg.matrices import StreamOperator  # SciPy is slow to import, and --help does without
+
+    return StreamOperator(passes.values, (passes.rows, source.width), source.dtype, threads)
+
+
+def _labelled(U: np.ndarray, source: Source, passes: Passes) -> Iterator[Batch]:
+    """The rows of U, with the ids and the text of the file's."""
+    if source.id_name is None and not source.text_names:
+        yield from (Batch(U[start : start + _WRITTEN_ROWS]) for start in range(0, len(U), _WRITTEN_ROWS))
+        return
+    start = 0
+    for batch in passes.batches("writing"):
+        yield Batch(U[start : start + len(batch)], batch.ids, batch.text)
+        start += len(batch)

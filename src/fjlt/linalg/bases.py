@@ -1,12 +1,20 @@
 """Orthonormal bases of tall blocks: by Gram matrices where those are safe, since they are far faster.
 
-Only NumPy's LAPACK is used. SciPy's has threads of its own, which would compete with NumPy's.
+NumPy's LAPACK is used where it has the routine. SciPy's has threads of its own, which compete with NumPy's.
 """
 
+from typing import Any
+
 import numpy as np
+import scipy.linalg
+
+from fjlt.linalg.operators import random_rows
+from fjlt.linalg.tiles import COPIED_ENTRIES, DenseTile, spans
 
 # The Gram matrix squares the condition number; this leaves six of float64's digits.
 _LARGEST_CONDITION = 1e5
+_CHEAP_QR_FLOPS = 1e7
+_MOST_ROUNDS = 8
 
 
 def _widened(block: np.ndarray) -> np.ndarray:
@@ -22,7 +30,7 @@ def qr(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             inverse = np.linalg.inv(triangle)
         except np.linalg.LinAlgError:
             break
-        condition = np.abs(triangle).max() * np.linalg.norm(inverse, axis=1).max()
+        condition = (np.linalg.norm(triangle, axis=0) * np.linalg.norm(inverse, axis=1)).max()
         if not condition < _LARGEST_CONDITION:
             break
         basis, factor = basis @ inverse, triangle @ factor
@@ -33,8 +41,11 @@ def qr(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def new_directions(block: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of what `block` adds to the orthonormal `basis`. It may have fewer columns."""
-    block = qr(block - basis @ (basis.conj().T @ block))[0]
+    """An orthonormal basis of `block`, from which the orthonormal `basis` was projected out once.
+
+    It may have fewer columns.
+    """
+    block = qr(block)[0]
     block -= basis @ (basis.conj().T @ block)
     # What shrank again was only rounding error within the span of the basis.
     squares, vectors = np.linalg.eigh(_widened(block.conj().T @ block))
@@ -42,10 +53,78 @@ def new_directions(block: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return block @ (vectors[:, kept] / np.sqrt(squares[kept])).astype(block.dtype)
 
 
-def leading_right_vectors(block: np.ndarray, count: int) -> np.ndarray:
-    """The right singular vectors of the `count` largest singular values, as columns."""
-    wide = _widened(block)
-    squares, vectors = np.linalg.eigh(wide.conj().T @ wide)
-    if squares[-count] * _LARGEST_CONDITION**2 < squares[-1] and wide is block:
-        vectors = np.linalg.svd(np.linalg.qr(block, mode="r"))[2][::-1].conj().T
-    return np.ascontiguousarray(vectors[:, -count:], block.dtype)
+def resolves(values: np.ndarray, count: int, dtype: Any, offset: float = 0.0) -> bool:
+    """Whether a Gram matrix in this type gives the leading `count` of these singular values in full.
+
+    Its errors of eps σ₁² turn the vectors by eps κ², and so move a value that is measured along them by
+    eps² κ⁴ of itself. This keeps that below eps κ, also where neighbouring values are close. `offset` is
+    the squared norm of what was subtracted after squaring.
+    """
+    return bool(values[0] ** 2 + offset <= 4 / np.sqrt(np.finfo(dtype).eps) * values[count - 1] ** 2)
+
+
+def spectrum(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The singular values, from the largest, and the right vectors of a matrix with this Gram matrix."""
+    squares, vectors = np.linalg.eigh(gram)
+    return np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1]
+
+
+def graded_spectrum(gram: np.ndarray, count: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """`spectrum`, where small entries are accurate in themselves: the leading `count` stay so."""
+    values, vectors = spectrum(gram)
+    if np.finfo(dtype).bits == 32 or resolves(values, count, dtype):
+        return values, vectors
+    pivoted_cholesky = scipy.linalg.get_lapack_funcs("pstrf", [gram])
+    triangle, order, rank, _ = pivoted_cholesky(gram, (np.finfo(dtype).eps * values[0]) ** 2)
+    root = np.zeros_like(gram)
+    root[:rank, order - 1] = np.triu(triangle[:rank])
+    _, values, adjoint = np.linalg.svd(root)
+    return values, adjoint.conj().T
+
+
+def multiplied(block: np.ndarray, factor: np.ndarray, threads: int) -> np.ndarray:
+    """``block @ factor``, in the memory of `block` if it fits exactly."""
+    factor = factor.astype(block.dtype, order="C")
+    if factor.shape[1] != block.shape[1]:
+        return DenseTile(block, threads=threads).times(factor)
+    for rows in spans(len(block), max(2048, COPIED_ENTRIES // 8 // block.shape[1])):
+        block[rows] = DenseTile(block[rows], threads=threads).times(factor)
+    return block
+
+
+def orthonormalize(block: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
+    """Change `block` in place, and give M and F: ``block @ M`` is orthonormal, and times F the old block.
+
+    Each round scales the columns to unit length and whitens them by the eigenvectors of their Gram matrix,
+    as in Stathopoulos and Wu's SVQB. Columns that are nearly orthogonal need none, whatever their lengths.
+    """
+    (m, k), limits = block.shape, np.finfo(block.dtype)
+    identity = factor = np.eye(k, dtype=np.result_type(block.dtype, np.float64))
+    shortest, first_lengths = np.sqrt(m * float(limits.tiny / limits.eps)), None
+    for turn in range(_MOST_ROUNDS):
+        gram = DenseTile(block, threads=threads).gram()
+        lengths = np.maximum(np.sqrt(gram.diagonal().real), shortest)
+        first_lengths = lengths if first_lengths is None else first_lengths
+        cosines, is_null = gram / lengths / lengths[:, None], lengths == shortest
+        if np.linalg.norm(cosines - identity) < 0.7:
+            triangle = np.linalg.cholesky(cosines).conj().T
+            return np.linalg.inv(triangle) / lengths[:, None], triangle * lengths @ factor
+        if m * k * k < _CHEAP_QR_FLOPS:
+            break
+        # A column that adds only rounding error to the others gives way to a random one.
+        shares = lengths * np.abs(factor / first_lengths).max(axis=1)
+        is_null |= (shares > 0) & (shares < limits.eps)
+        if is_null.any():
+            for rows in spans(m, COPIED_ENTRIES // k):
+                block[rows, is_null] = random_rows(turn, "completion", rows, is_null.sum(), block.dtype)
+            factor = factor * ~is_null[:, None]
+            continue
+        values, vectors = spectrum(cosines)
+        values = np.maximum(values, np.sqrt(limits.eps) * values[0])
+        whitening = vectors / values / lengths[:, None]
+        factor = (vectors * values).conj().T * lengths @ factor
+        if values[0] < 3 * values[-1]:
+            return whitening, factor
+        multiplied(block, whitening, threads)
+    block[:], triangle = np.linalg.qr(block)
+    return identity, triangle @ factor

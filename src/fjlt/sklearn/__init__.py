@@ -5,6 +5,7 @@ from fjlt.base.extras import require
 require("sklearn", "sklearn", "fjlt.sklearn")
 
 from fjlt.sklearn.graph import NeighborsTransformer  # noqa: E402
+from fjlt.sklearn.pca import FastPCA  # noqa: E402
 from fjlt.sklearn.projection import FastRandomProjection  # noqa: E402
 
-__all__ = ["FastRandomProjection", "NeighborsTransformer"]
+__all__ = ["FastPCA", "FastRandomProjection", "NeighborsTransformer"]

@@ -1,0 +1,112 @@
+"""`svd` against LAPACK in double precision, on the tables that people really decompose."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from fjlt.linalg import routes, svd
+
+
+def counts(rng, m, n):
+    return rng.poisson(3 / np.arange(1, n + 1) ** 0.7, (m, n)).astype(float)
+
+
+def beside(rng, m, n, *columns):
+    return np.column_stack([*columns, counts(rng, m, n - len(columns))])
+
+
+def years(rng, m, n):
+    year = rng.integers(1990, 2025, m)
+    return beside(rng, m, n, np.ones(m), year, year**2)
+
+
+def dummies(rng, m, n):
+    groups = [np.eye(size)[rng.integers(size, size=m)] for size in (2, 7, n - 10)]
+    return np.column_stack([np.ones(m), *groups])
+
+
+TABLES = {
+    "years": years,
+    "a constant date": lambda rng, m, n: beside(rng, m, n, np.full(m, 20240101.0)),
+    "times": lambda rng, m, n: beside(
+        rng, m, n, 1.7e9 + 600 * rng.random(m), 1.7e15 + rng.integers(9, size=m)
+    ),
+    "coordinates": lambda rng, m, n: [48.85, 2.35, *range(n - 2)] + 1e-3 * counts(rng, m, n),
+    "a date with gaps": lambda rng, m, n: beside(rng, m, n, 20240101.0 * (np.arange(m) != 3)),
+    "polynomials": lambda rng, m, n: np.vander(rng.random(m), n),
+    "dummies": dummies,
+    "weights": lambda rng, m, n: counts(rng, m, n) * np.where(np.arange(m) < 5, 1e8, 1)[:, None],
+    "unlike units": lambda rng, m, n: counts(rng, m, n) * 10 ** rng.uniform(-6, 6, n),
+    "copies": lambda rng, m, n: counts(rng, m, 5)[:, np.arange(n) % 5],
+}
+
+
+class Reference:
+    def __init__(self, A, center):
+        self.A = A.astype(float)
+        for _ in range(2 * center):  # one rounded mean is not enough
+            self.A -= self.A.T.copy().mean(axis=1)
+        self.values, self.eps = np.linalg.svd(self.A, compute_uv=False), np.finfo(A.dtype).eps
+        self.norm = np.linalg.norm(self.values)
+
+    def least_error(self, rank):
+        return np.linalg.norm(self.values[rank:]) / self.norm
+
+    def check(self, result):
+        """Gives the true error."""
+        U, s, Vt = (factor.astype(float) for factor in result)
+        rank, eps, slack = len(s), self.eps, 0.01 * (result.route == "krylov")
+        assert np.abs([U.T @ U, Vt @ Vt.T] - np.eye(rank)).max() < 50 * eps
+        assert (np.abs(s - self.values[:rank]) <= 50 * eps * s[0] + slack * s).all()
+        error = np.linalg.norm(self.A - U * s @ Vt) / self.norm
+        assert error <= (1 + slack / 10) * self.least_error(rank) + 50 * eps
+        assert result.error == pytest.approx(error, rel=2e-3, abs=10 * np.finfo(float).eps)
+        return error
+
+
+def force(monkeypatch, route):
+    monkeypatch.setattr(routes, "_cheapest", lambda *_: route)
+
+
+@pytest.mark.parametrize("table", TABLES)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(600, 50), (90, 90), (50, 300)], ids=["tall", "square", "wide"])
+def test_every_route_agrees_with_lapack(rng, monkeypatch, table, dtype, shape):
+    A = TABLES[table](rng, *shape).astype(dtype)
+    for center in (False, True):
+        reference = Reference(A, center)
+        for route in ("gram", "krylov", "lapack"):
+            force(monkeypatch, route)
+            for given in [A] if route == "lapack" else [A, scipy.sparse.csr_array(A)]:
+                reference.check(svd(given, 8, center=center))
+
+
+@pytest.mark.parametrize("table", TABLES)
+def test_tol_is_a_bound_and_wastes_no_rank(rng, table):
+    for dtype, tol, kind in [(np.float32, 1e-4, scipy.sparse.csc_array), (np.float64, 1e-10, np.asarray)]:
+        A = TABLES[table](rng, 1500, 60).astype(dtype)
+        reference, result = Reference(A, True), svd(kind(A), tol=tol, center=True)
+        assert reference.check(result) <= tol < 1.01 * reference.least_error(len(result.s) - 1)
+
+
+@pytest.mark.parametrize("table", ["years", "dummies", "copies", "a constant date"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_all_vectors_of_a_tall_table_of_lower_rank(rng, table, dtype):
+    A = TABLES[table](rng, 12_000, 30).astype(dtype)
+    result = svd(A, 30, center=True)
+    assert result.route == "gram"
+    Reference(A, True).check(result)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("table", TABLES)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(2_000_000, 20), (20, 1_000_000)], ids=["tall", "wide"])
+def test_a_million_rows_and_more(rng, monkeypatch, table, dtype, shape):
+    make = TABLES[table]
+    A = (make(rng, *shape) if shape[0] > shape[1] else make(rng, *shape[::-1]).T).astype(dtype)
+    reference = Reference(A, True)
+    for route in ("gram", "krylov"):
+        force(monkeypatch, route)
+        for given in (A, scipy.sparse.csr_array(A)):
+            reference.check(svd(given, 4, center=True))
