@@ -1,16 +1,15 @@
 """What only a process of its own can show: signals, pipes, terminals and full disks."""
 
 import os
-import pty
-import resource
 import signal
 import subprocess
 import sys
-import termios
 import time
 
 import numpy as np
 import pytest
+
+pty, resource, termios = map(pytest.importorskip, ("pty", "resource", "termios"))
 
 FJLT = [sys.executable, "-m", "fjlt"]
 EARLIER = b"an earlier result"
@@ -55,6 +54,44 @@ def test_a_full_disk_leaves_the_earlier_output(folder):
         said = process.communicate(timeout=60)[1].splitlines()
     assert (process.returncode, said[1:]) == (1, ["fjlt: error: cannot write y.csv, m.json: File too large"])
     assert_untouched(folder)
+
+
+FULL_DISK = """if True:
+    import pathlib, resource, sys
+    from fjlt.cli import main
+
+    def contents():
+        return {path: path.is_file() and path.read_bytes() for path in pathlib.Path().rglob("*")}
+
+    for name in sys.argv[1:]:
+        assert main(["project", "x.npy", "-o", name, "-k", "2"]) == 0
+        before, (_, most) = contents(), resource.getrlimit(resource.RLIMIT_FSIZE)
+        for limit in (1, 3000, 90_000):
+            resource.setrlimit(resource.RLIMIT_FSIZE, (limit, most))
+            code = main(["project", "x.npy", "-o", name, "-k", "64"])
+            resource.setrlimit(resource.RLIMIT_FSIZE, (most, most))
+            assert code == 1 and contents() == before, (name, limit)
+"""
+
+
+def test_a_full_disk_in_every_format(rng):
+    for module in ("pyarrow", "h5py", "zarr"):
+        pytest.importorskip(module)
+    np.save("x.npy", rng.random((500, 64)))
+    suffixes = ["npy", "tsv", "csv.gz", "fvecs", "parquet", "h5", "h5ad", "h5ad:obsm/Y", "zarr", "g.zarr:Y"]
+    command = [sys.executable, "-B", "-c", FULL_DISK, *(f"z.{suffix}" for suffix in suffixes)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count(": File too large\n") == 3 * len(suffixes), done.stderr
+    assert all(line.startswith("fjlt: ") for line in done.stderr.splitlines()), done.stderr
+
+
+def test_a_pipe_is_read_and_its_copy_removed(folder):
+    (folder / "temporary").mkdir()
+    settings = {"stdin": subprocess.PIPE, "env": {**os.environ, "TMPDIR": str(folder / "temporary")}}
+    with start("project /dev/stdin -o y.npy -k 2", **settings) as process:
+        process.communicate("x,y\n3.5,4\n")
+    assert np.load("y.npy").shape == (1, 2) and not os.listdir("temporary")
 
 
 def test_a_closed_pipe_ends_quietly(folder):

@@ -1,3 +1,4 @@
+import io
 import json
 import os
 from pathlib import Path
@@ -165,6 +166,50 @@ def test_on_a_cluster(run, points):
         assert "replace" in run(f"project x.zarr -o x.zarr:X {flags}", 1).err
         assert "leave out --report" in run(f"project x.zarr -o y.zarr --report r.html {flags}", 2).err
     np.testing.assert_allclose(zarr.open_array("y.zarr")[:], fjlt.load("m.json").apply(points), atol=1e-12)
+
+
+def test_parquet_shards_on_a_cluster(run, points):
+    distributed, pandas = pytest.importorskip("distributed"), pytest.importorskip("pandas")
+    pytest.importorskip("pyarrow")
+
+    def save(part):
+        rows = range(10 * part, 10 * part + 10)
+        pandas.DataFrame({"id": rows, "v": list(points[rows])}).to_parquet(f"in/part-{part * 5}.parquet")
+
+    os.mkdir("in")
+    for part in range(4):
+        save(part)
+    settings = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=1, silence_logs=50, **settings) as cluster:
+        flags = f"--scheduler {cluster.scheduler_address}"
+        for k in (8, 16):
+            assert "wrote out: 40 rows" in run(f"project in -o out -k {k} {flags}").err
+        expected = fjlt.project(points, 16)
+        assert "replace" in run(f"project in -o in/out -k 8 {flags}", 1).err
+        assert "other files" in run(f"project out -o in -k 8 {flags}", 1).err
+        points[23, 7] = np.nan
+        save(2)
+        assert "part-10.parquet" in run(f"project in -o out -k 8 {flags}", 1).err
+    result = pandas.read_parquet("out")
+    assert result["id"].tolist() == list(map(str, range(40))) and len(list(Path("out").glob("part-*"))) == 4
+    np.testing.assert_allclose(np.stack(result["embedding"]), expected, atol=1e-12)
+    assert sorted(os.listdir()) == ["in", "out", "x.csv", "x.npy"]
+
+
+@pytest.mark.parametrize("name", ["x.npy", "x.csv"])
+def test_standard_input_can_be_read_twice(run, points, monkeypatch, name):
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(Path(name).read_bytes())))
+    run(f"project - -o y.npy --eps 0.9 --failure 0.5 {'--drop label' * (name == 'x.csv')}")
+    np.testing.assert_allclose(np.load("y.npy"), fjlt.project(points, eps=0.9, failure=0.5), atol=1e-12)
+
+
+def test_ids_match_whatever_the_blanks_around_them(run):
+    pandas = pytest.importorskip("pandas")
+    pytest.importorskip("pyarrow")
+    table = pandas.DataFrame({"id": ["\ta", "b\xa0", " c "], "x": [0.5, 1, 3], "y": [2, 0.25, 1]})
+    table.to_parquet("t.parquet"), table.to_csv("t.csv", index=False)
+    run("project t.csv -o y.csv -k 2")
+    assert "all 3 pairs" in run("check t.parquet y.csv").out
 
 
 def test_commands_without_data(run):

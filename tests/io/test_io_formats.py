@@ -143,17 +143,90 @@ def test_mat_with_labels(tmp_path):
     assert_reads(f"{tmp_path}/a.mat:W", np.eye(2))
 
 
+def test_svmlight_rows_without_label_and_entry_are_kept(tmp_path):
+    for content in ("1,2 1:5\n \n3 qid:-1 2:7\n", "1:5\n\n2:7\n"):
+        (tmp_path / "a.svm").write_text(content)
+        assert_reads(tmp_path / "a.svm", np.array([[5, 0], [0, 0], [0, 7]]))
+
+
+def test_matrix_market_integers_may_have_a_plus(tmp_path):
+    (tmp_path / "a.mtx").write_text("%%MatrixMarket matrix coordinate integer general\n1 2 1\n1 2 +1\n")
+    assert_reads(tmp_path / "a.mtx", np.array([[0, 1]]))
+
+
+def test_a_matlab_double_is_float64_however_it_is_stored(tmp_path):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"X": MATRIX.astype("u1")})
+    assert open_source(path).dtype == "u1"
+    content = bytearray(path.read_bytes())
+    content[144] = 6  # the class, in the array's flags
+    path.write_bytes(content)
+    assert assert_reads(path, MATRIX).dtype == "f8"
+
+
+@pytest.mark.parametrize(("suffix", "dtype"), [("fbin", "<f4"), ("u8bin", "u1"), ("i8bin", "i1")])
+def test_bin_files(tmp_path, suffix, dtype):
+    path, matrix = tmp_path / f"a.{suffix}", (MATRIX - 1).astype(dtype)
+    path.write_bytes(np.array(matrix.shape, "<u4").tobytes() + matrix.tobytes())
+    assert assert_reads(path, matrix).dtype == dtype
+    path.write_bytes(b"\xff" * 9)
+    with pytest.raises(ValueError, match="truncated"):
+        open_source(path)
+
+
+def test_safetensors(tmp_path):
+    save_file, path = pytest.importorskip("safetensors.numpy").save_file, tmp_path / "a.safetensors"
+    save_file({"e": MATRIX.astype("f2"), "labels": np.arange(7)}, path, {"by": "test"})
+    assert assert_reads(path, MATRIX).dtype == "f2"
+    path.write_bytes(path.read_bytes()[:-1])
+    with pytest.raises(ValueError, match="truncated"):
+        open_source(path)
+    matrix = (MATRIX - 1.5).astype(pytest.importorskip("ml_dtypes").bfloat16)
+    save_file({"a": matrix, "b": np.eye(2)}, path)
+    assert assert_reads(f"{path}:a", MATRIX - 1.5).dtype == "f4"
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.pt", b"\x80\2", "PyTorch.*torch.load"),
+        ("a.npy", b"\x80\4\x95", "pickle.*pickle.load"),
+        ("a.csv", b"\x28\xb5\x2f\xfd", "Zstandard"),
+        ("a.txt", b"<?xml version='1.0'?>\n<a>1 2 3</a>", "XML"),
+        ("a.rds", b"\x1f\x8b", "R data"),
+        ("a.bin", b"1 1\nthe \0\0\x80\x3f", "binary word2vec"),
+        ("a.parquet", b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
+    ],
+)
+def test_formats_that_are_not_read_are_named(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(ValueError, match=message):
+        open_source(tmp_path / name)
+
+
+def test_large_flat_files_are_mapped_a_batch_at_a_time(tmp_path, monkeypatch):
+    monkeypatch.setattr(flat, "_MAPPED_FROM_BYTES", 1)
+    monkeypatch.setattr(source_module, "BATCH_BYTES", 5000)
+    np.save(path := tmp_path / "a.npy", matrix := np.arange(3003.0).reshape(429, 7))
+    source = open_source(path)
+    np.testing.assert_array_equal(np.vstack([batch.values for batch in source.batches()]), matrix)
+    path.write_bytes(path.read_bytes()[:9000])
+    with pytest.raises(ValueError, match="truncated"):
+        list(source.batches())
+
+
 def test_mat_73_is_stored_by_columns(tmp_path):
     h5py, path = pytest.importorskip("h5py"), tmp_path / "a.mat"
     columns = scipy.sparse.csc_array(MATRIX)
     with h5py.File(path, "w", userblock_size=512) as file:
         file["X"], file["Y"] = MATRIX.T, np.arange(7.0)[None]
         file["S/data"], file["S/ir"], file["S/jc"] = columns.data, columns.indices, columns.indptr
+        file["cube"] = np.arange(24).reshape(2, 3, 4).T
         file["S"].attrs["MATLAB_sparse"] = 7
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
     assert assert_reads(path, MATRIX).read_all().text == {"label": list("0123456")}
     assert assert_reads(f"{path}:S", MATRIX).sparse
+    assert open_source(f"{path}:cube").read_all().values.tolist() == np.arange(24).reshape(2, 12).tolist()
 
 
 def test_hdf5_and_zarr(tmp_path):
@@ -226,7 +299,8 @@ def test_leaving_early_ends_the_reading_thread(tmp_path):
 
 
 def test_extras_are_loaded_late_and_named(tmp_path, monkeypatch):
-    code = "import sys, fjlt.io; sys.exit(bool({'pyarrow', 'h5py', 'zarr', 'openpyxl'} & set(sys.modules)))"
+    code = "import sys, fjlt.cli.project"
+    code += "; sys.exit(bool({'pyarrow', 'h5py', 'zarr', 'openpyxl', 'scipy'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
     monkeypatch.setitem(sys.modules, "h5py", None)
     (tmp_path / "a.h5").write_bytes(b"\x89HDF\r\n")

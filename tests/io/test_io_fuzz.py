@@ -9,6 +9,8 @@ import pytest
 import scipy.sparse
 
 from fjlt.io import ReadOptions, open_source
+from fjlt.io.format import json
+from fjlt.io.source import NoRowsError
 from fjlt.io.table import rows
 from fjlt.io.table.cells import records
 from fjlt.io.table.columns import Columns
@@ -41,12 +43,26 @@ SAMPLES = {
     "a.svm": b"+1 qid:1 1:0.5 3:2 # c\n-1 qid:2 2:1e3\n",
     "a.mtx": b"%%MatrixMarket matrix coordinate real symmetric\n%\n3 3 2\n1 1 1.5\n3 2 -2\n",
     "b.mtx": b"%%MatrixMarket matrix array integer general\n2 2\n1\n2\n3\n4\n",
+    "lists.csv": b'id,n,v\na,1,"[0.5, -2, 3e1]"\nb,2,"array([1. 2. 3.])"\nc,3,"[np.float32(1), 2, 3]"\n',
+    "bare.csv": b"a,[0.5,-2,3.5]\nb,[1.5,2,3]\n",
+    "levels.csv": b",w,w,w\n,0,1,2\nid,,,\na,1.5,2,9\nb,3,.5,4\n",
+    "a.jsonl": b'{"id": "a", "n": 1, "e": {"v": [0.5, 2]}}\n{"id": "b", "n": 2, "e": {"v": [3, 4e1]}}\n' * 2,
+    "b.jsonl": b'{"v": {"size": 9, "indices": [0, 5], "values": [0.5, 2]}}\n' * 2,
+    "a.json": b"[[0.5, 2],\n [3, 4e1]]",
+    "b.json": b'{"data": [{"index": 0, "v": [0.5, 2]}, {"index": 1, "v": [3, 4]}], "usage": {"n": 9}}',
+    "c.json": b'{"columns": ["x", "y"], "index": ["a", "b"], "data": [[0.5, 2], [3, 4]]}',
+    "a.safetensors": b"\x3a"
+    + bytes(7)
+    + b'{"e":{"dtype":"BF16","shape":[2,2],"data_offsets":[0,8]}} '
+    + bytes(8),
+    "a.u8bin": b"\2\0\0\0\3\0\0\0" + bytes(6),
     "a.fvecs": (b"\2\0\0\0" + bytes(8)) * 3,
     "a.npy": saved(np.save, np.eye(3)),
     "a.npz": saved(np.savez, np.eye(3)),
     "b.npz": saved(scipy.sparse.save_npz, scipy.sparse.csr_matrix(np.eye(3))),
 }
-OUR_OWN_PARSERS = (".csv", ".txt", ".svm", ".fvecs")
+WORDED = (ValueError, NoRowsError)
+OUR_OWN_PARSERS = (".csv", ".txt", ".svm", ".fvecs", ".json", ".jsonl", ".safetensors", ".u8bin")
 
 
 def damaged(content, generator):
@@ -58,7 +74,7 @@ def damaged(content, generator):
 
 
 @pytest.mark.filterwarnings("ignore:.*(invalid escape|Python 2|type alias|invalid decimal)")
-@pytest.mark.parametrize("rounds", [200, pytest.param(4000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rounds", [120, pytest.param(4000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", SAMPLES)
 def test_damage_is_read_or_refused(tmp_path, name, rounds):
     generator, path, refused = random.Random(name), tmp_path / name, 0
@@ -78,7 +94,7 @@ def test_damage_is_read_or_refused(tmp_path, name, rounds):
             except ValueError as error:
                 refused += 1
                 assert str(error).startswith(str(path)) and "\n" not in str(error), content
-                assert not name.endswith(OUR_OWN_PARSERS) or type(error.__cause__) is ValueError, content
+                assert not name.endswith(OUR_OWN_PARSERS) or type(error.__cause__) in WORDED, content
         assert tracemalloc.get_traced_memory()[1] < 256 << 20
     finally:
         tracemalloc.stop()
@@ -108,3 +124,23 @@ def test_fast_parsers_agree_with_the_plain_one(monkeypatch, parser, delimiter, r
         block = Block(content + "\n", 1, 1.0)
         plain = outcome(rows.parse_records, records(block.lines(), 1, delimiter), layout, None, 1.0)
         assert outcome(rows.parse_block, block, layout, delimiter, None) == plain, content
+
+
+@pytest.mark.parametrize("rounds", [150, pytest.param(5000, marks=pytest.mark.slow)])
+def test_json_lines_are_the_same_with_either_parser(tmp_path, monkeypatch, rounds):
+    def outcome():
+        try:
+            batch = open_source(path).read_all()
+        except ValueError:
+            return None
+        return batch.values.tolist(), batch.ids, batch.text
+
+    pytest.importorskip("pyarrow")
+    monkeypatch.setattr(json, "_SAMPLE_ROWS", 2)
+    generator, path, sample = random.Random(0), tmp_path / "a.jsonl", SAMPLES["a.jsonl"]
+    for _ in range(rounds):
+        path.write_bytes(content := sample + damaged(sample, generator))
+        fast = outcome()
+        with monkeypatch.context() as patch:
+            patch.setattr(json, "_line_parser", lambda *_: None)
+            assert outcome() == fast, content

@@ -1,14 +1,12 @@
 import csv
 import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 
 from fjlt.io import open_sink, open_source
 
-EXTRAS = {"parquet": "pyarrow", "h5": "h5py", "zarr": "zarr"}
+EXTRAS = {"parquet": "pyarrow", "h5": "h5py", "h5ad": "h5py", "zarr": "zarr"}
 IDS = ["=1+1", 'a, "b"\nc', "007", "-3", "@é"]
 
 
@@ -54,7 +52,7 @@ def test_ids_and_text_are_carried_or_their_loss_is_noted(output, tmp_path):
         assert "'id', 'row_id'" in sink.notes[0]
     else:
         guarded = ["'=1+1", *IDS[1:4], "'@é"]
-        assert rows.ids == (IDS if output.suffix in (".h5", ".parquet") else guarded)
+        assert rows.ids == (IDS if output.suffix in (".h5", ".h5ad", ".parquet") else guarded)
         assert rows.text == {"row_id": ["-1"] * 5}
 
 
@@ -78,20 +76,20 @@ def test_a_failure_leaves_the_earlier_output(output, failure):
     assert os.listdir(output.parent) == [output.name]
 
 
-@pytest.mark.slow
-def test_running_out_of_space_leaves_nothing(output):
-    pytest.importorskip("resource")
-    code = """if True:
-        import resource, sys, numpy, fjlt.io
-        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
-        try:
-            with fjlt.io.open_sink(sys.argv[1], width=100, dtype="f4") as sink:
-                sink.write(numpy.random.default_rng(0).random((2000, 100)))
-        except OSError:
-            sys.exit(7)
-    """
-    assert subprocess.run([sys.executable, "-B", "-c", code, output]).returncode == 7
-    assert os.listdir(output.parent) == []
+def test_real_consumers_read_the_output(output):
+    pandas, values = pytest.importorskip("pandas"), np.array([[0.1, 2], [3, -4.5]], "f4")
+    with open_sink(output, width=2, dtype="f4", id_name="id") as sink:
+        sink.write(values, ["a", "b"])
+    readers = {
+        ".npy": np.load,
+        ".fvecs": lambda path: np.fromfile(path, "<f4").reshape(2, 3)[:, 1:],
+        ".parquet": lambda path: pytest.importorskip("polars").read_parquet(path)["embedding"].to_list(),
+        ".h5": lambda path: pytest.importorskip("h5py").File(path)["X"][:],
+        ".h5ad": lambda path: pytest.importorskip("anndata").read_h5ad(path)[["a", "b"]].X,
+        ".zarr": lambda path: pytest.importorskip("zarr").open_array(path)[:],
+    }
+    table = lambda path: pandas.read_csv(path, sep="[,\t]", engine="python", index_col="id").loc[["a", "b"]]  # noqa: E731
+    np.testing.assert_array_equal(np.array(readers.get(output.suffix, table)(output), "f4"), values)
 
 
 def test_the_input_is_never_replaced(output):

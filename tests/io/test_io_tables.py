@@ -60,6 +60,12 @@ def read(request, tmp_path, monkeypatch):
         table(",0,1,2", NAMES),
         table("gene,10,20,30", NAMES),
         table("name,x,y,z", NAMES, end=","),
+        table("Country Name,2019,2020,2021", NAMES),
+        table(",w,w,w\n,0,1,2", NAMES),
+        table("kind,v,v,w\n,x,y,x\nname,,,", NAMES),
+        table("name,x,y,z,note", NAMES, end=","),
+        CLEAN.replace("\nb", "\nname,x,y,z\nb"),
+        table(",0,1,2", NAMES).replace("\nc", "\n,0,1,2\nc"),
     ],
     ids=lambda content: ascii(content[:24]),
 )
@@ -99,7 +105,15 @@ def test_tables_without_ids(read, content):
         ("a,b\n1.5,2,3\n", "--skip-rows", {"skip_rows": 1}, [[1.5, 2, 3]]),
         ("y\n1,5\n7,25\n", "--decimal", {"decimal": ","}, [[1.5], [7.25]]),
         ("Pairs\n1,5\n7,25\n", "--decimal", {"decimal": "."}, [[1, 5], [7, 25]]),
-        ('n,e\n5,"[0.1, -2.5e-3, 0.3]"\n', "Parquet.*--drop", {"drop": ["e"]}, [[5]]),
+        ("Region,2019,2020\nAland,7,3\nBorg,3,8\n", "--header", {"header": True}, [[7, 3], [3, 8]]),
+        ("400.5,401.5,402.5,403.5\n.4,.2,.3,.1\n", "--header", {"header": True}, [[0.4, 0.2, 0.3, 0.1]]),
+        ("Probe,9,2\ns1,3,8\ns2,1,1\ns3,5,0\n", "--header", {"header": True}, [[3, 8], [1, 1], [5, 0]]),
+        ("cell,.5,.25\nwall,1,2\n", "--no-header", {"header": False}, [[0.5, 0.25], [1, 2]]),
+        ("a,a,a\n1,2,3\n.3,.1,.2\n", "--header-rows 2", {"header_rows": 2}, [[0.3, 0.1, 0.2]]),
+        ("a,a,a\n1,2,3\n.3,.1,.2\n", "--header-rows 1", {"header_rows": 1}, [[1, 2, 3], [0.3, 0.1, 0.2]]),
+        ("a,b\ncm,kg\n1.5,2\n3,4\n", "--header-rows", {"header_rows": 2}, [[1.5, 2], [3, 4]]),
+        ("a,b\n1.5,2\n,\n3,4\n", "line 3.*--skip-empty", {"skip_empty": True}, [[1.5, 2], [3, 4]]),
+        ('a\n""\n3\n', "line 2.*--skip-empty", {"skip_empty": True}, [[3]]),
         ("a,b\n1,5%\n2,7%\n", "--drop", {"drop": ["b"]}, [[1], [2]]),
     ],
 )
@@ -126,7 +140,7 @@ def test_a_bad_value_is_reported_by_line_and_column(read, cell, row, header, col
     [
         (CLEAN + "d,1,2\n", "line 5 has 3 fields"),
         (CLEAN + "d,1,2,3,4\n", "line 5 has 5 fields"),
-        (CLEAN + CLEAN, "line 5, column 2"),
+        (table("0,1,2") * 2, "line 5 repeats the header"),
         (CLEAN + '"d,1,2,3\n', "line 5: a quote is not closed"),
         ("1.5\n2,3,4\n5,6,7\n", "line 1 has 1 fields"),
         ("a,b\nNA,NA\n1,2\n3,4\n", "line 2, column 1"),
@@ -236,6 +250,34 @@ def test_workbooks(tmp_path):
     with pytest.raises(ValueError, match="--sheet"):
         open_source(path)
     assert open_source(path, ReadOptions(sheet="more")).read_all().values.tolist() == [[5, 6]]
+
+
+def test_no_row_of_a_workbook_vanishes(tmp_path):
+    book, path = pytest.importorskip("openpyxl").Workbook(), tmp_path / "t.xlsx"
+    for row in (["x", "y"], [1.5, 2], ["=A2*2", "=B2*2"], [5, 6]):
+        book.active.append(row)
+    book.save(path)
+    with pytest.raises(ValueError, match=r"line 3.*formula has no stored value"):
+        open_source(path).read_all()
+    book.active["A3"] = book.active["B3"] = None
+    book.save(path)
+    with pytest.raises(ValueError, match=r"line 3.*--skip-empty"):
+        open_source(path).read_all()
+    assert open_source(path, ReadOptions(skip_empty=True)).read_all().values.tolist() == [[1.5, 2], [5, 6]]
+
+
+def test_a_header_is_told_by_its_unlike_text(read):
+    source, rows = read("Probe name,Code,1,flag,2\nalpha,a1,-3,A,9\nbeta,b2,5,P,4\ngamma,c3,8,P,2\n")
+    assert (rows.values.tolist(), source.column_names) == ([[-3, 9], [5, 4], [8, 2]], ["1", "2"])
+
+
+def test_ordinary_first_rows_are_seldom_doubted(read, rng):
+    for turn in range(30):
+        values = rng.standard_normal((9, 2 + turn % 6)).round(2) if turn % 2 else rng.integers(0, 999, (9, 4))
+        assert (
+            len(read("".join(f"s{n}," + ",".join(map(str, row)) + "\n" for n, row in enumerate(values)))[1])
+            == 9
+        )
 
 
 def test_true_and_false_are_data_as_in_parquet(read):

@@ -93,8 +93,8 @@ def require_same_rows(first: Source, rows: Batch, second: Source, other: Batch) 
 
 
 def _comparable(ids: list[str] | None) -> list[str]:
-    """Without the ' by which a table marks text that looks like a formula, and with accents composed."""
-    return [unicodedata.normalize("NFC", name.strip("' ")) for name in ids or ()]
+    """Without the ' by which a table marks text that looks like a formula; blanks and accents made alike."""
+    return [unicodedata.normalize("NFC", " ".join(name.split()).strip("' ")) for name in ids or ()]
 
 
 def _name(source: Source) -> str:

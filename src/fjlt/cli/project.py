@@ -11,9 +11,9 @@ from fjlt.cli import flags
 from fjlt.cli.console import counted, say
 from fjlt.cli.inputs import count_rows, naming_rows, open_input, require_width, streamed
 from fjlt.cli.outputs import Outputs, writing
-from fjlt.cli.sample import Sample
 from fjlt.dimensions import choose_k, law_of
-from fjlt.io import ReadOptions, Source, output_format
+from fjlt.io import STANDARD_OUTPUT, ReadOptions, Source, output_format
+from fjlt.io.opening import format_by_name, split_dataset
 from fjlt.io.source import batch_rows
 from fjlt.maps import laws
 from fjlt.planning import load, plan
@@ -27,7 +27,7 @@ from fjlt.transform import Transform
     "--output",
     required=True,
     metavar="OUT",
-    help="A .npy, .csv, .tsv, .parquet, .fvecs, .h5 or .zarr file, or - for standard output.",
+    help="A .npy, .csv, .tsv, .parquet, .fvecs, .h5, .h5ad or .zarr file, or - for standard output.",
 )
 @click.option("-k", type=flags.COUNT, help="The output dimension.")
 @click.option("--eps", type=flags.FRACTION, help="Choose k so that every distance is within this error.")
@@ -40,7 +40,11 @@ from fjlt.transform import Transform
 @click.option("--save-map", metavar="FILE", help="Save the map, to send other files through it.")
 @flags.report
 @flags.threads
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, from Zarr to Zarr.")
+@click.option(
+    "--scheduler",
+    metavar="ADDRESS",
+    help="Run on this Dask cluster, from Zarr to Zarr or from Parquet to Parquet shards.",
+)
 @flags.reading
 def project(
     name: str,
@@ -59,9 +63,17 @@ def project(
     scheduler: str | None,
     read: ReadOptions,
 ) -> None:
-    """Map the rows of IN to fewer dimensions, keeping distances."""
+    """Map the rows of IN to fewer dimensions, keeping distances.
+
+    IN is a file, a folder or a quoted glob of files that go together, or - for standard input.
+    """
     flags.exactly_one({"-k": k, "--eps": eps, "--map": map_name})
-    if output_format(output) == "ivecs":
+    to_shards = (
+        scheduler is not None
+        and output != STANDARD_OUTPUT
+        and format_by_name(split_dataset(output)[0]) in ("parquet", None)
+    )
+    if not to_shards and output_format(output) == "ivecs":
         raise ValueError(f"cannot write {output}: .ivecs holds integers; write .fvecs")
     if scheduler is not None:
         flags.refuse_given(["report"], "after --scheduler, `fjlt check --report` makes it")
@@ -72,10 +84,16 @@ def project(
         require_width(source, transform.shape[1], f"the map in {map_name} takes")
     else:
         source = open_input(name, replace(read, same_columns=save_map is not None))
-    if scheduler is not None and (source.format, output_format(output)) != ("zarr", "zarr"):
-        raise ValueError("--scheduler goes from Zarr to Zarr: name a .zarr input and output, or leave it out")
+    if scheduler is not None and source.format != (
+        "parquet" if to_shards else "zarr" if output_format(output) == "zarr" else None
+    ):
+        raise ValueError(
+            "--scheduler goes from Zarr to Zarr, or from Parquet to a folder of Parquet shards: "
+            "name such an input and output, or leave it out"
+        )
 
-    with writing([source, *filter(None, [map_name])], [output], [save_map, report]) as outputs:
+    inputs = [source, *filter(None, [map_name])]
+    with writing(inputs, [None if to_shards else output], [save_map, report]) as outputs:
         if eps is not None:
             n = max(1, count_rows(source))
             k, advice = choose_k(n, eps, source.width, failure, norm, method, options)
@@ -86,8 +104,14 @@ def project(
         if save_map is not None:
             transform.save(outputs.draft(save_map))
         if scheduler is not None:
-            project_zarr = importlib.import_module("fjlt.dask").project_zarr
-            rows = project_zarr(name, output, transform, scheduler, transpose=read.transpose, threads=threads)
+            if to_shards:
+                project_parquet = importlib.import_module("fjlt.dask.shards").project_parquet
+                rows = project_parquet(source, output, transform, scheduler, threads=threads)
+            else:
+                project_zarr = importlib.import_module("fjlt.dask").project_zarr
+                rows = project_zarr(
+                    name, output, transform, scheduler, transpose=read.transpose, threads=threads
+                )
             say(f"wrote {output}: {counted(rows, 'row')} of {transform.shape[0]:,}")
         else:
             _project_here(source, (name, output), transform, outputs, report, threads)
@@ -104,15 +128,15 @@ def _project_here(
 ) -> None:
     k, dtype = transform.shape[0], result_dtype(source.dtype)
     sink = outputs.sink(names[1], k, dtype, source=source, vector=source.vector and source.rows == 1)
-    sample = Sample(source, k)
+    sample = None if report is None else importlib.import_module("fjlt.cli.sample").Sample(source, k)
     with streamed(source, batch_rows(k, dtype), "projecting") as batches:
         for start, batch in batches:
             with naming_rows(source, start):
                 images = transform.apply(batch.values, threads=threads)
             sink.write(images, batch.ids, batch.text)
-            if report is not None:
+            if sample is not None:
                 sample.add(batch, images)
-    if report is not None:
+    if report is not None and sample is not None:
         sample.write_report(outputs.draft(report), names, transform, transform.norm)
 
 

@@ -67,6 +67,8 @@ def project_zarr(
     opened = open_source(source, ReadOptions(transpose=transpose))
     if opened.format != "zarr":
         raise ValueError(f"{source} is {opened.format}, and a cluster reads only Zarr: project it locally")
+    if opened.parts:
+        raise ValueError(f"{source} is several stores, and a cluster reads one: project it locally")
     if opened.sparse:
         raise ValueError(f"{source} is sparse, and a cluster reads only dense Zarr: project it locally")
     if opened.width != transform.shape[1]:
@@ -82,7 +84,7 @@ def project_zarr(
 
     output = Output("zarr", result.shape[1], result.dtype, [], None, None, False, name, path, slot=slot)
 
-    with _connected(scheduler) as client, replacing_member(path) as draft:
+    with connected(scheduler) as client, replacing_member(path) as draft:
         create_array(output, draft, result.shape[0], (height, result.shape[1]))
         _store(result, draft / (name or ""), client)
     return result.shape[0]
@@ -112,18 +114,18 @@ class _Reader:
         self.path = path
 
     def __call__(self, stored: Any, index: Any) -> np.ndarray:
-        _require_visible(self.path)  # Zarr would read a store that is not there as all zeros
+        require_visible(self.path)  # Zarr would read a store that is not there as all zeros
         with reading(self.path):
             return stored[index]
 
 
-def _require_visible(path: Path) -> None:
-    if not path.is_dir():
+def require_visible(path: Path) -> None:
+    if not path.exists():
         raise OSError(f"a worker cannot see {path}: put it on a file system that all workers share")
 
 
 @contextmanager
-def _connected(scheduler: Any) -> Iterator[Any]:
+def connected(scheduler: Any) -> Iterator[Any]:
     distributed = require("distributed", "dask", _PURPOSE)
     if not scheduler:  # distributed would start a cluster of its own
         raise ValueError("scheduler must be the address of a Dask scheduler, or a distributed.Client")
@@ -144,12 +146,26 @@ def _store(result: da.Array, folder: Path, client: Any) -> None:
         # A write that outlived the draft would create its folders anew. Without metadata none can start.
         for metadata in ("zarr.json", ".zarray"):
             (folder / metadata).unlink(missing_ok=True)
-        with suppress(Exception):  # the cluster may be gone, and the first error is the one to tell
-            done.cancel()
-            deadline = time.monotonic() + _SECONDS_TO_STOP
-            while time.monotonic() < deadline and any(client.run(_is_writing, folder).values()):
-                time.sleep(0.02)
+        wait_for_writes(client, [done], folder)
         raise
+
+
+def wait_for_writes(client: Any, tasks: list[Any], folder: Path) -> None:
+    """Cancel `tasks`, and wait until no worker is writing in `folder`."""
+    with suppress(Exception):  # the cluster may be gone, and the first error is the one to tell
+        client.cancel(tasks)
+        deadline = time.monotonic() + _SECONDS_TO_STOP
+        while time.monotonic() < deadline and any(client.run(_is_writing, folder).values()):
+            time.sleep(0.02)
+
+
+@contextmanager
+def writing_in(folder: Path) -> Iterator[None]:
+    _writes_under_way.append(folder)
+    try:
+        yield
+    finally:
+        _writes_under_way.remove(folder)
 
 
 def _is_writing(folder: Path) -> bool:
@@ -157,12 +173,9 @@ def _is_writing(folder: Path) -> bool:
 
 
 def _write_chunk(rows: np.ndarray, folder: Path, block_id: Any = None) -> np.ndarray:
-    _writes_under_way.append(folder)
-    try:
-        _require_visible(folder)
+    with writing_in(folder):
+        require_visible(folder)
         stored = require("zarr", "dask", _PURPOSE).open_array(str(folder), mode="r+")
         start = block_id[0] * stored.chunks[0]
         stored[start : start + len(rows)] = rows
-    finally:
-        _writes_under_way.remove(folder)
     return np.array([[len(rows)]])

@@ -1,5 +1,6 @@
 """Sources over numbers that lie one after the other in a file."""
 
+import mmap
 import os
 from contextlib import nullcontext
 from pathlib import Path
@@ -9,6 +10,8 @@ import numpy as np
 
 from fjlt.io.arrays import array_source, matrix_shape, numeric_dtype
 from fjlt.io.source import BATCH_BYTES, Batch, Batches, Source, batch_rows, spans
+
+_MAPPED_FROM_BYTES = 1 << 20
 
 
 def read_block(file: Any, shape: tuple[int, int], stored: np.dtype) -> np.ndarray:
@@ -21,6 +24,27 @@ def read_block(file: Any, shape: tuple[int, int], stored: np.dtype) -> np.ndarra
 def stream_rows(file: IO[bytes], rows: int, width: int, stored: np.dtype) -> Batches:
     for start, stop in spans(rows, batch_rows(width, stored)):
         yield Batch(read_block(file, (stop - start, width), stored), progress=stop / rows)
+
+
+def _stream_mapped(file: IO[bytes], rows: int, width: int, stored: np.dtype) -> Batches:
+    """Rows without a copy. Each batch is a map of its own, so that its pages leave with it."""
+    offset, row_bytes = file.tell(), width * stored.itemsize
+    settings: dict[str, int] = {"access": mmap.ACCESS_READ}
+    if populate := getattr(mmap, "MAP_POPULATE", 0):  # one call in place of a fault for every few pages
+        settings = {"flags": getattr(mmap, "MAP_SHARED", 0) | populate, "prot": getattr(mmap, "PROT_READ", 0)}
+    for start, stop in spans(rows, batch_rows(width, stored)):
+        first, last = offset + start * row_bytes, offset + stop * row_bytes
+        if os.fstat(file.fileno()).st_size < last:
+            raise ValueError("it ends early: it is truncated")
+        before = first % mmap.ALLOCATIONGRANULARITY
+        try:
+            window = mmap.mmap(file.fileno(), last - first + before, offset=first - before, **settings)
+        except OSError:  # not every file system maps, and each map that is kept holds a file descriptor
+            file.seek(first)
+            block = read_block(file, (stop - start, width), stored)
+        else:
+            block = np.frombuffer(window, stored, offset=before).reshape(-1, width)
+        yield Batch(block, progress=stop / rows)
 
 
 def _stream_columns(file: IO[bytes], rows: int, width: int, stored: np.dtype) -> Batches:
@@ -55,7 +79,10 @@ def flat_source(
     def stream() -> Batches:
         with path.open("rb") as file:
             file.seek(offset)
-            yield from (_stream_columns if by_columns else stream_rows)(file, rows, width, stored)
+            as_stored = stored.isnative and offset % stored.alignment == 0
+            large = rows * width * stored.itemsize >= _MAPPED_FROM_BYTES
+            by_rows = _stream_mapped if as_stored and large else stream_rows
+            yield from (_stream_columns if by_columns else by_rows)(file, rows, width, stored)
 
     def whole() -> Batch:
         return Batch((mapped().T if transpose else mapped()).reshape(rows, width).astype(dtype, copy=False))

@@ -3,14 +3,22 @@
 import errno
 import os
 import re
+import sys
 import zipfile
+from dataclasses import replace
 from pathlib import Path
+from typing import IO
 
-from fjlt.io import text
+from fjlt.io import listing, text
 from fjlt.io.arrays import transposed
-from fjlt.io.format import FORMATS, READ_FORMATS, format_named, svmlight, words, zarr
+from fjlt.io.foreign import refuse_foreign
+from fjlt.io.format import FORMATS, READ_FORMATS, delimited, format_named, json, svmlight, words, zarr
 from fjlt.io.options import ReadOptions
-from fjlt.io.source import Source, reading
+from fjlt.io.shards import joined_source
+from fjlt.io.source import Batches, Source, reading
+from fjlt.io.spool import Spool
+
+STANDARD_INPUT = "-"
 
 
 def split_dataset(name: str | os.PathLike[str]) -> tuple[Path, str | None]:
@@ -20,7 +28,10 @@ def split_dataset(name: str | os.PathLike[str]) -> tuple[Path, str | None]:
         for colon in re.finditer(":", name):
             path = Path(name[: colon.start()])
             if colon.start() and (
-                path.is_file() or ((kind := format_by_name(path)) and FORMATS[kind].container)
+                path.is_file()
+                or name[: colon.start()] == STANDARD_INPUT
+                or (path.is_dir() and colon.start() > 1)
+                or ((kind := format_by_name(path)) and FORMATS[kind].container)
             ):
                 return path, name[colon.end() :].strip("/") or None
     return Path(name), None
@@ -37,8 +48,8 @@ def open_source(name: str | os.PathLike[str], options: ReadOptions | None = None
     Parameters
     ----------
     name : str or path
-        A file, a Zarr store or a 10x Genomics folder. ``file.h5:dataset`` picks an array from an HDF5, Zarr,
-        ``.npz`` or ``.mat`` file.
+        A file, a Zarr store or a 10x Genomics folder; a folder or a glob of files that go together; a pipe,
+        or "-" for standard input. ``file.h5:dataset`` picks an array from a file that holds several.
     options : ReadOptions, optional
 
     Returns
@@ -57,18 +68,61 @@ def open_source(name: str | os.PathLike[str], options: ReadOptions | None = None
     """
     options = options or ReadOptions()
     path, dataset = split_dataset(name)
-    if not path.exists():
-        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
-    if path.is_dir():
-        path = next(filter(Path.is_file, (path / "matrix.mtx", path / "matrix.mtx.gz")), path)
+    if os.fspath(name).partition(":")[0] == STANDARD_INPUT and str(path) == STANDARD_INPUT:
+        return _from_stream(sys.stdin.buffer, Path("standard input"), STANDARD_INPUT, dataset, options)
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        with path.open("rb") as pipe:
+            return _from_stream(pipe, path, path.name, dataset, options)
+    if path.is_file() or (path.is_dir() and _is_unit(path)):
+        with reading(_matrix_in(path)):
+            return _open_file(path, dataset, options)
     with reading(path):
-        kind = _detect(path, options)
-        if dataset is not None and not FORMATS[kind].container:
-            raise ValueError(f"a {kind} file has no named arrays; leave out :{dataset}")
-        names_columns = options.drop or options.text_column or options.id_column not in (None, "none")
-        if not FORMATS[kind].table and names_columns and not options.optional_columns:
-            raise ValueError(f"--drop, --id-column and --text-column are for tables, and this is {kind}")
-        source = _open(path, kind, dataset, options)
+        if path.is_dir():
+            files = listing.in_folder(path, _is_unit)
+        elif not (files := listing.matching(str(path), _is_unit) if listing.is_pattern(str(path)) else []):
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+        source = joined_source(files, lambda file, settings: _open_file(file, dataset, settings), options)
+    source.paths, source.transposed = [path, *source.paths], options.transpose
+    return source
+
+
+def _matrix_in(path: Path) -> Path:
+    """The matrix of a 10x Genomics folder, and any other path as it is."""
+    found = sorted([*path.glob("*matrix.mtx"), *path.glob("*matrix.mtx.gz")]) if path.is_dir() else []
+    return found[0] if len({file.name.removesuffix(".gz") for file in found}) == 1 else path
+
+
+def _is_unit(folder: Path) -> bool:
+    return zarr.is_zarr(folder) or _matrix_in(folder) != folder
+
+
+def _from_stream(
+    stream: IO[bytes], shown: Path, name: str, dataset: str | None, options: ReadOptions
+) -> Source:
+    """A stream is copied to a temporary file, so that it can be read again, and mapped."""
+    with reading(shown):
+        spool = Spool(stream, name)
+        try:
+            source = _open_file(spool.path, dataset, options)
+        except BaseException:
+            spool.remove()
+            raise
+
+    def batches(kept: Spool = spool) -> Batches:
+        yield from source.stream()
+
+    return replace(source, stream=batches, paths=[shown])
+
+
+def _open_file(path: Path, dataset: str | None, options: ReadOptions) -> Source:
+    path = _matrix_in(path)
+    kind = _detect(path, options)
+    if dataset is not None and not FORMATS[kind].container:
+        raise ValueError(f"a {kind} file has no named arrays; leave out :{dataset}")
+    names_columns = options.drop or options.text_column or options.id_column not in (None, "none")
+    if not FORMATS[kind].table and names_columns and not options.optional_columns:
+        raise ValueError(f"--drop, --id-column and --text-column are for tables, and this is {kind}")
+    source = _open(path, kind, dataset, options)
     if source.dataset is not None and dataset is None:
         source.notes.insert(0, f"data: the array {source.dataset!r}")
     source.format, source.paths, source.transposed = kind, [path, *source.paths], options.transpose
@@ -77,13 +131,9 @@ def open_source(name: str | os.PathLike[str], options: ReadOptions | None = None
 
 def _detect(path: Path, options: ReadOptions) -> str:
     if path.is_dir():
-        if not zarr.is_zarr(path):
-            raise ValueError("it is a folder, but neither a Zarr store nor one with a matrix.mtx")
         return "zarr"
-    if not path.is_file():
-        raise ValueError("it is not a regular file; save the data to one first")
     with path.open("rb") as file:
-        start = file.read(16)
+        start = file.read(512)
     if not start:
         raise ValueError("it is empty")
     if options.format is not None:
@@ -95,16 +145,24 @@ def _detect(path: Path, options: ReadOptions) -> str:
     ):
         return signed
     named = format_by_name(path)
+    if named is None or FORMATS[named].text or named in ("npy", "npz") or start.startswith(b"version https:"):
+        refuse_foreign(path, start, by_name=named is None)
     if start.startswith(b"PK\3\4") and named in ("npy", "csv", "tsv", None):
         return "npz" if named == "npy" else _zip_format(path)
     if named is not None and not FORMATS[named].text and path.suffix.lower() in text.COMPRESSIONS:
         raise ValueError(f"only text is read compressed; unpack this {named} file first")
+    if named not in (None, "csv", "tsv"):
+        return str(named)
+    if start.startswith(b"\xff\xff\xff\xff"):
+        return "arrow"
+    if start[4:10] == b'\0\0\0\0{"':
+        return "safetensors"
+    if not (options.delimiter or options.skip_rows) and json.looks_like_json(
+        text.start_of(path, options.encoding)
+    ):
+        return "json"
     if named is not None:
         return named
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("it is an old or encrypted Excel workbook; save it as .xlsx or CSV")
-    if start.startswith(b"\x80") or path.suffix.lower() in (".pkl", ".pickle"):
-        raise ValueError("it is a pickle, and nothing is ever unpickled; save the array with numpy.save")
     lines = text.head(path, options.encoding).lines()
     if lines and lines[0].lower().startswith("%%matrixmarket"):
         return "mtx"
@@ -116,7 +174,9 @@ def _detect(path: Path, options: ReadOptions) -> str:
         or options.id_column
     ):
         return "csv"
-    return "svmlight" if svmlight.looks_like_svmlight(lines) else words.word_format(lines) or "csv"
+    if svmlight.looks_like_svmlight(lines):
+        return "svmlight"
+    return (not delimited.list_delimiter(lines) and words.word_format(lines)) or "csv"
 
 
 def _zip_format(path: Path) -> str:

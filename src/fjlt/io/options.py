@@ -25,6 +25,10 @@ class ReadOptions:
         Columns to leave out, and columns to carry as text rather than read as data.
     header : bool, optional
         Whether a table's first row names its columns (``--header``, ``--no-header``).
+    header_rows : int, optional
+        The number of rows of a header that has several levels.
+    skip_empty : bool
+        Pass over rows whose cells are all empty, even in a table without ids.
     skip_rows : int
         Lines to pass over at the top of a table.
     delimiter : str, optional
@@ -34,10 +38,12 @@ class ReadOptions:
     sheet : str, optional
         A worksheet's name or number.
     column : str, optional
-        The Parquet column that holds a list of numbers in each row.
+        The column that holds each row's vector, or "none" for the columns of single numbers.
+    orient : {"columns", "index"}, optional
+        Whether the keys of a JSON object name columns or rows.
     width : int, optional
-        The number of columns of a file that does not state it: svmlight and raw floats.
-        Other formats ignore it.
+        The number of columns of a file that does not state it: svmlight, raw floats, and sparse vectors
+        in cells. Other formats ignore it.
     index_base : {0, 1}, optional
         The first index of an svmlight file.
     same_columns : bool
@@ -46,6 +52,9 @@ class ReadOptions:
     optional_columns : bool
         The file may lack the columns that `id_column`, `drop` and `text_column` name, as queries lack the
         labels of their base. Has no flag.
+    row_numbers : bool
+        A pandas index is kept even if it counts from 0, as that of the first of several shards does.
+        Has no flag.
 
     Examples
     --------
@@ -69,6 +78,10 @@ class ReadOptions:
     index_base: int | None = None
     same_columns: bool = False
     optional_columns: bool = False
+    header_rows: int | None = None
+    skip_empty: bool = False
+    orient: str | None = None
+    row_numbers: bool = False
 
     def __post_init__(self) -> None:
         for name in ("drop", "text_column"):
@@ -85,6 +98,12 @@ class ReadOptions:
             raise ValueError(f"--index-base takes 0 or 1, not {self.index_base!r}")
         if self.width is not None and self.width < 1:
             raise ValueError(f"--width must be at least 1, not {self.width}")
+        if self.orient not in (None, "columns", "index"):
+            raise ValueError(f"--orient takes columns or index, not {self.orient!r}")
+        if self.header_rows is not None:
+            if self.header_rows < 1 or self.header is False:
+                raise ValueError("--header-rows must be at least 1, and does not go with --no-header")
+            object.__setattr__(self, "header", True)
         if self.skip_rows < 0:
             raise ValueError(f"--skip-rows must be at least 0, not {self.skip_rows}")
         if self.encoding is not None:

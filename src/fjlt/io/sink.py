@@ -78,7 +78,7 @@ def refuse_to_replace(path: str | os.PathLike[str], inputs: Iterable[Input]) -> 
     target = Path(os.path.realpath(path))
     for item in inputs:
         files = list(item.paths) if isinstance(item, Source) else [split_dataset(item)[0]]
-        if isinstance(item, Source) and item.format == "zarr" and item.dataset:
+        if isinstance(item, Source) and item.format == "zarr" and item.dataset and not item.parts:
             files[0] /= item.dataset
         for file in files:
             real = Path(os.path.realpath(file))
@@ -212,6 +212,7 @@ def output_place(name: str | os.PathLike[str], inputs: Iterable[Input]) -> tuple
             dataset
             and isinstance(item, Source)
             and item.format == kind == "hdf5"
+            and not item.parts
             and _within(path, item.paths[0])
         ):
             being_read.append(item.dataset or "")

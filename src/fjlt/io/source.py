@@ -14,6 +14,10 @@ BATCH_BYTES = 16 << 20
 MAX_WIDTH = 2**31 - 1
 
 
+class NoRowsError(ValueError):
+    """A file with nothing to read, which is in order for one of several shards."""
+
+
 @dataclass
 class Batch:
     """Consecutive rows of a source.
@@ -66,15 +70,19 @@ class Source:
     text_names : list of str
         The columns that are carried along. The labels of svmlight and MATLAB files are "label".
     column_names : list of str, or None
+    vector_name : str or None
+        The column of a table that holds each row's vector.
     notes : list of str
         What was assumed, one line each, for standard error. Reading may append to it.
     format : str
     paths : list of Path
-        Every file that is read, the main one first.
+        Every file that is read, the main one first. A folder, a glob or standard input precedes its files.
     dataset : str or None
         The array that was chosen in a file that can hold several.
     transposed : bool
         The rows are the file's columns.
+    parts : list of Source
+        One for each file with rows, if the input is many files.
     """
 
     width: int
@@ -92,6 +100,12 @@ class Source:
     paths: list[Path] = field(default_factory=list)
     dataset: str | None = None
     transposed: bool = False
+    vector_name: str | None = None
+    parts: list["Source"] = field(default_factory=list, repr=False)
+    # The names of a container's columns, which only the comparison of several files needs.
+    column_ids: Callable[[], list[str]] | None = field(default=None, repr=False)
+    # Opens another file with this one's layout, or gives None if that does not fit.
+    sibling: Callable[[Path], "Source | None"] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_width(self.width)
@@ -119,7 +133,7 @@ class Source:
         return sum(map(len, self.batches())) if self.rows is None else self.rows
 
     def read_all(self) -> Batch:
-        """All rows as one batch: a read-only memory map for .npy, .fvecs and raw floats, else in memory."""
+        """All rows as one batch: a read-only memory map for flat binary files and large shards."""
         with reading(self.paths[0]):
             return self.gather()
 
@@ -175,9 +189,9 @@ def reading(path: os.PathLike[str]) -> Iterator[None]:
     except MemoryError as error:
         raise ValueError(f"{path}: it is damaged, or does not fit in memory") from error
     except Exception as error:  # libraries raise all kinds on damaged bytes
-        cause = " ".join(str(error).splitlines())[:600]
-        if type(error) is not ValueError:
-            cause = f"it is damaged, truncated or in another format ({cause or type(error).__name__})"
+        cause = " ".join(str(error).splitlines())[:2000]
+        if type(error) not in (ValueError, NoRowsError):
+            cause = f"it is damaged, truncated or in another format ({cause[:600] or type(error).__name__})"
         raise ValueError(f"{path}: {cause}") from error
 
 

@@ -66,7 +66,37 @@ def _detect_encoding(start: bytes) -> str | None:
     return None
 
 
-def _decode(
+def lenient_utf8(text: str, notes: list[str]) -> str:
+    """Text that was decoded with surrogateescape, with what was not UTF-8 read as Windows-1252."""
+    if not text.isascii() and _ESCAPED_BYTE.search(text):
+        text = _ESCAPED_BYTE.sub(lambda byte: _AS_CP1252[ord(byte[0])], text)
+        if _NOT_UTF8 not in notes:
+            notes.append(_NOT_UTF8)
+    return text
+
+
+def is_utf8(path: Path) -> bool:
+    with path.open("rb") as file, _decompressed(file) as stream:
+        return _detect_encoding(stream.read(4096)) in (None, "utf-8-sig")
+
+
+def byte_blocks(path: Path, longest: int) -> Generator[tuple[bytes, float], None, None]:
+    """Whole lines of UTF-8, not decoded, each block with the share of the file read so far."""
+    size = max(1, path.stat().st_size)
+    with path.open("rb") as file, _decompressed(file) as stream:
+        while data := stream.read(BLOCK_BYTES):
+            if len(rest := stream.readline(longest)) == longest:
+                raise ValueError(f"a line is longer than the limit of {longest} bytes")
+            yield (data + rest).removeprefix(codecs.BOM_UTF8), min(1.0, file.tell() / size)
+
+
+def start_of(path: Path, encoding: str | None) -> str:
+    """The first piece of a text file, whether or not a line ends in it."""
+    with closing(decoded(path, encoding, [])) as pieces:
+        return next(pieces, ("",))[0]
+
+
+def decoded(
     path: Path, encoding: str | None, notes: list[str]
 ) -> Generator[tuple[str, float, bool], None, None]:
     """Pieces of text, each with the share of the file read so far and whether it is the last."""
@@ -84,12 +114,12 @@ def _decode(
                 text = decoder.decode(data, final=last)
             except UnicodeError as error:
                 raise ValueError(f"it is not valid {encoding} ({error}); check --encoding") from None
-            if not text.isascii() and _ESCAPED_BYTE.search(text):
-                text = _ESCAPED_BYTE.sub(lambda byte: _AS_CP1252[ord(byte[0])], text)
-                if _NOT_UTF8 not in notes:
-                    notes.append(_NOT_UTF8)
+            text = lenient_utf8(text, notes)
             if "\0" in text:
-                raise ValueError("it holds zero bytes: it is damaged, or needs --format or --encoding")
+                raise ValueError(
+                    "it is not text, nor a binary format that its name or start shows; "
+                    "it may be damaged, or need --format or --encoding"
+                )
             yield text, min(1.0, file.tell() / size), last
             data = stream.read(BLOCK_BYTES)
 
@@ -97,7 +127,7 @@ def _decode(
 def blocks(path: Path, encoding: str | None, notes: list[str]) -> Blocks:
     """The lines of a text file, a few megabytes at a time."""
     line, rest, after_return = 1, list[str](), False
-    with closing(_decode(path, encoding, notes)) as pieces:
+    with closing(decoded(path, encoding, notes)) as pieces:
         for text, progress, last in pieces:
             if text:
                 text, after_return = text.removeprefix("\n") if after_return else text, text.endswith("\r")

@@ -45,7 +45,7 @@ class Slot:
 def anndata_refusal(file: object, name: str | None) -> ValueError:
     last = (name or "X").rpartition("/")[2]
     return ValueError(
-        f"cannot write {file}{f':{name}' if name else ''}: AnnData keeps a result for its cells in obsm/NAME; "
+        f"cannot write {file}{f':{name}' if name else ''}: AnnData keeps such a result in obsm/NAME; "
         f"write {file}:obsm/{'X_fjlt' if last == 'X' else last}, or a new .h5ad file"
     )
 
@@ -66,7 +66,9 @@ def find_slot(root: Any, file: object, name: str | None) -> Slot | None:
     ):
         raise ValueError(f"{refusal}: a 10x Genomics or loom file has no place for it; write a new file")
     for depth in range(1, len(parts)):
-        if (group := "/".join(parts[:depth])) in root and not nodes.is_array(node := root[group]):
-            if nodes.sparse_form(node) or nodes.is_anndata(node) or "pandas_type" in node.attrs:
-                raise ValueError(f"{refusal}: {group!r} is a matrix or table of its own; choose another name")
+        group = "/".join(parts[:depth])
+        if group not in root or nodes.is_array(node := root[group]):
+            break
+        if nodes.sparse_form(node) or nodes.is_anndata(node) or "pandas_type" in node.attrs:
+            raise ValueError(f"{refusal}: {group!r} is a matrix or table of its own; choose another name")
     return None

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from fjlt.io.arrays import GENES_ARE_POINTS, array_source, choose_array, memory_source
@@ -92,11 +93,20 @@ def _name_rows(source: Source, opener: Opener, root: Any, transpose: bool) -> No
             _stream_carried(source, opener, carried["ids"], carried["datasets"])
             return
     id_name, paths = _names_by_convention(root, name, transpose)
+    if across := [
+        path for path in _names_by_convention(root, name, not transpose)[1] if path and path in root
+    ]:
+        source.column_ids = partial(_all_strings, opener, across[0])
     hint = GENES_ARE_POINTS if id_name == "feature" else ""
     if path := next(filter(fits, paths), None):
         _stream_carried(source, opener, id_name, {id_name: path})
     if path or hint:
         source.notes.append(f"ids: {path or 'none'}{hint}")
+
+
+def _all_strings(opener: Opener, path: str) -> list[str]:
+    with opener() as root:
+        return nodes.strings(root[path])
 
 
 def _names_by_convention(root: Any, name: str, transpose: bool) -> tuple[str, list[Any]]:

@@ -9,14 +9,18 @@ from pathlib import Path
 from fjlt.base.atomic import replacing
 from fjlt.io.container.slots import Slot
 from fjlt.io.format import (
+    arrow,
+    bin,
     delimited,
     hdf5,
+    json,
     matlab,
     matrix_market,
     npy,
     npz,
     parquet,
     raw,
+    safetensors,
     svmlight,
     vecs,
     words,
@@ -55,6 +59,7 @@ _DELIMITED = partial(
 FORMATS: dict[str, Format] = {
     "csv": _DELIMITED(),
     "tsv": _DELIMITED(aliases=("tab",)),
+    "json": Format(json.read_json, aliases=("jsonl", "ndjson"), text=True, table=True, container=True),
     "mtx": Format(matrix_market.read_matrix_market, aliases=("mm",), text=True, transposes=True),
     "svmlight": Format(svmlight.read_svmlight, aliases=("svm", "libsvm"), text=True),
     "word2vec": Format(partial(words.read_words, "word2vec"), text=True),
@@ -67,6 +72,13 @@ FORMATS: dict[str, Format] = {
     "parquet": Format(
         parquet.read_parquet, parquet.write_parquet, ("pq",), (b"PAR1\x15",), table=True, holds_text=True
     ),
+    "arrow": Format(
+        arrow.read_arrow,
+        aliases=("feather", "ipc", "arrows"),
+        signatures=(b"ARROW1\0\0", b"FEA1\0"),
+        table=True,
+    ),
+    "safetensors": Format(safetensors.read_safetensors, container=True, transposes=True),
     "hdf5": Format(
         hdf5.read_hdf5,
         hdf5.write_hdf5,
@@ -94,6 +106,7 @@ FORMATS: dict[str, Format] = {
     "fvecs": Format(partial(vecs.read_vecs, "fvecs"), vecs.write_vecs),
     "ivecs": Format(partial(vecs.read_vecs, "ivecs"), vecs.write_vecs),
     "bvecs": Format(partial(vecs.read_vecs, "bvecs")),
+    **{kind: Format(partial(bin.read_bin, kind), transposes=True) for kind in bin.BIN_DTYPES},
     "f32": Format(partial(raw.read_raw, "f32"), transposes=True),
     "f64": Format(partial(raw.read_raw, "f64"), transposes=True),
 }

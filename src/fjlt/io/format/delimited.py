@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -12,22 +13,33 @@ import numpy as np
 from fjlt.io.options import ReadOptions
 from fjlt.io.output import Output, Write
 from fjlt.io.source import Batches, Source, spans
-from fjlt.io.table.cells import detect_decimal, detect_delimiter, number, records
+from fjlt.io.table.cells import detect_decimal, detect_delimiter, is_number, number, records
 from fjlt.io.table.columns import OUTPUT_PREFIX
 from fjlt.io.table.layout import find_layout, take_sample
+from fjlt.io.table.lists import is_vector_like
 from fjlt.io.table.rows import parse_blocks
-from fjlt.io.table.source import data_cells, table_source
+from fjlt.io.table.source import EmptyRows, data_cells, table_source
 from fjlt.io.text import COMPRESSIONS, Block, Blocks, blocks, head
 
 _MAX_OPEN_QUOTE = 1 << 17  # the csv module's limit for a cell
 _DELIMITER_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "blanks"}
 _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?([eE][+-]?[0-9]+)?")
+# A quoted cell, which is left alone, or a list of numbers that is a whole cell but has no quotes.
+_BARE_LIST = re.compile(
+    r'"(?:[^"]++|"")*+"|(?:^|(?<=[,;\t|])) *+((?:[\w.]*+[\[({])++ *+[-+]?[\d.]'
+    r'(?:[^"\n\[\](){}]++|\),? ?[\w.]++\()*+[\])}]++)(?= *+(?:[,;\t|]|$))',
+    re.M,
+)
 _NEEDS_QUOTES = re.compile(r'[,;\t"\r\n]')
 
 
 def read_delimited(path: Path, options: ReadOptions) -> Source:
     start, declared = _past_declarations(head(path, options.encoding, options.skip_rows))
-    delimiter = options.delimiter or declared or _find_delimiter(start.lines(), options.decimal)
+    bare = _has_bare_lists(start.text)
+    start = _with_quoted_lists(start) if bare else start
+    lenient = options.column not in (None, "none")
+    delimiter = options.delimiter or declared or list_delimiter(start.lines(), lenient)
+    delimiter = delimiter or _find_delimiter(start.lines(), options.decimal)
     if (opening := _open_quote(start.text, delimiter)) and start.text.count("\n", 0, opening) > 2:
         start = start._replace(text=start.text[:opening])
     sample = take_sample(records(start.lines(), start.line, delimiter))
@@ -38,11 +50,75 @@ def read_delimited(path: Path, options: ReadOptions) -> Source:
 
     def stream() -> Batches:
         with closing(blocks(path, options.encoding, layout.notes)) as parts:
+            watched = _watching(parts, delimiter, EmptyRows(layout, options))
+            watched = map(_with_quoted_lists, watched) if bare else watched
             yield from parse_blocks(
-                _whole_records(parts, layout.start, delimiter), layout, delimiter, decimal
+                _whole_records(watched, layout.start, delimiter), layout, delimiter, decimal
             )
 
     return table_source(layout, stream)
+
+
+def _has_bare_lists(text: str) -> bool:
+    lines = [line for line in text.split("\n", 20)[:20] if line.strip()]
+    return 2 * sum(any(found[1] for found in _BARE_LIST.finditer(line)) for line in lines) >= max(
+        1, len(lines)
+    )
+
+
+def _with_quoted_lists(block: Block) -> Block:
+    return block._replace(
+        text=_BARE_LIST.sub(lambda found: f'"{found[1]}"' if found[1] else found[0], block.text)
+    )
+
+
+def _first_rows(lines: list[str], delimiter: str) -> list[list[str]]:
+    rows = []
+    with suppress(ValueError):  # the lines may end within a quoted cell
+        for _, cells in islice(records(lines, 1, delimiter), 12):
+            rows += [] if cells[0].startswith("# ") else [cells]
+    return rows
+
+
+def list_delimiter(lines: list[str], lenient: bool = False) -> str | None:
+    """The delimiter of a table with vectors in its cells, whose own separators would outvote it."""
+    for delimiter in "\t;,|":
+        rows = _first_rows(lines, delimiter)
+        below = [cells for cells in rows[len(rows) // 2 :] if len(cells) == len(rows[-1])]
+        listed = [cell for cells in below for cell in cells if is_vector_like(cell, lenient)]
+        if not below or 2 * len(listed) <= len(rows) - len(rows) // 2:
+            continue
+        quoted = any(f'"{listed[0][:8]}' in line for line in lines[:2000])
+        if quoted or (len(below[0]) > 1 and listed[0][-1] in "])}"):
+            return delimiter
+        # Bare numbers may as well be cells of their own, unless that reading leaves this delimiter in a cell.
+        plain = _first_rows(lines, usual := detect_delimiter(lines))
+        cut = bool(plain) and any(delimiter in cell and not is_number(cell) for cell in plain[-1])
+        uneven = len({len(cells) for cells in plain}) > 1 and len({len(cells) for cells in rows}) == 1
+        if len(below[0]) > 1 and (usual == delimiter or uneven or (cut and delimiter != "|")):
+            return delimiter
+    return None
+
+
+def _watching(parts: Blocks, delimiter: str, rows: EmptyRows) -> Iterator[Block]:
+    """Tell `rows` of the lines that are nothing but delimiters, as pandas writes a row of missing values."""
+    mark = re.escape(delimiter.strip(" ") or "\0")
+    hollow, content = re.compile(rf'\n(?:""|{mark})(?:""|[{mark} ])*+(?=\n)'), re.compile(rf'[^{mark}"\s]')
+    for block in parts:
+        text, at, line, quotes = "\n" + block.text, 0, block.line, 0
+        for found in hollow.finditer(text):
+            if content.search(text, at, found.start()):
+                rows.filled()
+            line, quotes = (
+                line + text.count("\n", at, found.start()),
+                quotes + text.count('"', at, found.start()),
+            )
+            at = found.start()
+            if quotes % 2 == 0:
+                rows.empty(line)
+        if content.search(text, at):
+            rows.filled()
+        yield block
 
 
 def _past_declarations(start: Block) -> tuple[Block, str | None]:
@@ -81,7 +157,7 @@ def _open_quote(text: str, delimiter: str) -> int | None:
     return next((cell.start() for cell in re.finditer(quoted, text, re.M) if not cell[1]), None)
 
 
-def _whole_records(parts: Blocks, start: int, delimiter: str) -> Iterator[Block]:
+def _whole_records(parts: Iterator[Block], start: int, delimiter: str) -> Iterator[Block]:
     """Blocks from line `start` on, joined where a quoted cell runs across two."""
     held = None
     for block in parts:

@@ -1,4 +1,4 @@
-"""Parquet: columns of numbers, or one column of lists of numbers."""
+"""Parquet: columns of numbers, or one column of vectors."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,116 +10,79 @@ import numpy as np
 from fjlt.base.extras import require
 from fjlt.io.options import ReadOptions
 from fjlt.io.output import Output, Write
-from fjlt.io.source import Batch, Batches, Source, batch_rows, check_width
-from fjlt.io.table.columns import Columns, assign, find, find_all, is_id_name, listing
+from fjlt.io.source import NoRowsError, Source, batch_rows
+from fjlt.io.table.arrow import CARRIED_KEY, arrow_layout, arrow_source
+from fjlt.io.table.typed import TypedLayout
+
+MAX_ROW_VALUES = 1 << 26  # a few bytes of runs can stand for any number
+_SAMPLE_ROWS, _SAMPLE_VALUES = 256, 1 << 18
+
+
+def _open(path: Path) -> Any:
+    pq = require("pyarrow.parquet", "files", "Reading Parquet")
+    return pq.ParquetFile(str(path), pre_buffer=False, buffer_size=1 << 16)
+
+
+def _row_values(metadata: Any) -> int:
+    """How many values a row holds, on average, in the row group where that is most."""
+    most = metadata.num_columns
+    nested = [n for n in range(most) if metadata.schema.column(n).max_repetition_level]
+    for group in map(metadata.row_group, range(metadata.num_row_groups if nested else 0)):
+        most = max(most, sum(group.column(n).num_values for n in nested) // max(1, group.num_rows))
+    if most > MAX_ROW_VALUES:
+        raise ValueError(f"its rows hold {most} values each, and the limit is {MAX_ROW_VALUES}")
+    return max(1, int(most))
 
 
 def read_parquet(path: Path, options: ReadOptions) -> Source:
-    pa = require("pyarrow", "files", "Reading Parquet")
-    pq = require("pyarrow.parquet", "files", "Reading Parquet")
+    with _open(path) as file:
+        schema, metadata = file.schema_arrow, file.metadata
+        count = min(_SAMPLE_ROWS, max(8, _SAMPLE_VALUES // _row_values(metadata)))
+        first = next(file.iter_batches(count, use_threads=False), None) if metadata.num_rows else None
+    try:
+        layout = arrow_layout(schema, first, options)
+    except ValueError:
+        if first is None:
+            raise NoRowsError("it has no rows") from None
+        raise
+    for field in layout.fields:
+        field.sample = []
 
-    def is_numeric(kind: Any) -> bool:
-        return any(
-            test(kind)
-            for test in (pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean, pa.types.is_decimal)
-        )
+    def sibling(other: Path) -> Source | None:
+        with other.open("rb") as raw:
+            if raw.read(4) != b"PAR1":
+                return None
+        with _open(other) as file:
+            own = file.schema_arrow
+            return _source(other, layout, own, file.metadata, options) if own.equals(schema) else None
 
-    def is_vector(kind: Any) -> bool:
-        lists = (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
-        return any(test(kind) for test in lists) and is_numeric(kind.value_type)
+    source = _source(path, layout, schema, metadata, options)
+    source.sibling = sibling
+    return source
 
-    def dtype_of(kind: Any) -> np.dtype:
-        return (
-            np.dtype(float)
-            if pa.types.is_decimal(kind)
-            else pa.array([], kind).to_numpy(zero_copy_only=False).dtype
-        )
 
-    with pq.ParquetFile(path) as file:
-        schema, rows = file.schema_arrow, file.metadata.num_rows
-        names, kinds = schema.names, schema.types
-        stored_index = (schema.pandas_metadata or {}).get("index_columns", [])
-        index = [i for i, name in enumerate(names) if name in stored_index or is_id_name(name)]
-        vector = _vector_column(names, [is_vector(kind) for kind in kinds], options)
-        # Neither numbers nor lists are taken for ids unless their name says so.
-        nested = [pa.types.is_nested(kind) for kind in kinds]
-        numeric = [is_numeric(kind) or nested[i] for i, kind in enumerate(kinds)]
-        found = assign(names, numeric, [i for i in index if not nested[i]], options)
-        data = [i for i in found.data if i == vector or (vector is None and not nested[i])]
-        others = sorted({*found.text, *found.data} - {*data})
-        text, dropped = [i for i in others if not nested[i]], [i for i in others if nested[i]]
-        columns = Columns(names, found.id, text, data, sorted(found.dropped + dropped))
-        check_width(len(columns.data))
-        if vector is None:
-            width, dtype = len(columns.data), np.result_type(*map(dtype_of, {kinds[i] for i in columns.data}))
-        else:
-            first = next(file.iter_batches(1, columns=[names[vector]]), None)
-            width = len(first[0][0].values or ()) if first else getattr(kinds[vector], "list_size", 0)
-            dtype = dtype_of(kinds[vector].value_type)
-            if rows and not width:
-                raise ValueError(f"row 1, column {columns.label(vector)}: the list is missing or empty")
+def _source(path: Path, layout: TypedLayout, schema: Any, metadata: Any, options: ReadOptions) -> Source:
+    path, rows = path.absolute(), metadata.num_rows  # a cluster's workers have their own working folders
+    values = _row_values(metadata) if layout.sparse else max(_row_values(metadata), layout.width)
+    step = min(1 << 16, max(batch_rows(values, layout.dtype), 1 if layout.vector else 256))
+    step //= (
+        8 if step > 8 and layout.vector and layout.vector.form != "list" else 1
+    )  # these become Python objects
+    wanted: Any = list(dict.fromkeys(layout.fields[column].route[0] for column in layout.needed))
+    if len(wanted) == len(schema) or len(set(schema.names)) < len(schema):
+        wanted = None
 
-    def stream() -> Batches:
+    def parts() -> Iterator[tuple[Any, float]]:
         done = 0
-        with pq.ParquetFile(path, pre_buffer=False, buffer_size=1 << 16) as file:
+        with _open(path) as file:
             for group in range(file.num_row_groups):  # one at a time, or the reader keeps those it has read
-                for part in file.iter_batches(
-                    min(1 << 16, max(batch_rows(width, dtype), 1 if vector is not None else 256)), [group]
-                ):
-                    values = _values(part, columns, vector, width, dtype, done)
-                    ids = None if columns.id is None else _strings(part.column(columns.id))
-                    cells = [_strings(part.column(i)) for i in columns.text]
+                for part in file.iter_batches(step, [group], wanted, use_threads=layout.vector is None):
                     done += len(part)
-                    yield Batch(values, ids, dict(zip(columns.text_names, cells, strict=True)), done / rows)
+                    yield part, done / max(1, rows)
+        if done != rows:
+            raise ValueError(f"it claims {rows} rows and holds {done}: it is damaged")
 
-    return Source(
-        width=width,
-        rows=rows,
-        dtype=dtype,
-        stream=stream,
-        id_name=columns.id_name,
-        text_names=columns.text_names,
-        column_names=[names[i] for i in columns.data] if vector is None else None,
-        notes=columns.notes(width),
-    )
-
-
-def _vector_column(names: list[str], is_vector: list[bool], options: ReadOptions) -> int | None:
-    if options.column is not None:
-        column = find(options.column, names, "--column")
-        if not is_vector[column]:
-            raise ValueError(f"--column: {names[column]!r} does not hold lists of numbers")
-        return column
-    dropped = find_all(options.drop, names, "--drop", options)
-    found = [i for i, flag in enumerate(is_vector) if flag and i not in dropped]
-    if len(found) > 1:
-        raise ValueError(
-            f"several columns hold lists, {listing([names[i] for i in found])}; choose one with --column"
-        )
-    return found[0] if found else None
-
-
-def _strings(column: Any) -> list[str]:
-    return ["" if cell is None else str(cell) for cell in column.to_pylist()]
-
-
-def _values(
-    part: Any, columns: Columns, vector: int | None, width: int, dtype: np.dtype, done: int
-) -> np.ndarray:
-    def numbers(array: Any, column: int, per_row: int) -> np.ndarray:
-        if array.null_count:
-            row = done + int(np.argmax(array.is_null().to_numpy(zero_copy_only=False))) // per_row + 1
-            raise ValueError(f"row {row}, column {columns.label(column)}: a value is missing; fill it in")
-        return np.asarray(array.to_numpy(zero_copy_only=False), dtype)
-
-    if vector is None:
-        return np.stack([numbers(part.column(column), column, 1) for column in columns.data]).T
-    lists = part.column(vector)
-    lengths = lists.value_lengths().fill_null(0).to_numpy()
-    if (wrong := np.flatnonzero(lengths != width)).size:
-        place = f"row {done + wrong[0] + 1}, column {columns.label(vector)}"
-        raise ValueError(f"{place}: {lengths[wrong[0]]} numbers where the first row has {width}")
-    return numbers(lists.flatten(), vector, width).reshape(-1, width)
+    return arrow_source(layout, schema, rows, parts, options)
 
 
 @contextmanager
@@ -130,7 +93,9 @@ def write_parquet(output: Output, draft: Path) -> Iterator[Write]:
     while vector in output.carried:
         vector += "_"
     data = [(name, kind) for name in output.column_names or ()] or [(vector, pa.list_(kind, output.width))]
-    schema = pa.schema([*((name, pa.string()) for name in output.carried), *data])
+    schema = pa.schema(
+        [*(pa.field(name, pa.string(), metadata={CARRIED_KEY: b""}) for name in output.carried), *data]
+    )
     held: list[Any] = []
 
     def flush() -> None:

@@ -20,6 +20,7 @@ _EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _INTEGER = re.compile(r"[+-]?\d{1,40}")
 _FORTRAN = re.compile(r"[+-]?\d*\.\d*[dD][+-]\d+")
 
+UNCALCULATED = "#FORMULA"  # stands for a formula whose value a workbook does not hold
 TRUTHS = {"true": "1", "false": "0"}
 
 

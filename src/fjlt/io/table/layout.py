@@ -7,13 +7,19 @@ from dataclasses import dataclass, field
 from itertools import pairwise, takewhile
 
 from fjlt.io.options import ReadOptions
+from fjlt.io.source import NoRowsError
 from fjlt.io.table.cells import TRUTHS, Record, is_comment, is_decorated, is_integer, is_missing, is_number
 from fjlt.io.table.columns import Columns, assign, is_id_name, listing
+from fjlt.io.table.header import continues_header, counts_from, is_numbered_header
+from fjlt.io.table.lists import is_vector_like
+from fjlt.io.table.vectors import Candidate, named_column, settle, survey_text
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 1000, 50_000
-_ROW_KIND = re.compile(r"(name|gene|sample|cell|word|label|class|target|date|time|country)s?", re.I)
+_PIECE_OF_LIST = re.compile(r"[^,;]*[\[({][-+]?\d*\.\d+(e[-+]?\d+)?")
 
-_LIST_OF_FLOATS = re.compile(r"\[ *(?:[-+]?\d+\.\d*(?:e[-+]?\d+)?[,\s]+){2}[-+]?\d")
+
+class _Listed(str):
+    """Stands in for a vector in a cell while the header is sought, as one number."""
 
 
 @dataclass
@@ -26,6 +32,13 @@ class Layout:
     named: bool
     notes: list[str]
     boolean: list[int] = field(default_factory=list)
+    vector: Candidate | None = None
+    headers: list[list[str]] = field(default_factory=list)  # which may come again, where files were joined
+    top: int = 0  # the header's last line, or else the first row's
+
+    @property
+    def width(self) -> int:
+        return len(self.columns.data) if self.vector is None else self.vector.width
 
     @property
     def fields(self) -> int:
@@ -36,19 +49,24 @@ def take_sample(rows: Iterable[Record]) -> list[Record]:
     sample, cells = [], 0
     for row in rows:
         sample.append(row)
-        cells += len(row.cells)
+        cells += max(len(row.cells), sum(map(len, row.cells)) // 32)
         if len(sample) >= _SAMPLE_ROWS or (cells > _SAMPLE_CELLS and len(sample) >= 8):
             break
     return sample
 
 
-def find_layout(sample: list[Record], options: ReadOptions) -> Layout:
+def find_layout(rows: list[Record], options: ReadOptions) -> Layout:
+    lenient = options.column not in (None, "none")
+    sample = [
+        Record(line, [_Listed("0.5") if is_vector_like(cell, lenient) else cell for cell in cells])
+        for line, cells in rows
+    ]
     counts = [sum(map(is_number, row.cells)) for row in sample]
     widths: Counter[int] = Counter()
     for row, count in zip(sample, counts, strict=True):
         widths[len(row.cells)] += count > 0 and not row.cells[0].startswith("# ")
     if not widths or max(widths.values()) == 0:
-        raise ValueError("it has no rows of numbers; check --delimiter, --skip-rows and --format")
+        raise NoRowsError("it has no rows of numbers; check --delimiter, --skip-rows and --format")
     fields = _fields(sample, widths)
     typical = sorted(n for row, n in zip(sample, counts, strict=True) if n and len(row.cells) == fields)
     first = next(
@@ -57,28 +75,47 @@ def find_layout(sample: list[Record], options: ReadOptions) -> Layout:
         if 2 * count >= typical[len(typical) // 2] and not is_comment(row.cells, fields)
     )
     header, start = _find_header(sample, first, fields, options)
-    body = [row for row in sample[start:] if not is_comment(row.cells, fields)]
+    headers = [] if header is None else _levels(sample, start, fields, options)
+    start += len(headers[1:])
+    spellings = [trimmed(row.cells) for row in headers]
+    if options.header and fields < 4:  # a short row of numbers may equal the header by chance
+        spellings = [cells for cells in spellings if not all(map(is_number, cells))]
+    body = [
+        row
+        for row, masked in zip(rows[start:], sample[start:], strict=True)
+        if not is_comment(masked.cells, fields) and trimmed(row.cells) not in spellings
+    ]
     full = [row.cells for row in body if len(row.cells) == fields]
     if not full:
-        raise ValueError("it has a header and no rows of numbers; if that line is data, give --no-header")
+        raise NoRowsError("it has a header and no rows of numbers; if that line is data, give --no-header")
     cells = list(zip(*full, strict=True))
     names, short = ([""] * fields, False) if header is None else _names(header, cells, options)
-    blank = [column for column in range(fields) if not names[column] and not any(cells[column])]
+    names = _joined_names(names, headers[1:])
+    blank = [column for column in range(fields) if not any(cells[column])]
     lead = min(set(range(fields)) - set(blank))
-    truths = [_holds_truths(column) for column in cells]
-    numeric = [truths[i] or _holds_numbers(column, leading=i == lead) for i, column in enumerate(cells)]
-    index = [column for column in range(fields) if is_id_name(names[column])]
-    if header is not None and not names[lead]:
+    truths = [holds_truths(column) for column in cells]
+    numeric = [truths[i] or holds_numbers(column, leading=i == lead) for i, column in enumerate(cells)]
+    candidates = _candidates(names, cells, options)
+    listed = {candidate.columns[0] for candidate in candidates}
+    index = [column for column in range(fields) if is_id_name(names[column]) and column not in listed]
+    if header is not None and lead not in listed and (not names[lead] or _joined_names([""], headers[1:])[0]):
         # pandas leaves each level of an unnamed index without a name.
         levels = takewhile(
             lambda i: not names[i] and any(names[i:]) and all(map(is_integer, cells[i])),
             range(lead + 1, fields),
         )
         index = [lead, *levels, *index]
-    columns = assign(names, [flag or i in blank for i, flag in enumerate(numeric)], index, options)
+    columns = assign(
+        names, [flag or i in blank or i in listed for i, flag in enumerate(numeric)], index, options
+    )
     blank = [column for column in blank if column in columns.data]
     columns.data = sorted(set(columns.data) - set(blank))
-    _refuse_lists(columns, full[0], options)
+    fractional = {
+        i for i in columns.data if candidates and not truths[i] and not all(map(is_integer, cells[i]))
+    }
+    columns, vector = settle(columns, candidates, fractional, options)
+    if vector is None and not options.text_column:
+        _refuse_pieces(columns, cells, listed)
     if not columns.data:
         raise ValueError("it has no columns of numbers; check --delimiter, --id-column and --drop")
 
@@ -89,12 +126,74 @@ def find_layout(sample: list[Record], options: ReadOptions) -> Layout:
         notes.append(f"skipped as a title: {len(title)} line(s) above line {top.line}, starting {shown}")
     missing_name = ", which has no name for the first column" if short else ""
     notes.append("no header" if header is None else f"header: line {header.line}{missing_name}")
-    notes += columns.notes()
+    notes[-1] += f" to {headers[-1].line}" if headers[1:] else ""
+    notes += columns.notes(vector and vector.width)
+    if empty := [column for column in blank if names[column]]:
+        notes.append(f"left out as empty: {columns.describe(empty)}")
     if boolean := [column for column in columns.data if truths[column]]:
         notes.append(f"true and false are read as 1 and 0 in {columns.describe(boolean)}")
     if options.id_column is None:
         notes += _check_ids(columns, cells, [c for c in index if numeric[c]], lead)
-    return Layout(body[0].line, columns, blank, header is not None, notes, boolean)
+    first_line, last_header = sample[start].line, headers[-1] if headers else body[0]
+    return Layout(
+        first_line, columns, blank, bool(headers), notes, boolean, vector, spellings, last_header.line
+    )
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Without the empty cells at the end."""
+    return cells if cells[-1] else cells[: max(i for i, cell in enumerate(cells) if cell) + 1]
+
+
+def _candidates(names: list[str], cells: list[tuple[str, ...]], options: ReadOptions) -> list[Candidate]:
+    wanted = named_column(names, options)
+    return [
+        candidate
+        for column, found in enumerate(cells)
+        if not is_number(found[0])
+        and (candidate := survey_text(names[column], column, found, column == wanted))
+    ]
+
+
+def _refuse_pieces(columns: Columns, cells: list[tuple[str, ...]], listed: set[int]) -> None:
+    """A list that the delimiter has cut up would lose its first and last number."""
+    for column in {columns.id, *columns.text} - listed:
+        if column is not None and all(_PIECE_OF_LIST.fullmatch(cell) for cell in cells[column][:20]):
+            raise ValueError(
+                f"column {columns.label(column)} holds the start of a list, {cells[column][0][-30:]!r}; "
+                "put each list in quotes, or save the table as JSON Lines"
+            )
+
+
+def _levels(sample: list[Record], start: int, fields: int, options: ReadOptions) -> list[Record]:
+    """The rows of the header, whose first precedes the row at `start`."""
+    if options.header_rows is not None:
+        return sample[start - 1 : start - 1 + options.header_rows]
+    levels = [sample[start - 1]]
+    for at, row in enumerate(sample[start : start + 8], start):
+        rest = [below.cells for below in sample[at + 1 :] if len(below.cells) == fields]
+        rest = [cells for cells in rest if cells[0] and any(cells[1:])] if not row.cells[0] else rest
+        if len(row.cells) != fields or not rest or _has_list(row) or not continues_header(levels, row, rest):
+            break
+        levels.append(row)
+    return levels
+
+
+def _has_list(row: Record) -> bool:
+    return any(isinstance(cell, _Listed) for cell in row.cells)
+
+
+def _joined_names(names: list[str], lower: list[Record]) -> list[str]:
+    """Names that the first level of a header does not tell apart get those of the levels below."""
+    if not lower:
+        return names
+    counts = Counter(names)
+    return [
+        name
+        if name and counts[name] == 1
+        else " ".join(filter(None, [name, *(row.cells[i] for row in lower if i < len(row.cells))]))
+        for i, name in enumerate(names)
+    ]
 
 
 def _fields(sample: list[Record], widths: Counter[int]) -> int:
@@ -103,7 +202,7 @@ def _fields(sample: list[Record], widths: Counter[int]) -> int:
     return next(len(row.cells) for row in sample if len(row.cells) in tied)
 
 
-def _holds_numbers(cells: tuple[str, ...], leading: bool) -> bool:
+def holds_numbers(cells: tuple[str, ...], leading: bool) -> bool:
     """Whether a column is meant as numbers. If so, each cell that is none will be reported."""
     numbers = sum(map(is_number, cells))
     if numbers == len(cells):
@@ -114,25 +213,10 @@ def _holds_numbers(cells: tuple[str, ...], leading: bool) -> bool:
     return (2 if leading else 5) * numbers >= len(present)
 
 
-def _refuse_lists(columns: Columns, row: list[str], options: ReadOptions) -> None:
-    """Embeddings that were saved one list to a cell must not be carried as text unasked."""
-    for column, cell in enumerate(row):
-        if _LIST_OF_FLOATS.match(cell) and column not in columns.dropped and not options.text_column:
-            raise ValueError(
-                f"column {columns.label(column)} holds lists of numbers; to read them, save the table as "
-                "Parquet, and else give --drop or --text-column"
-            )
-
-
-def _holds_truths(cells: tuple[str, ...]) -> bool:
+def holds_truths(cells: tuple[str, ...]) -> bool:
     return any(cell.lower() in TRUTHS for cell in cells) and all(
         cell.lower() in TRUTHS or is_missing(cell) for cell in cells
     )
-
-
-def _counts_from(cells: Iterable[str], starts: tuple[int, ...] = (0, 1)) -> bool:
-    cells = list(cells)
-    return any(cells == [str(n) for n in range(start, start + len(cells))] for start in starts)
 
 
 def _find_header(
@@ -159,9 +243,14 @@ def _find_header(
             at = candidates.pop()
         return sample[at], at + 1
     rest = [row.cells for row in sample[first + 1 :] if len(row.cells) == fields]
-    if options.header and first and not _counts_from(filter(is_number, sample[first].cells)):
+    if (
+        options.header
+        and first
+        and not counts_from(filter(is_number, sample[first].cells))
+        and not _is_title(sample[first - 1], fields)
+    ):
         return sample[first - 1], first
-    if options.header or (rest and _is_numbered_header(sample[first], rest)):
+    if options.header or (rest and not _has_list(sample[first]) and is_numbered_header(sample[first], rest)):
         return sample[first], first + 1
     # A damaged first row must be reported, not skipped as a title.
     while first and not is_comment(cells := sample[first - 1].cells, fields):
@@ -172,6 +261,10 @@ def _find_header(
     return None, first
 
 
+def _is_title(row: Record, fields: int) -> bool:
+    return fields > 2 and sum(map(bool, row.cells)) == 1
+
+
 def _continues(upper: Record, lower: Record) -> bool:
     """Whether `upper` is the header and `lower` a row under it, to be reported for its lack of numbers."""
     same_shape = (
@@ -179,35 +272,6 @@ def _continues(upper: Record, lower: Record) -> bool:
         and sum(map(bool, upper.cells)) >= sum(map(bool, lower.cells)) - 1
     )
     return upper.line + 1 == lower.line and same_shape and not upper.cells[0].startswith("#")
-
-
-def _is_numbered_header(row: Record, rest: list[list[str]]) -> bool:
-    """Whether a first row of numbers names the columns, as pandas's 0, 1, 2 do."""
-    numbers = [cell for cell in row.cells if is_number(cell)]
-    others = [
-        (i, cell)
-        for i, cell in enumerate(row.cells)
-        if not is_number(cell) and (cell or rest[0][i : i + 1] != [""])
-    ]
-    if any(is_id_name(cell) or _ROW_KIND.fullmatch(cell) for _, cell in others):
-        return True
-    below = zip(*rest[:20], strict=True)
-    fractional = 2 * sum(any(is_number(c) and not is_integer(c) for c in cells) for cells in below) > len(
-        numbers
-    )
-    corner = others[:1] == [(0, "")]
-    counting = _counts_from(numbers, (0, 1) if corner else (0,)) and (corner or len(numbers) > 1)
-    if (counting and (corner or fractional)) or (corner and not is_number(rest[0][0])):
-        return True
-    rising = (
-        len(numbers) > 3
-        and all(map(is_integer, numbers))
-        and all(int(a) < int(b) for a, b in pairwise(numbers))
-    )
-    if (counting and len(numbers) > 2) or (rising and fractional):
-        shown = listing(row.cells, quote=False)
-        raise ValueError(f"line {row.line} ({shown}) may be a header or data; give --header or --no-header")
-    return False
 
 
 def _uncommented(cells: list[str]) -> list[str]:

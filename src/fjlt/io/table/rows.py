@@ -5,34 +5,54 @@ result on regular blocks and give up on all others.
 """
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from fjlt.base.runtime import thread_count
 from fjlt.io.source import Batch, Batches
-from fjlt.io.table.cells import TRUTHS, Record, is_comment, is_missing, is_number, number, records
-from fjlt.io.table.layout import Layout
+from fjlt.io.table import lists
+from fjlt.io.table.cells import (
+    TRUTHS,
+    UNCALCULATED,
+    Record,
+    is_comment,
+    is_missing,
+    is_number,
+    number,
+    records,
+)
+from fjlt.io.table.layout import Layout, trimmed
 from fjlt.io.text import Block
 
 Parsed = tuple[np.ndarray, dict[int, list[str]]]
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
 
 _MOST_PARSERS = 4  # about a third of the work holds the GIL
 _LONGEST_SHARED_BLOCK = 8 << 20  # a longer one holds a huge line, and is parsed alone to save memory
 
 
 def parse_blocks(blocks: Iterator[Block], layout: Layout, delimiter: str, decimal: str | None) -> Batches:
-    """Each block's batch, in order. Several are parsed at once, as Arrow works without the GIL."""
+    yield from in_order(
+        lambda block: parse_block(block, layout, delimiter, decimal), blocks, lambda block: len(block.text)
+    )
+
+
+def in_order(
+    parse: Callable[[Piece], Result], blocks: Iterator[Piece], size: Callable[[Piece], int]
+) -> Iterator[Result]:
+    """Each block's result, in order. Several are parsed at once, as Arrow works without the GIL."""
     workers = min(thread_count(), _MOST_PARSERS)
-    pending = deque[Future[Batch]]()
+    pending = deque[Future[Result]]()
     with ThreadPoolExecutor(workers, thread_name_prefix="fjlt-parse") as pool:
         try:
             for count, block in enumerate(blocks):
-                pending.append(pool.submit(parse_block, block, layout, delimiter, decimal))
+                pending.append(pool.submit(parse, block))
                 # The first one imports the parser's libraries, which threads should not race to do.
-                alone = count == 0 or workers == 1 or len(block.text) > _LONGEST_SHARED_BLOCK
+                alone = count == 0 or workers == 1 or size(block) > _LONGEST_SHARED_BLOCK
                 while len(pending) > (0 if alone else workers):
                     yield pending[0].result()
                     pending.popleft()
@@ -46,21 +66,44 @@ def parse_blocks(blocks: Iterator[Block], layout: Layout, delimiter: str, decima
 
 def parse_block(block: Block, layout: Layout, delimiter: str, decimal: str | None) -> Batch:
     lines = block.lines()
-    for parser in (_parse_with_arrow, _parse_with_numpy):
+    for parser in () if layout.vector else (_parse_with_arrow, _parse_with_numpy):
         try:
             values, cells = parser(lines, layout, delimiter, decimal)
         except (ImportError, ValueError):
             continue
+        if _may_repeat_header(values, layout, decimal):
+            break
         if np.isfinite(values).all() and not any(any(cells[column]) for column in layout.blank):
             return _batch(values, cells, layout, block.progress)
     return parse_records(records(lines, block.line, delimiter), layout, decimal, block.progress)
 
 
+def _may_repeat_header(values: np.ndarray, layout: Layout, decimal: str | None) -> bool:
+    """A header of numbers parses like any row."""
+    data = layout.columns.data[:8]
+    for cells in layout.headers:
+        numbers = [number(cells[column], decimal) if column < len(cells) else None for column in data]
+        if None not in numbers and (values[:, :8] == numbers).all(axis=1).any():
+            return True
+    return False
+
+
+def _skip_header(line: int, cells: list[str], layout: Layout) -> None:
+    if all(map(is_number, trimmed(cells))):
+        raise ValueError(f"line {line} repeats the header; delete it, or if both are data, give --no-header")
+    if (note := "rows that repeat the header are skipped") not in layout.notes:
+        layout.notes.append(note)
+
+
 def parse_records(rows: Iterable[Record], layout: Layout, decimal: str | None, progress: float) -> Batch:
     data, fields = layout.columns.data, layout.fields
-    values, carried = [], {column: list[str]() for column in _carried(layout)}
+    values: list[Any] = []
+    lines, carried = [], {column: list[str]() for column in _carried(layout)}
     for line, cells in rows:
-        if is_comment(cells, fields):
+        if is_comment(cells, fields) and not (layout.vector and any(map(lists.is_vector_like, cells))):
+            continue
+        if layout.headers and trimmed(cells) in layout.headers:
+            _skip_header(line, cells, layout)
             continue
         if any(cells[fields:]) or not set(layout.blank).issuperset(range(len(cells), fields)):
             remedy = f"; if it is not data, give --skip-rows {line}" if line == layout.start else ""
@@ -68,7 +111,16 @@ def parse_records(rows: Iterable[Record], layout: Layout, decimal: str | None, p
         cells = cells + [""] * (fields - len(cells))
         for column in layout.blank:
             if cells[column]:
-                raise ValueError(f"line {line}, column {column + 1}: a value in a column that began empty")
+                raise ValueError(
+                    f"line {line}, column {layout.columns.label(column)}: a value in a column that began "
+                    "empty; fill it in above, or if it is not data, give --drop or --text-column"
+                )
+        for column, kept in carried.items():
+            kept.append(cells[column])
+        if layout.vector:
+            values.append(cells[data[0]])
+            lines.append(line)
+            continue
         for column in layout.boolean:
             cells[column] = TRUTHS.get(cells[column].lower(), cells[column])
         row = [number(cells[column], decimal) for column in data]
@@ -76,13 +128,25 @@ def parse_records(rows: Iterable[Record], layout: Layout, decimal: str | None, p
             column = data[row.index(None)]
             raise ValueError(_complaint(line, column, cells[column], layout))
         values.append(np.array(row))
-        for column, kept in carried.items():
-            kept.append(cells[column])
-    return _batch(np.array(values).reshape(-1, len(data)), carried, layout, progress)
+
+    def place(row: int) -> str:
+        return f"line {lines[row]}, column {layout.columns.label(data[0])}"
+
+    if layout.vector is None:
+        matrix = np.array(values).reshape(-1, len(data))
+    elif layout.vector.form == "text":
+        matrix = lists.parse_lists(values, layout.width, place)
+    else:
+        matrix = lists.parse_packed(values, layout.vector.form, layout.width, place).astype(float)
+    return _batch(matrix, carried, layout, progress)
 
 
 def _complaint(line: int, column: int, cell: str, layout: Layout) -> str:
     place = f"line {line}, column {layout.columns.label(column)}"
+    if cell == UNCALCULATED:
+        return (
+            f"{place}: a formula has no stored value; open the workbook in a spreadsheet program and save it"
+        )
     if is_missing(cell):
         found = f"{cell!r} is missing or not finite" if cell else "the value is missing"
         remedy = "fill it in, or leave the column out with --drop"
@@ -94,7 +158,7 @@ def _complaint(line: int, column: int, cell: str, layout: Layout) -> str:
             "correct it, or use --drop, --text-column or --id-column",
         )
     if line == layout.start:
-        remedy += " (if this line is not data, see --header and --skip-rows)"
+        remedy += " (if this line is not data, see --header, --header-rows and --skip-rows)"
     return f"{place}: {found}; {remedy}"
 
 
@@ -131,7 +195,7 @@ def _parse_with_arrow(lines: list[str], layout: Layout, delimiter: str, decimal:
         raise ValueError("rows differ in length")
     starts = np.arange(0, len(cells), fields)
     others = {
-        column: [_unquoted(cell) for cell in cells.take(starts + column).to_pylist()]
+        column: [_unquoted(cell) for cell in cells.take(pa.array(starts + column)).to_pylist()]
         for column in (*_carried(layout), *layout.columns.dropped)
     }
     if delimiter == " " and any(len(cell.split()) > 1 for column in others.values() for cell in column):
@@ -139,7 +203,7 @@ def _parse_with_arrow(lines: list[str], layout: Layout, delimiter: str, decimal:
     if len(data) < fields:
         wanted = np.zeros((len(rows), fields), bool)
         wanted[:, data] = True
-        cells = cells.filter(wanted.ravel())
+        cells = cells.filter(pa.array(wanted.ravel()))
     if decimal == ",":
         if pc.any(pc.match_substring(cells, ".")).as_py():
             raise ValueError("a point among decimal commas")
@@ -147,7 +211,7 @@ def _parse_with_arrow(lines: list[str], layout: Layout, delimiter: str, decimal:
     if len(cells) and cells[len(cells) - 1].as_py().startswith(" "):
         cells = pc.ascii_trim_whitespace(cells)
     if layout.boolean:
-        boolean = np.tile(np.isin(data, layout.boolean), len(rows))
+        boolean = pa.array(np.tile(np.isin(data, layout.boolean), len(rows)))
         lowered = pc.ascii_lower(cells)
         for word, digit in TRUTHS.items():
             cells = pc.if_else(pc.and_(boolean, pc.equal(lowered, word)), digit, cells)

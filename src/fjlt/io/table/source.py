@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fjlt.io.options import ReadOptions
 from fjlt.io.source import Batches, Source
 from fjlt.io.table.cells import Record
 from fjlt.io.table.layout import Layout
@@ -28,18 +29,46 @@ def table_source(layout: Layout, stream: Callable[[], Batches]) -> Source:
 
     columns = layout.columns
     return Source(
-        width=len(columns.data),
+        width=layout.width,
         dtype=np.dtype(float),
         stream=watched,
         id_name=columns.id_name,
         text_names=columns.text_names,
-        column_names=[columns.names[column] for column in columns.data] if layout.named else None,
+        column_names=[columns.names[column] for column in columns.data]
+        if layout.named and not layout.vector
+        else None,
+        vector_name=layout.vector.name if layout.vector else None,
         notes=layout.notes,
     )
+
+
+class EmptyRows:
+    """Rows whose cells are all empty may be spacing, or points whose values are all missing.
+
+    Ids still tell which row is which. Without them, passing over such a row would shift all that follow.
+    """
+
+    def __init__(self, layout: Layout, options: ReadOptions) -> None:
+        self._layout, self._line = layout, 0
+        self._harmless = options.skip_empty or layout.columns.id is not None
+
+    def empty(self, line: int) -> None:
+        if line > self._layout.top:
+            self._line = self._line or line
+            if (note := "rows whose cells are all empty are skipped") not in self._layout.notes:
+                self._layout.notes.append(note)
+
+    def filled(self) -> None:
+        if self._line and not self._harmless:
+            raise ValueError(
+                f"line {self._line}: all values are missing; fill them in, or if the row is only spacing, "
+                "give --skip-empty"
+            )
 
 
 def data_cells(sample: list[Record], layout: Layout, typed: bool = True) -> list[Record]:
     """The sample's data cells; without `typed`, only those that a workbook stores as text."""
     rows = [row for row in sample if row.line >= layout.start and len(row.cells) == layout.fields]
+    rows = [] if layout.vector else rows
     picked = [(line, [cells[column] for column in layout.columns.data]) for line, cells in rows]
     return [Record(line, [c for c in cells if typed or not isinstance(c, Typed)]) for line, cells in picked]

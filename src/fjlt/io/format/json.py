@@ -1,0 +1,262 @@
+"""JSON and JSON Lines. Python's parser defines the result; pyarrow's takes the lines that are regular."""
+
+import json
+import re
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from fjlt.io import text
+from fjlt.io.options import ReadOptions
+from fjlt.io.source import Batches, NoRowsError, Source
+from fjlt.io.table.arrow import arrow_batch
+from fjlt.io.table.document import rows_of
+from fjlt.io.table.records import BARE, fields_of, flattened, innermost, records_batch, spelled
+from fjlt.io.table.rows import in_order
+from fjlt.io.table.typed import TOO_DEEP, Field, TypedLayout, find_typed_layout
+
+MAX_ROW = 1 << 26
+_SAMPLE_ROWS, _SAMPLE_CHARACTERS, _DOCUMENT_ROWS = 1000, 1 << 19, 1024
+_BLANKS = re.compile(r"[\s\x1a\x1e\ufeff]*")
+_START = re.compile(r'\s*(?:\{\s*"[^\n]*?"\s*:|\[\s*[\[{]|\[\s*\n)')
+_DECODER = json.JSONDecoder()
+
+Pieces = Iterable[tuple[str, float, bool]]
+
+
+def looks_like_json(start: str) -> bool:
+    if _START.match(start):
+        return True
+    try:
+        return isinstance(json.loads(start.partition("\n")[0]), list)
+    except (ValueError, RecursionError):
+        return False
+
+
+class _Scanner:
+    """Takes one value after another from text that comes in pieces."""
+
+    def __init__(self, pieces: Pieces, count: int = 0) -> None:
+        self._pieces, self._text, self._at = iter(pieces), "", 0
+        self.count, self.characters, self.progress = count, 0, 0.0
+
+    def _more(self) -> bool:
+        """At least double what is unread, so that a long value is parsed only a few times."""
+        parts = [self._text[self._at :]]
+        for piece, self.progress, _ in self._pieces:  # noqa: B020
+            parts.append(piece)
+            if sum(map(len, parts)) > 2 * len(parts[0]):
+                break
+        self._text, self._at = "".join(parts), 0
+        return len(parts) > 1
+
+    def peek(self) -> str:
+        while True:
+            self._at = _BLANKS.match(self._text, self._at).end()  # type: ignore[union-attr]
+            if self._at < len(self._text) or not self._more():
+                return self._text[self._at : self._at + 1]
+
+    def skip(self, mark: str) -> bool:
+        found = self.peek() == mark
+        self._at += found
+        return found
+
+    def value(self, limit: int) -> Any:
+        self.peek()
+        while True:
+            try:
+                value, end = _DECODER.raw_decode(self._text, self._at)
+                break
+            except RecursionError:
+                raise ValueError(TOO_DEEP) from None
+            except json.JSONDecodeError as error:
+                unfinished = error.pos > len(self._text) - 16 or error.msg.startswith("Unterminated")
+                near, cause = self._text[max(self._at, error.pos - 10) : error.pos + 10], error.msg
+            if unfinished and len(self._text) - self._at >= limit:
+                raise ValueError(f"row {self.count + 1} is longer than the limit of {limit} characters")
+            if not (unfinished and self._more()):
+                raise ValueError(
+                    f"row {self.count + 1} is not valid JSON, or is cut off: {cause}, near {near!r}"
+                )
+        self.count, self.characters, self._at = self.count + 1, self.characters + end - self._at, end
+        return value
+
+    def sequence(self) -> Iterator[Any]:
+        while self.peek():
+            yield self.value(MAX_ROW)
+            self.skip(",")
+
+    def items(self) -> Iterator[Any]:
+        """Those of the one list that the text is."""
+        self.skip("[")
+        while not self.skip("]"):
+            if self.count and not self.skip(","):
+                raise ValueError(f"its list is cut off, or lacks a comma, after row {self.count}")
+            yield self.value(MAX_ROW)
+        if self.peek():
+            raise ValueError("more follows its list of rows; save one list, or one row to a line")
+
+
+def read_json(path: Path, dataset: str | None, options: ReadOptions) -> Source:
+    notes: list[str] = []
+    start = text.start_of(path, options.encoding)
+    listed = _is_list_of_rows(start)
+
+    def streamed(most: int | None = None) -> Generator[tuple[list[Any], float], None, None]:
+        with closing(text.decoded(path, options.encoding, notes)) as pieces:
+            scanner, rows, before = _Scanner(pieces), [], 0
+            for row in scanner.items() if listed else scanner.sequence():
+                rows.append(row)
+                if scanner.characters - before > _SAMPLE_CHARACTERS or len(rows) == most:
+                    yield rows, scanner.progress
+                    rows, before = [], scanner.characters
+            yield rows, 1.0
+
+    document = None if listed else _only_value(path, dataset, options, notes)
+    if document is None and dataset is not None:
+        raise ValueError(f"it is a list of rows, with no named members; leave out :{dataset}")
+    if document is None:
+        with closing(streamed(_SAMPLE_ROWS)) as parts:
+            sample = next(parts)[0]
+    else:
+        sample = document[:_DOCUMENT_ROWS]
+    if not sample:
+        raise NoRowsError("it has no rows")
+    layout = find_typed_layout(fields_of([flattened(row, n) for n, row in enumerate(sample, 1)]), (), options)
+
+    def stream() -> Batches:
+        if document is None and not listed and (parse := _line_parser(layout, start, path, options)):
+            yield from _by_lines(path, layout, parse, notes)
+            return
+        done = 0
+        for rows, progress in streamed() if document is None else _in_parts(document):
+            if rows:
+                yield replace(records_batch(layout, rows, done), progress=progress)
+                done += len(rows)
+
+    source = layout.source(stream, None if document is None else len(document))
+    notes += source.notes
+    source.notes, source.dataset = notes, dataset
+    return source
+
+
+def _in_parts(rows: list[Any]) -> Iterator[tuple[list[Any], float]]:
+    for start in range(0, len(rows), _DOCUMENT_ROWS):
+        yield rows[start : start + _DOCUMENT_ROWS], min(1.0, (start + _DOCUMENT_ROWS) / len(rows))
+
+
+def _is_list_of_rows(start: str) -> bool:
+    """Rather than rows, one to a line, that are lists themselves."""
+    return bool(re.match(r"\s*\[\s*[\[{\]]", start)) and not re.search(r"[\]}]\s*\][ \t\r]*\n\s*\[", start)
+
+
+def _only_value(path: Path, dataset: str | None, options: ReadOptions, notes: list[str]) -> list[Any] | None:
+    """The rows of a file that is a single value, and None if it is a sequence of them."""
+    with closing(text.decoded(path, options.encoding, notes)) as pieces:
+        scanner = _Scanner(pieces)
+        if not scanner.peek():
+            return []
+        value = scanner.value(text.MAX_LINE)
+        if scanner.peek():
+            return None
+    if (
+        {".jsonl", ".ndjson"} & set(map(str.lower, path.suffixes))
+        and dataset is None
+        and options.orient is None
+    ):
+        return None
+    return rows_of(value, dataset, options.orient, path.name, notes)
+
+
+def _by_lines(path: Path, layout: TypedLayout, parse: Callable[[bytes], Any], notes: list[str]) -> Batches:
+    def attempt(block: tuple[bytes, float]) -> tuple[bytes, float, Any]:
+        try:
+            return *block, parse(block[0])
+        except (ValueError, NotImplementedError):
+            return *block, None
+
+    done = 0
+    with closing(text.byte_blocks(path, MAX_ROW)) as blocks:
+        for content, progress, parts in in_order(attempt, blocks, lambda block: len(block[0])):
+            try:
+                batches = None if parts is None else [arrow_batch(layout, part, 0, spelled) for part in parts]
+            except ValueError:
+                batches = None
+            if batches is None:
+                lines = text.lenient_utf8(content.decode(errors="surrogateescape"), notes)
+                rows = list(_Scanner([(lines, progress, True)], done).sequence())
+                batches = [records_batch(layout, rows, done)] if rows else []
+            for batch in batches:
+                done += len(batch)
+                yield replace(batch, progress=progress)
+
+
+def _line_parser(
+    layout: TypedLayout, start: str, path: Path, options: ReadOptions
+) -> Callable[[bytes], Any] | None:
+    """pyarrow's parser, if it is installed and the file is UTF-8 with one plain row to a line."""
+    lines = [line.strip() for line in start[: 1 << 20].split("\n", 8)[:-1] if line.strip()]
+    bare = [field.name for field in layout.fields] == [BARE] and start.lstrip().startswith("[")
+    brackets = "[]" if bare else "{}"
+    if not lines or any(line[0] + line[-1] != brackets for line in lines):
+        return None
+    if options.encoding or not text.is_utf8(path):
+        return None
+    try:
+        import pyarrow as pa
+        import pyarrow.json
+    except ImportError:
+        return None
+    strict = layout.vector is None
+    tree: dict[Any, Any] = {}
+    for position in range(len(layout.fields)) if strict else layout.needed:
+        field, branch = layout.fields[position], tree
+        for step in field.route[:-1]:
+            if not isinstance(branch := branch.setdefault(step, {}), dict):
+                return None
+        if (
+            field.route[-1] in branch
+            or (kind := _arrow_type(pa, field, position in layout.columns.data)) is None
+        ):
+            return None
+        branch[field.route[-1]] = kind
+
+    def nested(branch: Any) -> Any:
+        if not isinstance(branch, dict):
+            return branch
+        if None in branch:  # rows that hold the record itself, not in a list, are left to Python
+            return pa.list_(nested(branch[None]))
+        return pa.struct([(key, nested(member)) for key, member in branch.items()])
+
+    settings = pa.json.ParseOptions(pa.schema(list(nested(tree))), False, "error" if strict else "ignore")
+
+    def parse(content: bytes) -> Any:
+        if bare:
+            opening = b'{"%s":' % BARE.encode()
+            content = opening + content.strip().replace(b"\n", b"}\n" + opening) + b"}"
+        if not content.startswith(b"{"):  # pyarrow crashes on a first line that is null
+            raise ValueError("not a line of JSON that holds an object")
+        whole = pa.json.ReadOptions(use_threads=False, block_size=len(content) + 1)
+        return [
+            part
+            for part in pa.json.read_json(pa.BufferReader(content), whole, settings).to_batches()
+            if len(part)
+        ]
+
+    return parse
+
+
+def _arrow_type(pa: Any, field: Field, data: bool) -> Any:
+    kinds = {type(cell) for cell in field.sample if cell is not None}
+    if field.kind == "list" and data:
+        kind = pa.float64()
+        for _ in range(innermost(field.sample[0])[0]):
+            kind = pa.list_(kind)
+        return kind
+    if kinds <= {str}:
+        return pa.string()
+    if kinds == {bool}:
+        return pa.bool_()
+    return (pa.float64() if data or float in kinds else pa.int64()) if kinds <= {int, float} else None

@@ -1,0 +1,145 @@
+"""Finding the rows in a file that is one JSON object."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from fjlt.io.table.columns import is_id_name, listing
+from fjlt.io.table.records import holds_fractions
+from fjlt.io.table.typed import MAX_DEPTH, TOO_DEEP, is_sparse_record
+
+
+def rows_of(document: Any, member: str | None, orient: str | None, file: str, notes: list[str]) -> list[Any]:
+    """`member` is the path to a part of the document, and `orient` says what its keys stand for."""
+    for key in member.split("/") if member else ():
+        if not isinstance(document, dict) or key not in document:
+            known = listing(list(document), most=8) if isinstance(document, dict) else "a list"
+            raise ValueError(f"it has no member {key!r}, only {known}")
+        document = document[key]
+    if not isinstance(document, dict):
+        return document if _is_table(document) else [document]
+    if not document:
+        return []
+    if orient is not None:
+        return _by_columns(document) if orient == "columns" else _by_index(document)
+    if _is_table(document.get("data")) and isinstance(document.get("columns"), list):
+        return _from_split(document)
+    if tables := {
+        path: rows for path, rows in _members(document, ()) if _is_table(rows) and _has_numbers(rows[0])
+    }:
+        return _from_tables(document, tables, file, notes)
+    values = list(document.values())
+    if all(isinstance(value, dict) for value in values):
+        return _by_index(document) if _keys_are_rows(document) else _by_columns(document)
+    if not all(isinstance(value, list) for value in values):
+        return [document]
+    if all(_has_numbers(value) and not is_id_name(key.removesuffix("s")) for key, value in document.items()):
+        notes.append("each key names a row; if the keys are columns, give --orient columns")
+        return _by_index(document)
+    return _by_columns(document) if len(set(map(len, values))) == 1 else [document]
+
+
+def _is_table(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and isinstance(value[0], list | dict)
+
+
+def _has_numbers(value: Any, depth: int = 0) -> bool:
+    if depth > MAX_DEPTH:
+        raise ValueError(TOO_DEEP)
+    if isinstance(value, dict | list):
+        members = value.values() if isinstance(value, dict) else value[:100]
+        return any(_has_numbers(member, depth + 1) for member in members)
+    return type(value) in (int, float)
+
+
+def _members(document: dict[str, Any], path: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
+    if len(path) > MAX_DEPTH:
+        raise ValueError(TOO_DEEP)
+    for key, value in document.items():
+        yield from (
+            _members(value, (*path, key)) if isinstance(value, dict) else [("/".join((*path, key)), value)]
+        )
+
+
+def _from_split(document: dict[str, Any]) -> list[Any]:
+    """pandas's orient="split"."""
+    names, data = list(map(str, document["columns"])), document["data"]
+    index = document.get("index") or range(len(data))
+    if len(set(names)) < len(names) or len(index) != len(data) or any(len(row) != len(names) for row in data):
+        raise ValueError("its columns, index and data do not go together; give each column a name of its own")
+    return _with_index(list(index), [dict(zip(names, row, strict=True)) for row in data])
+
+
+def _from_tables(document: dict[str, Any], tables: dict[str, Any], file: str, notes: list[str]) -> list[Any]:
+    """A list of rows somewhere within, with the lists of the same length beside it as further columns."""
+    path, rows = max(tables.items(), key=lambda table: (holds_fractions(table[1][:1]), len(table[1])))
+    rivals = [other for other, found in tables.items() if len(found) != len(rows)]
+    if not holds_fractions(rows[:1]):
+        vectors = [
+            key for key, found in _members(document, ()) if holds_fractions(found) and len(found) != len(rows)
+        ]
+        if vectors:
+            path, rivals = vectors[0], [path, *vectors[1:], *rivals]
+    if rivals:
+        raise ValueError(
+            f"it holds several lists, {listing([path, *rivals])}; choose one as in {file}:{path}"
+        )
+    notes.append(f"data: the list {path!r}")
+    beside = {
+        key: value for key, value in document.items() if isinstance(value, list) and len(value) == len(rows)
+    }
+    columns = {key.replace("/", "."): value for key, value in {**beside, **tables}.items()}
+    if len(tables) == 1 and isinstance(rows[0], dict):
+        return rows
+    return rows if len(columns) == 1 else _by_columns(columns)
+
+
+def _keys_are_rows(document: dict[str, dict[str, Any]]) -> bool:
+    """A column's cells are of one kind, and a row's need not be."""
+
+    def kinds(cells: Any) -> set[type]:
+        return {float if type(cell) is int else type(cell) for cell in cells if cell is not None}
+
+    records = list(document.values())[:100]
+    if is_sparse_record(records[0]) or any(len(kinds(record.values())) > 1 for record in records):
+        return True
+    found = set().union(*(kinds(record.values()) for record in records))
+    if len(found) > 1:
+        return False
+    if found == {list} and 1 in (len(records), len(records[0])):
+        return len(records) > 1
+    raise ValueError(
+        f"its keys {listing(list(document))} may name columns or rows; give --orient columns "
+        "(as pandas writes by default) or --orient index"
+    )
+
+
+def _by_index(document: dict[str, Any]) -> list[Any]:
+    def record(value: Any) -> dict[str, Any]:
+        return value if isinstance(value, dict) and not is_sparse_record(value) else {"vector": value}
+
+    return _with_index(list(document), [record(value) for value in document.values()])
+
+
+def _by_columns(document: dict[str, Any]) -> list[Any]:
+    columns = {
+        "id" if key == "ids" and "id" not in document else key: cells for key, cells in document.items()
+    }
+    if all(isinstance(cells, dict) for cells in columns.values()):
+        index = list(dict.fromkeys(key for cells in columns.values() for key in cells))
+        return _with_index(
+            index, [{name: cells.get(key) for name, cells in columns.items()} for key in index]
+        )
+    if (
+        len({len(cells) if isinstance(cells, list) else -1 - n for n, cells in enumerate(columns.values())})
+        > 1
+    ):
+        raise ValueError("its members are not columns of one length")
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _with_index(index: list[Any], rows: list[dict[str, Any]]) -> list[Any]:
+    """An index that only counts the rows is left out."""
+    if all(str(name) == str(row) for row, name in enumerate(index)):
+        return rows
+    key = "row_id" if "index" in rows[0] else "index"
+    return [{key: name, **row} for name, row in zip(index, rows, strict=True)]
