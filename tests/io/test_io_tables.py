@@ -75,7 +75,10 @@ def test_a_table_as_people_save_it(read, content):
     assert rows.ids == NAMES
 
 
-@pytest.mark.parametrize("header", ["id,x,y,z", "Index,x,y,z", ",x,y,z", ",0,1,2", "x,y,z", "user_id,1,2,3"])
+@pytest.mark.parametrize(
+    "header",
+    ["id,x,y,z", "Index,x,y,z", ",x,y,z", ",0,1,2", "x,y,z", "user_id,1,2,3", "Station,2019,2020,2021"],
+)
 def test_numeric_ids_do_not_become_data(read, header):
     source, rows = read(table(header, ["7", "3", "12"]))
     assert rows.values.tolist() == VALUES

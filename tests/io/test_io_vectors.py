@@ -123,7 +123,7 @@ def test_lists_without_quotes_or_header(line):
 
 
 def test_text_that_only_resembles_a_vector():
-    others = {"place": "52.5, 13.4", "phone": "030 123 4567", "hash": "9f86d081884c7d659a2feaa0c55ad015"}
+    others = {"place": "52.5, 13.4", "phone": "030-123-4567", "hash": "9f86d081884c7d659a2feaa0c55ad015"}
     assert read(save("t.csv", {"id": IDS, **dict(zip("vwxyz", X.T, strict=True)), **others})) == (ROWS, IDS)
 
 

@@ -35,10 +35,12 @@ _NEEDS_QUOTES = re.compile(r'[,;\t"\r\n]')
 
 def read_delimited(path: Path, options: ReadOptions) -> Source:
     start, declared = _past_declarations(head(path, options.encoding, options.skip_rows))
-    bare = _has_bare_lists(start.text)
-    start = _with_quoted_lists(start) if bare else start
     lenient = options.column not in (None, "none")
-    delimiter = options.delimiter or declared or list_delimiter(start.lines(), lenient)
+    between_lists = list_delimiter(start.lines(), lenient)
+    if bare := between_lists is None and _has_bare_lists(start.text):
+        start = _with_quoted_lists(start)
+        between_lists = list_delimiter(start.lines(), lenient)
+    delimiter = options.delimiter or declared or between_lists
     delimiter = delimiter or _find_delimiter(start.lines(), options.decimal)
     if (opening := _open_quote(start.text, delimiter)) and start.text.count("\n", 0, opening) > 2:
         start = start._replace(text=start.text[:opening])
@@ -82,19 +84,23 @@ def _first_rows(lines: list[str], delimiter: str) -> list[list[str]]:
 
 def list_delimiter(lines: list[str], lenient: bool = False) -> str | None:
     """The delimiter of a table with vectors in its cells, whose own separators would outvote it."""
-    for delimiter in "\t;,|":
-        rows = _first_rows(lines, delimiter)
+    splits = {delimiter: _first_rows(lines, delimiter) for delimiter in "\t;,|"}
+    counts = {delimiter: {len(cells) for cells in rows} for delimiter, rows in splits.items()}
+    # First those that give every row the same number of cells, and more than one.
+    for delimiter in sorted(splits, key=lambda mark: (counts[mark] == {1}, len(counts[mark]))):
+        rows = splits[delimiter]
         below = [cells for cells in rows[len(rows) // 2 :] if len(cells) == len(rows[-1])]
         listed = [cell for cells in below for cell in cells if is_vector_like(cell, lenient)]
         if not below or 2 * len(listed) <= len(rows) - len(rows) // 2:
             continue
-        quoted = any(f'"{listed[0][:8]}' in line for line in lines[:2000])
+        opening = '"' + listed[0].partition("\n")[0].replace('"', '""')
+        quoted = any(opening in line for line in lines[:2000])
         if quoted or (len(below[0]) > 1 and listed[0][-1] in "])}"):
             return delimiter
         # Bare numbers may as well be cells of their own, unless that reading leaves this delimiter in a cell.
         plain = _first_rows(lines, usual := detect_delimiter(lines))
         cut = bool(plain) and any(delimiter in cell and not is_number(cell) for cell in plain[-1])
-        uneven = len({len(cells) for cells in plain}) > 1 and len({len(cells) for cells in rows}) == 1
+        uneven = len({len(cells) for cells in plain}) > 1 and len(counts[delimiter]) == 1
         if len(below[0]) > 1 and (usual == delimiter or uneven or (cut and delimiter != "|")):
             return delimiter
     return None

@@ -124,7 +124,7 @@ def _groups_above(path: Path) -> list[Path]:
 
 @contextmanager
 def replacing_member(path: Path) -> Iterator[Path]:
-    """As `replacing`, with the consolidated metadata of the groups above. All is written before any rename."""
+    """As `replacing`, with the consolidated metadata above it. All is written before any rename."""
     real = Path(os.path.realpath(path))
     with ExitStack() as indexes, replacing(real) as draft:
         yield draft

@@ -57,9 +57,11 @@ def continues_header(upper: list[Record], row: Record, rest: list[list[str]]) ->
         return True
     if grouped and figures >= STRONG and words >= STRONG:
         return True
-    signs = sum(
-        [grouped, corner, words >= STRONG, _whole_above_fractions(row.cells, rest) and figures == SURE]
+    values = _values(row.cells, _numeric_columns(row.cells))
+    unlikely = figures == SURE and (
+        len(values) > 7 or values[0] > 100 or _whole_above_fractions(row.cells, rest)
     )
+    signs = sum([grouped, corner, words >= STRONG, unlikely])
     if (figures >= STRONG and signs) or (figures and signs > 1) or (corner and (grouped or not above[0])):
         raise ValueError(
             f"line {row.line} ({listing(row.cells, quote=False)}) may be part of the header, or data; "

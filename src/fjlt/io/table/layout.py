@@ -98,13 +98,19 @@ def find_layout(rows: list[Record], options: ReadOptions) -> Layout:
     candidates = _candidates(names, cells, options)
     listed = {candidate.columns[0] for candidate in candidates}
     index = [column for column in range(fields) if is_id_name(names[column]) and column not in listed]
-    if header is not None and lead not in listed and (not names[lead] or _joined_names([""], headers[1:])[0]):
+    if header is not None and lead not in listed and (not names[lead] or _names_index(headers)):
         # pandas leaves each level of an unnamed index without a name.
         levels = takewhile(
             lambda i: not names[i] and any(names[i:]) and all(map(is_integer, cells[i])),
             range(lead + 1, fields),
         )
         index = [lead, *levels, *index]
+    elif (
+        _heads_numbered_columns(names)
+        and len(set(cells[0])) == len(full) > 1
+        and all(map(is_integer, cells[0]))
+    ):
+        index = list(dict.fromkeys([0, *index]))
     columns = assign(
         names, [flag or i in blank or i in listed for i, flag in enumerate(numeric)], index, options
     )
@@ -151,7 +157,7 @@ def _candidates(names: list[str], cells: list[tuple[str, ...]], options: ReadOpt
         candidate
         for column, found in enumerate(cells)
         if not is_number(found[0])
-        and (candidate := survey_text(names[column], column, found, column == wanted))
+        and (candidate := survey_text(names[column] or str(column + 1), column, found, column == wanted))
     ]
 
 
@@ -177,6 +183,16 @@ def _levels(sample: list[Record], start: int, fields: int, options: ReadOptions)
             break
         levels.append(row)
     return levels
+
+
+def _heads_numbered_columns(names: list[str]) -> bool:
+    """One word before a run of years, say, names the column of ids."""
+    return len(names) > 2 and bool(names[0]) and not is_number(names[0]) and all(map(is_number, names[1:]))
+
+
+def _names_index(headers: list[Record]) -> bool:
+    """Under a header of several levels, pandas gives the index's name a row of its own."""
+    return len(headers) > 2 and not any(headers[-1].cells[1:])
 
 
 def _has_list(row: Record) -> bool:
@@ -209,7 +225,7 @@ def holds_numbers(cells: tuple[str, ...], leading: bool) -> bool:
         padded = all(map(str.isdigit, cells)) and any(len(cell) > 1 and cell[0] == "0" for cell in cells)
         return not (leading and padded)  # 007 is a name
     present = [cell for cell in cells if not is_missing(cell)]
-    numbers = sum(is_number(cell) or is_decorated(cell) for cell in present)
+    numbers = sum(is_number(cell) or (is_decorated(cell) and ", " not in cell) for cell in present)
     return (2 if leading else 5) * numbers >= len(present)
 
 
