@@ -16,7 +16,7 @@ from fjlt.io.source import Batches, Source, spans
 from fjlt.io.table.cells import detect_decimal, detect_delimiter, is_number, number, records
 from fjlt.io.table.columns import OUTPUT_PREFIX
 from fjlt.io.table.layout import find_layout, take_sample
-from fjlt.io.table.lists import is_vector_like
+from fjlt.io.table.lists import is_balanced, is_vector_like
 from fjlt.io.table.rows import parse_blocks
 from fjlt.io.table.source import EmptyRows, data_cells, table_source
 from fjlt.io.text import COMPRESSIONS, Block, Blocks, blocks, head
@@ -90,7 +90,9 @@ def list_delimiter(lines: list[str], lenient: bool = False) -> str | None:
     for delimiter in sorted(splits, key=lambda mark: (counts[mark] == {1}, len(counts[mark]))):
         rows = splits[delimiter]
         below = [cells for cells in rows[len(rows) // 2 :] if len(cells) == len(rows[-1])]
-        listed = [cell for cells in below for cell in cells if is_vector_like(cell, lenient)]
+        listed = [
+            cell for cells in below for cell in cells if is_vector_like(cell, lenient) and is_balanced(cell)
+        ]
         if not below or 2 * len(listed) <= len(rows) - len(rows) // 2:
             continue
         opening = '"' + listed[0].partition("\n")[0].replace('"', '""')

@@ -33,11 +33,15 @@ def spaced(cell: str) -> str:
     return cell.translate(_PUNCTUATION)
 
 
+def is_balanced(cell: str) -> bool:
+    return all(cell.count(left) == cell.count(right) for left, right in ("[]", "()", "{}"))
+
+
 def fault(cell: str) -> str | None:
     """Why the items of `cell` are not the vector that it stands for."""
     if "..." in cell or "…" in cell:
         return SHORTENED
-    if any(cell.count(left) != cell.count(right) for left, right in ("[]", "()", "{}")):
+    if not is_balanced(cell):
         return "is cut off: a bracket is not closed; save the table as Parquet or JSON Lines"
     if cell.count("[") > 1 - cell.startswith("(") and _NUMBER_BEFORE_LIST.search(cell):
         return "mixes numbers and lists; save each vector as one flat list"

@@ -112,6 +112,8 @@ def _likeliest(offered: list[Candidate], plain: int, plain_fractions: bool) -> C
     widest_fractions = max((c.width for c in offered if c.fractional), default=0)
 
     def is_aside(candidate: Candidate) -> bool:
+        if candidate.fault:
+            return False
         if candidate.form == "record":
             return candidate.width <= max(plain, widest)
         if candidate.form == "text" and 0 < max(candidate.widths, default=0) <= min(
