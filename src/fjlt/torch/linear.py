@@ -10,6 +10,10 @@ from torch.autograd.forward_ad import _set_fwd_grad_enabled
 from torch.autograd.function import _SingleLevelFunction
 
 _LIBRARY = torch.library.Library("fjlt", "DEF")
+# A first call sends tables to the device, which a CUDA graph must not record. Older versions lack that tag.
+_TAGS = [
+    getattr(torch.Tag, tag) for tag in ("pt2_compliant_tag", "cudagraph_unsafe") if hasattr(torch.Tag, tag)
+]
 
 Kernel = Callable[..., torch.Tensor]
 OnTensors = Callable[[torch.Tensor], torch.Tensor]
@@ -21,7 +25,7 @@ def define(schema: str, kernel: Kernel, empty_result: Kernel, derivatives: Deriv
 
     All three functions take its arguments. `derivatives` gives the map for tangents, and its transpose.
     """
-    name = _LIBRARY.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
+    name = _LIBRARY.define(schema, tags=_TAGS)
     operator = getattr(torch.ops.fjlt, name).default
 
     def differentiable(x: torch.Tensor, *arguments: Any) -> torch.Tensor:
