@@ -3,6 +3,7 @@
 #include <cmath>
 #include <optional>
 
+#include "../transform/finite.hpp"
 #include "python.hpp"
 
 namespace fjlt {
@@ -27,8 +28,22 @@ bool try_walsh(nb::handle input, nb::handle output, int axis, double power, int 
     return run(float{}) || run(double{});
 }
 
+// Of a packed, aligned vector of floats.
+bool holds_only_finite(nb::handle input, int threads) {
+    const Buffer in(input, false);
+    ReleasedGil released;
+    return with_float(in.element, [&](auto zero) {
+        using T = decltype(zero);
+        require(in.axes == 1 && in.strides[0] == sizeof(T) && in.holds_aligned<T>(), "expected a packed, aligned vector");
+        return all_finite(reinterpret_cast<const T*>(in.data), in.shape[0], interruptible(threads));
+    });
+}
+
 }  // namespace
 
-void bind_walsh(nb::module_& module) { module.def("try_walsh", try_walsh); }
+void bind_walsh(nb::module_& module) {
+    module.def("try_walsh", try_walsh);
+    module.def("all_finite", holds_only_finite);
+}
 
 }  // namespace fjlt

@@ -61,6 +61,48 @@ inline Stage stored_sparse(Index d, Index block, Index k) {
     return {d, block, k, {random_hadamard(block)}, SparseMatrix{starts, random_indices(starts[k], block), drawn<float>(starts[k], random_value)}};
 }
 
+inline Stage default_sampled(Index block, Index k) {
+    return {block, block, k, {Hadamard{0, block, {}, 1.0 / block}}, Sample{random_indices(k, block), random_indices(k, 1)}};
+}
+
+// Samples distinct rows, as the maps do, so that the transpose can run abreast too.
+inline Stage without_repeats(Stage stage) {
+    auto& rows = std::get<Sample>(stage.reducer).within_block;
+    for (std::size_t i = 0; i < rows.size(); ++i) rows[i] = (i * 7919 + 3) % stage.block;
+    return stage;
+}
+
+inline Stage in_pairs(Stage stage) {
+    std::get<Sample>(stage.reducer).pairwise_scale = 1;
+    return stage;
+}
+
+// Rows of growing length, which take each route: one by one while no columns are kept, and then together.
+template <class T>
+void check_sparse_routes(Index d, Index block, Index k) {
+    const Program program({folded(d, block, block), default_sampled(block, k)}, 0.75);
+    constexpr Index lengths[] = {0, 1, 2, 7, 40, 150, 1000}, rows = std::size(lengths);
+    start_case<T>("sparse rows", rows, d);
+    Vector x(rows * d), wanted, singly;
+    for (Index row = 0; row < rows; ++row) {
+        for (Index i = 0; i < lengths[row]; ++i) x[row * d + (i ? random_word() % d : d - 1)] = random_value();
+        const Vector one(x.begin() + row * d, x.begin() + (row + 1) * d);
+        for (double value : formulas::mapped(program, one)) wanted.push_back(value);
+        Matrix<T> out(1, k, Layout::rows);
+        run_sparse(program, SparseRows<T, std::int64_t>(one, d).csr(), d, out.array(), {false, 0, {}});
+        for (double value : out.values()) singly.push_back(value);
+    }
+    expect_close<T>(singly, wanted);
+    SameBits same;
+    same(singly);
+    if (step_after_columns_fold(program)) program.derived->kept_columns.get<KeptColumns>(program, Threads{3});
+    for (int threads : thread_counts) {
+        Matrix<T> out(rows, k, Layout::spaced);
+        run_sparse(program, SparseRows<T, std::int32_t>(x, d).csr(), d, out.array(), {false, 0, {threads}});
+        same(out.values());
+    }
+}
+
 template <class T>
 void check_program(const std::string& name, Index rows, std::vector<Stage> stages) {
     const Program program(std::move(stages), 0.75);
@@ -115,9 +157,15 @@ void check_transforms() {
         for (Index k : {2, 8, 16, 64}) check_program<T>("fold", rows, {folded(700, 256, k)});
         check_program<T>("block", rows, {folded(3000, 1024, 1024), sampled(1024, 1024, 100)});
         check_program<T>("rotation", rows, {rotated(101, 64), rotated(101, 64)});
+        check_program<T>("rotation", rows, {without_repeats(rotated(101, 64)), without_repeats(rotated(101, 64))});
+        for (Index d : {17, 389, 1024})
+            check_program<T>("short block", rows, {folded(d, 1024, 1024), without_repeats(default_sampled(1024, d / 9 + 16))});
+        check_program<T>("pairwise", rows, {in_pairs(sampled(700, 64, 9))});
         check_program<T>("stored", rows, {stored_sparse(200, 256, 30)});
         check_program<T>("hashed", rows, {{600, 256, 31, {}, HashedSigns{7, {0, 10, 20, 31}}}});
     }
+    check_sparse_routes<T>(3001, 1024, 130);
+    check_sparse_routes<T>(140'001, 512, 20);
     // Large enough for threads: across rows, across the spans of one row, and inside one block.
     check_walsh<T>(300, 2048);
     check_walsh<T>(1, 1 << 19);

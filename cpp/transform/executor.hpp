@@ -1,6 +1,7 @@
 // Runs a program on a batch of vectors: chooses the lanes and shares the work among threads.
 #pragma once
 
+#include "abreast.hpp"
 #include "worker.hpp"
 
 namespace fjlt {
@@ -13,9 +14,28 @@ struct Request {
 
 namespace detail {
 
-// locate(group) gives the source and the output strip of one group of `lanes` vectors.
-template <class T, class Locate>
-bool run_groups(const Program& program, Request request, Index groups, Index lanes, Index work_per_group, Locate&& locate) {
+// Gives the source and the output strip of one group of vectors.
+template <class T>
+using Locate = Callback<std::pair<Source<T>, Strip>(Index group)>;
+
+template <class T>
+FJLT_OUTLINE bool run_abreast(const AbreastPlan<T>& plan, Threads threads, Index groups, Index work_per_group, Locate<T> locate) {
+    threads = threads.limited_by(groups * work_per_group);
+    const Index each = Abreast<T>::scratch_entries(plan);
+    const Scratch<T> scratch(std::min<Index>(threads.count, groups) * each);
+    std::atomic<bool> finite{true};
+    parallel_ranges(groups, entries_per_thread / 2 / work_per_group, threads, [&](Index begin, Index end, int thread) {
+        Abreast<T> abreast(plan, scratch.data() + thread * each);
+        for (Index group = begin; group < end; ++group) {
+            const auto [source, out] = locate(group);
+            if (!abreast.run(source.dense, out)) finite = false;
+        }
+    });
+    return finite;
+}
+
+template <class T>
+FJLT_OUTLINE bool run_groups(const Program& program, Request request, Index groups, Index lanes, Index work_per_group, Locate<T> locate) {
     const Stage& first = program.stages.front();
     const Threads threads = request.threads.limited_by(groups * work_per_group);
     constexpr Index most_work_between_polls = Index(1) << 26;
@@ -23,6 +43,15 @@ bool run_groups(const Program& program, Request request, Index groups, Index lan
     const bool share_spans = one_at_a_time && !request.transposed && first.spans() > 1;
     const bool share_blocks = one_at_a_time && !share_spans && (groups == 1 || first.blocks() == 1) && !program.prefers_lanes();
     const Threads across_groups = share_blocks ? Threads{1, threads.check_interrupt} : threads;
+
+    const auto run_whole = [&](Worker<T>& worker, const Source<T>& source, Strip out) {
+        return request.transposed ? worker.run_transposed(source, out) : worker.run_by(route_of(program, source), source, out);
+    };
+    if (groups == 1 && threads.count == 1) {
+        Worker<T> worker(program, lanes, threads);
+        const auto [source, out] = locate(0);
+        return run_whole(worker, source, out);
+    }
 
     std::vector<Worker<T>> workers;
     const Index count = std::min<Index>(across_groups.count, share_spans ? first.spans() : groups);
@@ -36,8 +65,7 @@ bool run_groups(const Program& program, Request request, Index groups, Index lan
             Worker<T>& worker = workers[thread];
             for (Index group = begin; group < end; ++group) {
                 const auto [source, out] = locate(group);
-                if (!request.transposed) worker.run_stage(first, source);
-                if (!(request.transposed ? worker.run_transposed(source, out) : worker.finish(out))) finite = false;
+                if (!run_whole(worker, source, out)) finite = false;
             }
         });
         return finite;
@@ -49,9 +77,15 @@ bool run_groups(const Program& program, Request request, Index groups, Index lan
     const Scratch<T> partial_sums(wave * size);
     for (Index group = 0; group < groups; ++group) {
         const auto located = locate(group);
+        if (route_of(program, located.first) != Route::blocks) {
+            if (!run_whole(workers[0], located.first, located.second)) finite = false;
+            poll_interrupt(threads);
+            continue;
+        }
         std::fill_n(workers[0].sum(), size, T(0));
-        for (Index start = 0; start < first.spans(); start += wave) {
-            const Index spans = std::min(wave, first.spans() - start);
+        const auto [begin, end] = spans_of(first, located.first);
+        for (Index start = begin; start < end; start += wave) {
+            const Index spans = std::min(wave, end - start);
             parallel_for(spans, threads, [&](Index span, int thread) {
                 workers[thread].reduce_span(first, located.first, start + span, partial_sums.data() + span * size);
             });
@@ -98,27 +132,34 @@ inline void check_lengths(const Program& program, Request request, Index in_leng
 
 // Tells whether all of the output is finite. `out` is `in` itself or apart from it.
 template <class T>
-bool run_dense(const Program& program, const Array& in, const Array& out, int axis, Request request) {
+FJLT_OUTLINE bool run_dense(const Program& program, const Array& in, const Array& out, int axis, Request request) {
     const Batch batch(in, out, axis);
     const Index length = in.shape[axis], step = in.strides[axis];
     require(out.element == element_of<T> && in.element != Element::unsupported, "unsupported element type");
     detail::check_lengths(program, request, length, out.shape[axis]);
     if (batch.vectors() == 0) return true;
 
-    const Index lanes = detail::choose_lanes<T>(program, batch, step, request.threads.count);
-    const Index per_sheet = ceil_div(batch.across.size, lanes);
+    const Index whole = request.transposed ? program.outputs() : program.inputs();
+    const bool in_rows = std::abs(batch.across.in) >= std::abs(step) && std::abs(batch.across.out) >= std::abs(out.strides[axis]);
+    const AbreastPlan<T>* plan =
+        in_rows && length == whole ? abreast_plan<T>(program, request.transposed, batch.across.size) : nullptr;
+    const Index lanes = plan ? width<T> : detail::choose_lanes<T>(program, batch, step, request.threads.count);
+    const Index per_sheet = lanes == 1 ? batch.across.size : ceil_div(batch.across.size, lanes);
     const bool aligned_floats = in.holds_aligned<T>();
-    const bool consecutive = lanes == 1 && step > 0 && step <= 8;
+    const bool consecutive = (plan || lanes == 1) && step > 0 && step <= 8;
     const bool packed = batch.across.in == length * step;
     const Index work = lanes * detail::work_per_vector(program, request.transposed ? program.inputs() : length);
-    return detail::run_groups<T>(program, request, batch.sheets * per_sheet, lanes, work, [&](Index group) {
+    const auto locate = [&](Index group) {
         const Index sheet = batch.sheets == 1 ? 0 : group / per_sheet, position = (group - sheet * per_sheet) * lanes;
         const Index left = batch.across.size - position, live = std::min(lanes, left);
         const auto at = batch.offsets(sheet, position);
         DenseSource<T> source{{in.data + at.in, step, batch.across.in, live}, in.element, aligned_floats, request.first, request.first + length};
         if (consecutive) source.array_end = source.strip.data + (packed ? left : 1) * length * step;
-        return std::pair(source, Strip{out.data + at.out, out.strides[axis], batch.across.out, live});
-    });
+        return std::pair(Source<T>(source), Strip{out.data + at.out, out.strides[axis], batch.across.out, live});
+    };
+    if constexpr (runs_abreast<T>)
+        if (plan) return detail::run_abreast<T>(*plan, request.threads, batch.sheets * per_sheet, work, locate);
+    return detail::run_groups<T>(program, request, batch.sheets * per_sheet, lanes, work, locate);
 }
 
 // Row i of `in`, which has `length` columns, goes to row i of `out`.
@@ -131,11 +172,14 @@ bool run_sparse(const Program& program, Csr<T, I> in, Index length, const Array&
     const Index per_row = in.entries / in.rows;
     const Index touched = first.steps.empty() ? per_row : std::min(length, (per_row + 1) * first.block);
     const Index work = detail::work_per_vector(program, request.transposed ? program.inputs() : touched);
+    if (!request.transposed) prepare_for_batch(program, in.rows, in.entries, request.threads);
     return detail::run_groups<T>(program, request, in.rows, 1, work, [&](Index row) {
         const auto [begin, end] = in.row(row);
-        require(begin == end || (in.columns[begin] >= 0 && in.columns[end - 1] < length && std::is_sorted(in.columns + begin, in.columns + end)),
+        int falls = 0;
+        for (Index at = begin + 1; at < end; ++at) falls |= in.columns[at] < in.columns[at - 1];
+        require(begin == end || (in.columns[begin] >= 0 && in.columns[end - 1] < length && !falls),
                 "the sparse matrix is damaged: an index is out of range or out of order");
-        return std::pair(SparseSource<T, I>{in.columns + begin, in.columns + end, in.values + begin, request.first},
+        return std::pair(Source<T>(SparseSource<T>{in.columns + begin, sizeof(I) == 8, in.values + begin, end - begin, in.entries - begin, request.first}),
                          Strip{out.data + row * out.strides[0], out.strides[1], 0, 1});
     });
 }

@@ -72,8 +72,9 @@ FJLT_INLINE void with_flag(bool flag, Body&& body) {
 }
 
 // Signs and the lowest index bits of plain vectors: within each register, then across Radix of them.
-template <int Radix, bool Signed, bool Scaled, class T>
-void first_pass(const T* in, T* out, Index total, Signs signs, T scale, Lookahead& lookahead) {
+template <int Radix, bool Signed, class T>
+FJLT_OUTLINE void first_pass(const T* in, T* out, Index total, Signs signs, T scale, Lookahead& lookahead) {
+    const bool scaled = scale != 1;
     constexpr int step = Radix * width<T>;
     const std::minus<> subtract;  // the lanes keep the multiply-add pipes busy enough
     Lookahead ahead = lookahead;
@@ -82,38 +83,60 @@ void first_pass(const T* in, T* out, Index total, Signs signs, T scale, Lookahea
         Vec<T> v[Radix];
         FJLT_UNROLL for (int i = 0; i < Radix; ++i) {
             v[i] = load<Vec<T>>(in + start + i * width<T>);
-            v[i] = hadamard_lanes<T>(Signed ? v[i] * here.vector<T>(i * width<T>) : v[i]);
+            v[i] = hadamard_lanes<T>(Signed ? here.times<T>(v[i], i * width<T>) : v[i]);
         }
         butterflies<Radix>(v, subtract);
-        FJLT_UNROLL for (int i = 0; i < Radix; ++i) store(out + start + i * width<T>, Scaled ? v[i] * scale : v[i]);
+        if (scaled) {
+            FJLT_UNROLL for (int i = 0; i < Radix; ++i) v[i] *= scale;
+        }
+        FJLT_UNROLL for (int i = 0; i < Radix; ++i) store(out + start + i * width<T>, v[i]);
         ahead.fetch<lines_to_fetch<Radix>>();
     }
     lookahead = ahead;
 }
 
-// Butterflies across Radix rows, `gap` apart, of `count` adjacent entries.
+template <int Radix, bool Scaled, class V, class T>
+FJLT_INLINE void column_in_place(T* top, Index gap, T scale, const Subtract<T>& subtract) {
+    V v[Radix];
+    FJLT_UNROLL for (int i = 0; i < Radix; ++i) v[i] = load<V>(top + i * gap);
+    butterflies<Radix>(v, subtract);
+    FJLT_UNROLL for (int i = 0; i < Radix; ++i) store(top + i * gap, Scaled ? v[i] * scale : v[i]);
+}
+
+// Butterflies across Radix rows, `gap` apart, of `count` adjacent entries that fill whole vectors.
 template <int Radix, bool Scaled, class T>
-void pass(T* data, Index gap, Index count, T scale, Lookahead& lookahead) {
+FJLT_OUTLINE void pass(T* data, Index gap, Index count, T scale, Lookahead& lookahead) {
     const Subtract<T> subtract;
     Lookahead ahead = lookahead;
-    auto column = [&](auto zero, T* top) __attribute__((always_inline)) {
-        decltype(zero) v[Radix];
-        FJLT_UNROLL for (int i = 0; i < Radix; ++i) v[i] = load<decltype(zero)>(top + i * gap);
-        butterflies<Radix>(v, subtract);
-        FJLT_UNROLL for (int i = 0; i < Radix; ++i) store(top + i * gap, Scaled ? v[i] * scale : v[i]);
-    };
-    Index at = 0;
-    for (; at + width<T> <= count; at += width<T>) {
-        column(Vec<T>{}, data + at);
+    for (T* const end = data + count; data < end; data += width<T>) {
+        column_in_place<Radix, Scaled, Vec<T>>(data, gap, scale, subtract);
         ahead.fetch<lines_to_fetch<Radix>>();
     }
-    for (; at < count; ++at) column(T{}, data + at);
     lookahead = ahead;
+}
+
+template <int Radix, class T>
+FJLT_OUTLINE void scalar_pass(T* data, Index gap, Index count, T scale) {
+    for (Index at = 0; at < count; ++at) {
+        column_in_place<Radix, true, T>(data + at, gap, scale, {});
+        FJLT_KEEP_SCALAR();
+    }
+}
+
+template <class T>
+using Pass = void (*)(T* data, Index gap, Index count, T scale, Lookahead&);
+
+// The radix is 4, 8 or 16.
+template <class T>
+FJLT_OUTLINE Pass<T> pass_of(Index radix, bool scaled) {
+    static constexpr Pass<T> passes[][2] = {
+        {pass<4, false, T>, pass<4, true, T>}, {pass<8, false, T>, pass<8, true, T>}, {pass<16, false, T>, pass<16, true, T>}};
+    return passes[radix / 8][scaled];
 }
 
 // Signs and the lowest row-index bits of a panel.
 template <int Radix, class T>
-void first_panel_pass(Panel<const T> in, Panel<T> out, Index rows, Index lanes, Signs signs, T scale) {
+FJLT_OUTLINE void first_panel_pass(Panel<const T> in, Panel<T> out, Index rows, Index lanes, Signs signs, T scale) {
     const Subtract<T> subtract;
     // Short rows far apart defeat the processor's own prefetching.
     const bool scattered = in.stride != lanes && lanes * sizeof(T) <= 8 * cache_line;
@@ -131,7 +154,10 @@ void first_panel_pass(Panel<const T> in, Panel<T> out, Index rows, Index lanes, 
                 for (Index at = 0; at < lanes; at += cache_line / sizeof(T)) __builtin_prefetch(in.row(start + i) + at, 0, 2);
         Index at = 0;
         for (; at + width<T> <= lanes; at += width<T>) column(Vec<T>{}, at);
-        for (; at < lanes; ++at) column(T{}, at);
+        for (; at < lanes; ++at) {
+            column(T{}, at);
+            FJLT_KEEP_SCALAR();
+        }
     }
 }
 
@@ -143,17 +169,17 @@ Index unaligned_head(const T* run, Index count) {
 
 // Combines `radix` transformed parts of `part` rows each, for the rows [begin, end) of a part.
 template <class T>
-void combine(Panel<T> panel, Index lanes, Index radix, Index part, Index begin, Index end, T scale, Lookahead& ahead) {
-    with_radix(radix, [&](auto r) {
-        with_flag(scale != 1, [&](auto scaled) {
-            const Index run = panel.stride == lanes ? end - begin : 1;
-            for (Index row = begin; row < end; row += run) {
-                const Index head = unaligned_head(panel.row(row), run * lanes);
-                if (head) pass<r, scaled>(panel.row(row), part * panel.stride, head, scale, ahead);
-                pass<r, scaled>(panel.row(row) + head, part * panel.stride, run * lanes - head, scale, ahead);
-            }
-        });
-    });
+FJLT_OUTLINE void combine(Panel<T> panel, Index lanes, Index radix, Index part, Index begin, Index end, T scale, Lookahead& ahead) {
+    const Pass<T> vectors = pass_of<T>(radix, scale != 1);
+    const auto singly = radix == 4 ? scalar_pass<4, T> : radix == 8 ? scalar_pass<8, T> : scalar_pass<16, T>;
+    const Index run = panel.stride == lanes ? end - begin : 1, count = run * lanes, gap = part * panel.stride;
+    for (Index row = begin; row < end; row += run) {
+        T* const data = panel.row(row);
+        const Index head = unaligned_head(data, count), tail = (count - head) & (width<T> - 1);
+        if (head) singly(data, gap, head, scale);
+        vectors(data + head, gap, count - head - tail, scale, ahead);
+        if (tail) singly(data + count - tail, gap, tail, scale);
+    }
 }
 
 // Radix 16 saves a pass, but only at short gaps: sixteen rows 4096 bytes apart share one cache set.
@@ -166,24 +192,21 @@ inline Index last_radix(Index units, bool plain) {
 
 // out = scale * H * signs * in, with H unnormalised, on each block of n of the `total` rows. `in` may be `out`.
 template <class T>
-void hadamard(Panel<const T> in, Panel<T> out, Index lanes, Index n, Index total, Signs signs, T scale, Lookahead& ahead) {
+FJLT_OUTLINE void hadamard(Panel<const T> in, Panel<T> out, Index lanes, Index n, Index total, Signs signs, T scale, Lookahead& ahead) {
     using namespace detail;
-    const bool plain = lanes == 1 && in.stride == 1 && out.stride == 1 && n >= width<T> && signs.first % n == 0;
+    const bool plain = lanes == 1 && in.stride == 1 && out.stride == 1 && n >= width<T> && (signs.first & (n - 1)) == 0;
     const Index units = plain ? n / width<T> : n;
     if (plain && units <= 16) {
         with_radix(units, [&](auto r) {
-            with_flag(bool(signs), [&](auto is_signed) {
-                with_flag(scale != 1, [&](auto scaled) {
-                    first_pass<r, is_signed, scaled>(in.data, out.data, total, signs, scale, ahead);
-                });
-            });
+            with_flag(bool(signs), [&](auto is_signed) { first_pass<r, is_signed>(in.data, out.data, total, signs, scale, ahead); });
         });
     } else if (!plain && units <= 8) {
         with_radix<8>(units, [&](auto r) { first_panel_pass<r>(in, out, total, lanes, signs, scale); });
     } else {
         // Depth first: finish what fits in the nearest cache before moving on.
-        const Index radix = last_radix(units, plain), part = n / radix;
-        const Index fitting = level1_bytes / Index(n * lanes * sizeof(T)), chunk = n * std::max<Index>(fitting, 1);
+        const Index radix = last_radix(units, plain), part = n >> log2_exact(radix);
+        const Index fitting = (lanes == 1 ? level1_bytes : level1_bytes / lanes) / Index(sizeof(T)) >> log2_exact(n);
+        const Index chunk = n * std::max<Index>(fitting, 1);
         for (Index start = 0; start < total; start += chunk) {
             const Index end = std::min(total, start + chunk);
             hadamard(in.from(start), out.from(start), lanes, part, end - start, signs + start, T(1), ahead);
@@ -194,7 +217,7 @@ void hadamard(Panel<const T> in, Panel<T> out, Index lanes, Index n, Index total
 
 // One long block, shared among threads and open to interruption.
 template <class T>
-void hadamard_long(Panel<const T> in, Panel<T> out, Index lanes, Index n, Signs signs, T scale, const Threads& threads) {
+FJLT_OUTLINE void hadamard_long(Panel<const T> in, Panel<T> out, Index lanes, Index n, Signs signs, T scale, const Threads& threads) {
     constexpr Index most_entries_per_task = Index(1) << 22;
     Index part = n;
     while (part >= 8 && (n / part < threads.count || part * lanes > most_entries_per_task)) part /= 8;

@@ -2,10 +2,12 @@
 // through its reducer into one short vector, the next stage's input. fjlt.stages defines each part.
 #pragma once
 
+#include <memory>
 #include <variant>
 #include <vector>
 
 #include "../base/arrays.hpp"
+#include "../base/lazy.hpp"
 #include "../base/signs.hpp"
 
 namespace fjlt {
@@ -25,6 +27,13 @@ struct Hadamard {
 
 struct Givens {
     std::vector<double> cosines, sines;
+    std::vector<float> rounded_cosines{cosines.begin(), cosines.end()}, rounded_sines{sines.begin(), sines.end()};
+
+    template <class T>
+    std::pair<const T*, const T*> tables() const {
+        if constexpr (sizeof(T) == 4) return {rounded_cosines.data(), rounded_sines.data()};
+        else return {cosines.data(), sines.data()};
+    }
 };
 
 struct Fold {
@@ -35,6 +44,8 @@ struct Fold {
 
 struct Sample {
     std::vector<std::uint32_t> within_block, block_bits;
+    // Set if the blocks are summed in pairs and then scaled by it, which gives the bits of the untrimmed transform.
+    double pairwise_scale = 0;
 };
 
 struct SparseMatrix {
@@ -56,7 +67,12 @@ struct Stage {
     std::vector<Step> steps;
     Reducer reducer;
 
-    Index blocks() const { return ceil_div(inputs, block); }
+    Index blocks() const { return inputs <= block ? 1 : ceil_div(inputs, block); }
+
+    double pairwise_scale() const {
+        const auto* sample = std::get_if<Sample>(&reducer);
+        return sample ? sample->pairwise_scale : 0;
+    }
 
     // The stage's one step, if its last butterflies can go straight into the fold.
     const Hadamard* step_fused_with_fold() const {
@@ -68,10 +84,10 @@ struct Stage {
 
     // Blocks are summed in spans, and spans in order, however many threads share the work.
     Index blocks_per_span() const {
-        if (std::holds_alternative<HashedSigns>(reducer)) return blocks();
+        if (std::holds_alternative<HashedSigns>(reducer) || pairwise_scale() || inputs <= 1 << 17) return blocks();
         return ceil_div(std::max(Index(1) << 17, 16 * outputs), block);
     }
-    Index spans() const { return ceil_div(blocks(), blocks_per_span()); }
+    Index spans() const { return inputs <= 1 << 17 ? 1 : ceil_div(blocks(), blocks_per_span()); }
 };
 
 namespace detail {
@@ -86,17 +102,17 @@ bool rises_from_zero_to(const std::vector<I>& starts, Index end) {
     return !starts.empty() && starts.front() == 0 && Index(starts.back()) == end && std::is_sorted(starts.begin(), starts.end());
 }
 
-inline void validate(const Stage& stage, const Hadamard& step) {
+FJLT_COLD inline void validate(const Stage& stage, const Hadamard& step) {
     require(is_power_of_two(step.size), "a Hadamard size must be a power of two");
     require(step.offset >= 0 && step.size <= stage.block && step.offset <= stage.block - step.size, "a Hadamard step leaves its block");
     require(step.signs.absent_or_covers(stage.blocks() * step.size), "too few signs for a Hadamard step");
 }
 
-inline void validate(const Stage& stage, const Givens& step) {
+FJLT_COLD inline void validate(const Stage& stage, const Givens& step) {
     require(step.cosines.size() == step.sines.size() && Index(step.sines.size()) <= stage.block / 2, "too many rotations for the block");
 }
 
-inline void validate(const Stage& stage, const Fold& fold) {
+FJLT_COLD inline void validate(const Stage& stage, const Fold& fold) {
     const Index padded = stage.blocks() * stage.block;
     require(is_power_of_two(stage.outputs) && stage.block % stage.outputs == 0, "a fold's length must be a power of two that divides the block");
     require(!fold.signs.bytes.empty() && fold.signs.absent_or_covers(padded), "too few signs for a fold");
@@ -108,20 +124,20 @@ inline void validate(const Stage& stage, const Fold& fold) {
     require(std::find(filled.begin(), filled.end(), false) == filled.end(), "a fold's order must be a permutation of each block");
 }
 
-inline void validate(const Stage& stage, const Sample& sample) {
+FJLT_COLD inline void validate(const Stage& stage, const Sample& sample) {
     require(Index(sample.within_block.size()) == stage.outputs && sample.block_bits.size() == sample.within_block.size() &&
                 all_below(sample.within_block, stage.block),
             "a sampled row is out of range");
 }
 
-inline void validate(const Stage& stage, const SparseMatrix& matrix) {
+FJLT_COLD inline void validate(const Stage& stage, const SparseMatrix& matrix) {
     require(stage.blocks() == 1 && Index(matrix.row_starts.size()) == stage.outputs + 1 &&
                 matrix.weights.size() == matrix.columns.size() && rises_from_zero_to(matrix.row_starts, matrix.columns.size()) &&
                 all_below(matrix.columns, stage.block),
             "a sparse matrix does not match its stage");
 }
 
-inline void validate(const Stage& stage, const HashedSigns& hashed) {
+FJLT_COLD inline void validate(const Stage& stage, const HashedSigns& hashed) {
     const auto& starts = hashed.band_starts;
     require(rises_from_zero_to(starts, stage.outputs) && std::adjacent_find(starts.begin(), starts.end()) == starts.end(),
             "the bands must divide the outputs among them");
@@ -133,7 +149,15 @@ struct Program {
     std::vector<Stage> stages;
     double scale;
 
-    Program(std::vector<Stage> stages_, double scale_) : stages(std::move(stages_)), scale(scale_) {
+    // What faster routes derive from the stages when they are first taken.
+    struct Derived {
+        Lazy abreast[2][2];  // by precision and direction
+        Lazy sign_patterns, kept_columns;
+        std::atomic<Index> columns_computed{0};
+    };
+    std::shared_ptr<Derived> derived = std::make_shared<Derived>();
+
+    FJLT_COLD Program(std::vector<Stage> stages_, double scale_) : stages(std::move(stages_)), scale(scale_) {
         require(!stages.empty(), "a program needs a stage");
         Index inputs = stages.front().inputs;
         for (const Stage& stage : stages) {
@@ -144,6 +168,7 @@ struct Program {
             auto validate = [&](const auto& part) { detail::validate(stage, part); };
             for (const Step& step : stage.steps) std::visit(validate, step);
             std::visit(validate, stage.reducer);
+            require(!stage.pairwise_scale() || &stage == &stages.front(), "only the first stage can sum in pairs");
             inputs = stage.outputs;
         }
     }
@@ -157,11 +182,14 @@ struct Program {
         return result;
     }
 
-    // Irregular sums vectorise only across vectors.
+    // Irregular sums vectorise only across vectors, which pays unless they are few beside a long transform.
     bool prefers_lanes() const {
-        return std::any_of(stages.begin(), stages.end(), [](const Stage& stage) {
-            return std::holds_alternative<SparseMatrix>(stage.reducer) || std::holds_alternative<HashedSigns>(stage.reducer);
-        });
+        for (const Stage& stage : stages) {
+            if (std::holds_alternative<HashedSigns>(stage.reducer)) return true;
+            const auto* matrix = std::get_if<SparseMatrix>(&stage.reducer);
+            if (matrix && Index(matrix->columns.size()) * (inputs() <= 8192 ? 16 : 4) >= inputs()) return true;
+        }
+        return false;
     }
 };
 

@@ -69,12 +69,13 @@ FJLT_INLINE void for_each_entry(const Fold& fold, BlockPlace place, Visit&& visi
 }
 
 template <class T, class Kind>
-void reduce_entries(const Kind& reducer, BlockPlace place, const T* block, T* sum, bool fresh) {
+FJLT_OUTLINE void reduce_entries(const Kind& reducer, BlockPlace place, const T* block, T* sum, bool fresh) {
     const Index lanes = place.lanes;
     if (fresh) std::fill_n(sum, place.stage.outputs * lanes, T(0));
     auto run = [&](auto count) {
         for_each_entry<T>(reducer, place, [&](Index output, Index input, T weight) {
             add_row(sum + output * count, block + input * count, weight, count);
+            FJLT_KEEP_SCALAR();
         });
     };
     if (lanes == 1) run(std::integral_constant<Index, 1>{});
@@ -89,7 +90,27 @@ void reduce(const Kind& reducer, BlockPlace place, const T* block, T* sum, bool 
 }
 
 template <class T>
-void reduce(const Sample& sample, BlockPlace place, const T* __restrict block, T* __restrict sum, bool fresh, Lookahead&) {
+FJLT_OUTLINE void reduce(const SparseMatrix& matrix, BlockPlace place, const T* block, T* sum, bool, Lookahead&) {
+    const std::uint32_t* columns = matrix.columns.data();
+    const float* weights = matrix.weights.data();
+    const Index lanes = place.lanes;
+    auto run = [&](auto zero, Index lane) __attribute__((always_inline)) {
+        for (Index row = 0; row < place.stage.outputs; ++row) {
+            auto total = zero;
+            for (Index at = matrix.row_starts[row], end = matrix.row_starts[row + 1]; at < end; ++at) {
+                total += T(weights[at]) * load<decltype(zero)>(block + columns[at] * lanes + lane);
+                FJLT_KEEP_SCALAR();
+            }
+            store(sum + row * lanes + lane, total);
+        }
+    };
+    if (lanes == 1) run(T{}, 0);
+    else
+        for (Index lane = 0; lane < lanes; lane += width<T>) run(Vec<T>{}, lane);
+}
+
+template <class T>
+FJLT_OUTLINE void reduce(const Sample& sample, BlockPlace place, const T* __restrict block, T* __restrict sum, bool fresh, Lookahead&) {
     if (place.stage.blocks() > 1) return reduce_entries(sample, place, block, sum, fresh);
     const std::uint32_t* rows = sample.within_block.data();
     const Index outputs = place.stage.outputs, lanes = place.lanes;
@@ -101,7 +122,7 @@ void reduce(const Sample& sample, BlockPlace place, const T* __restrict block, T
 }
 
 template <class T>
-void reduce(const Fold& fold, BlockPlace place, const T* block, T* sum, bool fresh, Lookahead& lookahead) {
+FJLT_OUTLINE void reduce(const Fold& fold, BlockPlace place, const T* block, T* sum, bool fresh, Lookahead& lookahead) {
     const Stage& stage = place.stage;
     if (place.lanes > 1 || stage.outputs < Fold::group || !fold.order.empty()) return reduce_entries(fold, place, block, sum, fresh);
     if (fresh) std::fill_n(sum, stage.outputs, T(0));
@@ -119,7 +140,7 @@ void reduce(const Fold& fold, BlockPlace place, const T* block, T* sum, bool fre
 
 // The last butterflies of a block, across its Radix parts, go straight into a permuting fold of the same length.
 template <int Radix, bool Fresh, class T>
-void combine_and_fold(const Fold& fold, BlockPlace place, const T* block, T* sum, Lookahead& lookahead) {
+FJLT_OUTLINE void combine_and_fold(const Fold& fold, BlockPlace place, const T* block, T* sum, Lookahead& lookahead) {
     const Index start = place.number * place.stage.block, lanes = place.lanes;
     const Index part = place.stage.block / Radix, groups = part / Fold::group;
     const std::uint32_t* order = fold.order.data() + start / Fold::group;
@@ -160,12 +181,36 @@ void combine_and_fold(const Fold& fold, BlockPlace place, const T* block, T* sum
 }
 
 template <class T, class Kind>
+FJLT_OUTLINE void expand_entries(const Kind& reducer, BlockPlace place, const T* sum, T* block) {
+    std::fill_n(block, place.stage.block * place.lanes, T(0));
+    auto run = [&](auto lanes) {
+        for_each_entry<T>(reducer, place, [&](Index output, Index input, T weight) {
+            add_row(block + input * lanes, sum + output * lanes, weight, lanes);
+            FJLT_KEEP_SCALAR();
+        });
+    };
+    if (place.lanes == 1) run(std::integral_constant<Index, 1>{});
+    else run(place.lanes);
+}
+
+template <class T, class Kind>
 void expand(const Kind& reducer, BlockPlace place, const T* sum, T* block) {
-    const Index lanes = place.lanes;
-    std::fill_n(block, place.stage.block * lanes, T(0));
-    for_each_entry<T>(reducer, place, [&](Index output, Index input, T weight) {
-        add_row(block + input * lanes, sum + output * lanes, weight, lanes);
-    });
+    expand_entries(reducer, place, sum, block);
+}
+
+template <class T>
+FJLT_OUTLINE void expand(const Fold& fold, BlockPlace place, const T* sum, T* block) {
+    const Stage& stage = place.stage;
+    if (place.lanes > 1 || stage.outputs < Fold::group) return expand_entries(fold, place, sum, block);
+    const Index start = place.number * stage.block, groups = stage.block / Fold::group, mask = stage.outputs - 1;
+    const std::uint32_t* order = fold.order.empty() ? nullptr : fold.order.data() + start / Fold::group;
+    const std::uint8_t* signs = fold.signs.bytes.data() + start / 8;
+    for (Index group = 0; group < groups; ++group, block += Fold::group) {
+        const std::size_t to = (order ? order[group] : group) * Fold::group;
+        // Added to zero as in expand_entries, which settles the sign of a zero.
+        FJLT_UNROLL for (int at = 0; at < Fold::group; at += width<T>)
+            store(block + at, multiply_add(load<Vec<T>>(sum + (to & mask) + at), Signs{signs + to / 8, 0}.vector<T>(at), Vec<T>{}));
+    }
 }
 
 }  // namespace fjlt

@@ -1,5 +1,6 @@
 """Runs a list of stages, or their transpose, on any array."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -12,6 +13,7 @@ from fjlt.base.runtime import core, thread_count
 from fjlt.engine.array_stages import ArrayStage, Dense
 from fjlt.engine.request import Request
 from fjlt.engine.stages import Blockwise
+from fjlt.engine.trimming import trimmed
 
 Stage = Blockwise | ArrayStage | Dense
 
@@ -23,6 +25,12 @@ _TILE_PRODUCTS = 1 << 33  # a BLAS call cannot be interrupted, so each stays wel
 
 def _core_reads(dtype: np.dtype[Any]) -> bool:
     return dtype.isnative and dtype.char != "g"
+
+
+def _surely_finite(x: Any, threads: int) -> bool:
+    """A quick look at packed floats. False also if `x` is anything else."""
+    packed = type(x) is np.ndarray and x.dtype in _FLOATS and x.flags.forc and x.flags.aligned
+    return packed and x.size > 1 and core().all_finite(x.ravel("K"), threads)
 
 
 def tiles(x: Any, out: np.ndarray, axis: int, rows: int) -> Iterator[tuple[Any, np.ndarray]]:
@@ -46,36 +54,44 @@ def tiles(x: Any, out: np.ndarray, axis: int, rows: int) -> Iterator[tuple[Any, 
 class _Fused:
     """Consecutive `Blockwise` stages, as one native program."""
 
-    def __init__(self, stages: Sequence[Blockwise]) -> None:
+    def __init__(self, stages: Sequence[Blockwise], trim: bool) -> None:
         self.inputs, self.outputs = stages[0].inputs, stages[-1].outputs
-        self.program = core().Program(
-            [stage.native() for stage in stages], math.prod(s.scale for s in stages)
-        )
+        self._stages = stages
+        self._trimmed = trimmed(stages[0]) if trim else None
+        self.program = self._native([*self._trimmed, *stages[1:]] if self._trimmed else stages)
+
+    @staticmethod
+    def _native(stages: Sequence[Blockwise]) -> Any:
+        return core().Program([stage.native() for stage in stages], math.prod(s.scale for s in stages))
+
+    @functools.cached_property
+    def for_adjoint(self) -> Any:
+        """Untrimmed: the transpose of a trimmed transform would add in another order."""
+        return self._native(self._stages) if self._trimmed else self.program
 
     def run(self, rows: Any, out: np.ndarray, transposed: bool, first: int, threads: int) -> bool:
+        program = self.for_adjoint if transposed else self.program
         if isinstance(rows, np.ndarray):
             rows = rows if _core_reads(rows.dtype) else rows.astype(out.dtype)
-            return self.program.run_dense(rows, out, 1, transposed, first, threads)
+            return program.run_dense(rows, out, 1, transposed, first, threads)
         rows = rows if rows.has_sorted_indices else rows.sorted_indices()
-        index_dtype = np.promote_types(rows.indptr.dtype, rows.indices.dtype)
+        index_dtype = np.int32 if rows.indptr.dtype == rows.indices.dtype == np.int32 else np.int64
         arrays = zip(
             (rows.indptr, rows.indices, rows.data), (index_dtype, index_dtype, out.dtype), strict=True
         )
         starts, columns, values = (np.require(array, dtype, ["C", "A"]) for array, dtype in arrays)
-        return self.program.run_sparse(
-            starts, columns, values, rows.shape[1], out, transposed, first, threads
-        )
+        return program.run_sparse(starts, columns, values, rows.shape[1], out, transposed, first, threads)
 
 
 class Executor:
-    """A product of stages, ready to run."""
+    """A product of stages, ready to run. `trim` skips butterflies whose results nothing reads."""
 
-    def __init__(self, stages: Sequence[Stage]) -> None:
+    def __init__(self, stages: Sequence[Stage], trim: bool = True) -> None:
         self.inputs, self.outputs = stages[0].inputs, stages[-1].outputs
         self._parts: list[Any] = []
         for native, run in itertools.groupby(stages, lambda stage: isinstance(stage, Blockwise)):
             group: list[Any] = list(run)
-            self._parts += [_Fused(group)] if native else group
+            self._parts += [_Fused(group, trim)] if native else group
         only = self._parts[0] if len(self._parts) == 1 else None
         self._program = only.program if isinstance(only, _Fused) else None
         self._matrix = only if isinstance(only, Dense) else None
@@ -115,7 +131,7 @@ class Executor:
         threads = thread_count(request.threads)
 
         overlaps = out is not None and np.may_share_memory(x if isinstance(x, np.ndarray) else x.data, out)
-        if check_finite and (overlaps or not self._carries_nan):
+        if check_finite and (overlaps or not self._carries_nan) and not _surely_finite(x, threads):
             validation.require_finite(x, name)
         if overlaps and not (isinstance(x, np.ndarray) and validation.is_same_view(x, out)):
             x = x.copy()
@@ -149,7 +165,8 @@ class Executor:
                 x, out, axis = x.reshape(1, -1), out[None], 1
             x, out, axis = scipy.sparse.csr_array(x if axis else x.T), out if axis else out.T, 1
         elif self._program is not None and _core_reads(x.dtype):
-            return self._program.run_dense(x, out, axis, transposed, first, threads)
+            program = self._parts[0].for_adjoint if transposed else self._program
+            return program.run_dense(x, out, axis, transposed, first, threads)
 
         parts = self._parts[::-1] if transposed else self._parts
         rows = self._rows_per_tile(x, out, axis)

@@ -25,6 +25,10 @@ def padded_length(d: int, block: int) -> int:
     return -(-d // block) * block
 
 
+def _packed(array: Any, dtype: type) -> np.ndarray:
+    return np.require(array, dtype, ["C", "A"])
+
+
 @dataclass(frozen=True, eq=False)
 class Hadamard:
     """The step H D on `size` entries from `offset` of each block.
@@ -38,7 +42,9 @@ class Hadamard:
     scale: float | None = None
 
     def native(self) -> Any:
-        return core().Hadamard(self.offset, self.size, self.signs, self.scale or self.size**-0.5)
+        return core().Hadamard(
+            self.offset, self.size, _packed(self.signs, np.uint8), self.scale or self.size**-0.5
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +54,7 @@ class Givens:
     angles: np.ndarray
 
     def native(self) -> Any:
-        return core().Givens(np.cos(self.angles), np.sin(self.angles))
+        return core().Givens(*(_packed(part(self.angles), np.float64) for part in (np.cos, np.sin)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +66,7 @@ class Fold:
     order: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint32))
 
     def native(self, block: int) -> Any:
-        return core().Fold(self.signs, self.order)
+        return core().Fold(_packed(self.signs, np.uint8), _packed(self.order, np.uint32))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +80,21 @@ class Sample:
         return len(self.rows)
 
     def native(self, block: int) -> Any:
+        return core().Sample(*self._places(block))
+
+    def _places(self, block: int) -> tuple[np.ndarray, np.ndarray]:
         block_bits, within_block = np.divmod(self.rows, np.int64(block))
-        return core().Sample(within_block.astype(np.uint32), block_bits.astype(np.uint32))
+        return within_block.astype(np.uint32), block_bits.astype(np.uint32)
+
+
+@dataclass(frozen=True, eq=False)
+class PairwiseSample(Sample):
+    """`Sample` times `scale`, summed in the order of the butterflies: it has the whole transform's bits."""
+
+    scale: float
+
+    def native(self, block: int) -> Any:
+        return core().Sample(*self._places(block), self.scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +108,7 @@ class SparseMatrix:
     def native(self, block: int) -> Any:
         row_starts = np.searchsorted(self.positions, np.arange(self.outputs + 1) * block)
         columns = (self.positions % block).astype(np.uint32)
-        return core().SparseMatrix(row_starts, columns, self.weights.astype(np.float32))
+        return core().SparseMatrix(_packed(row_starts, np.int64), columns, self.weights.astype(np.float32))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +138,10 @@ class Blockwise:
 
     @property
     def may_skip_inputs(self) -> bool:
-        return isinstance(self.reducer, SparseMatrix)
+        if not isinstance(self.reducer, SparseMatrix):
+            return False
+        spreads = any(isinstance(step, Hadamard) and step.size == self.block for step in self.steps)
+        return not (spreads and len(self.reducer.positions))
 
     def native(self) -> Any:
         steps = [step.native() for step in self.steps]
