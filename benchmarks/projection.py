@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import fht_cpu
 import numpy as np
-import scipy.sparse
+from everyday import hashed_rows
 from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
 from timing import Table, at_least, at_most, duration, race, random_matrix
 
@@ -81,11 +81,8 @@ def main_shapes() -> None:
 
 def other_cases() -> None:
     table = Table("Other cases", "case", "fjlt", "scikit-learn")
-    rng, n, d = np.random.default_rng(0), 20_000, 2**20
-    columns = np.sort(rng.integers(d, size=(n, 100), dtype=np.int32)).ravel()
-    starts = np.arange(n + 1, dtype=np.int32) * 100
-    X = scipy.sparse.csr_matrix((random_matrix(n, 100).ravel(), columns, starts), shape=(n, d))
-    T = fjlt.plan(d, 1024, "sparse")
+    X = hashed_rows()
+    T = fjlt.plan(X.shape[1], 1024, "sparse")
     peers = {
         dense: SparseRandomProjection(1024, dense_output=dense, random_state=0).fit(X)
         for dense in (True, False)
