@@ -2,6 +2,7 @@ import ast
 import importlib.util
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import fjlt
@@ -69,7 +70,7 @@ def test_the_main_job_loads_only_what_it_needs(python):
         set(line.split())
         for line in python("""
             import sys, numpy as np, fjlt
-            fjlt.project(np.ones(4096), 512), fjlt.project([[1.0] * 100], 10), fjlt.fwht(np.ones(8))
+            fjlt.project(np.ones(4096), 512), fjlt.project([[1.0] * 1000], 200), fjlt.fwht(np.ones(8))
             print(*sys.modules)
             from fjlt.cli import main
             np.save("in.npy", np.ones((3, 1000)))
@@ -81,6 +82,7 @@ def test_the_main_job_loads_only_what_it_needs(python):
     )
     assert "fjlt._core" in dense
     assert not {"scipy", "click", "tqdm", "fjlt.diagnostics", "fjlt.io", "fjlt.linalg"} & dense
+    assert "numpy.random" not in dense or np.__version__ < "2"  # NumPy 1 imports it itself
     assert not {"scipy", "fjlt.linalg", "fjlt.neighbors", "fjlt.cli.report"} & command
     assert not set(EXTRAS.split()) & with_linalg
 

@@ -101,7 +101,7 @@ REFUSED = {
     "pandas sparse gaps": (lambda: sparse_frame(np.where(HOLE, np.nan, X), np.nan), MISSING),
     "Polars null": (lambda: need("polars").from_arrow(arrow_table(HOLE)), MISSING),
     "Arrow null": (lambda: arrow_table(HOLE), MISSING),
-    "pandas text": (lambda: frame().assign(c="3"), "column 'c' of . holds str"),
+    "pandas text": (lambda: frame().assign(c="three"), "column 'c' of . holds str"),
     "pandas dates": (lambda: frame().assign(c=np.datetime64("2020-01-01")), "column 'c' of . holds datetime"),
     "Polars lazy": (lambda: need("polars").from_arrow(arrow_table()).lazy(), r"\.collect\(\)"),
     "ragged vectors": (lambda: need("pandas").Series([*X[:23], X[23, :7]]), "row 23 has 7"),
@@ -148,6 +148,7 @@ FUNCTIONS = {
     "inverse_transform": lambda x: (
         estimator("FastRandomProjection", 8, random_state=0).fit(np.eye(20)).inverse_transform(x)
     ),
+    "FastPCA": lambda x: estimator("FastPCA", 3, random_state=0).fit(x).transform(x),
     "NeighborsTransformer": lambda x: estimator("NeighborsTransformer", n_neighbors=2).fit_transform(x).data,
 }
 DENSE_ONLY = {"fwht", "trimmed_fft"}
@@ -201,7 +202,9 @@ def test_every_function_refuses_by_name(kind):
             pytest.fail(f"{function} accepted it")
 
 
-@pytest.mark.parametrize("function", ["project", "distortion of", "certify", "svd", "lstsq", "Index"])
+@pytest.mark.parametrize(
+    "function", ["project", "distortion of", "certify", "svd", "lstsq", "Index", "FastRandomProjection"]
+)
 @pytest.mark.parametrize("make", [frame, sparse_frame])
 def test_nan_in_a_frame_is_named_by_row_and_column(function, make):
     with pytest.raises(ValueError, match=r"row 13\b.*column 5\b"):
@@ -253,6 +256,13 @@ def test_a_sparse_frame_is_never_made_dense():
 def test_estimators_keep_the_names_of_any_frame():
     for table in (frame().convert_dtypes(), sparse_frame(), made("Polars")):
         assert list(estimator("FastRandomProjection", 4).fit(table).feature_names_in_) == NAMES
+
+
+def test_estimators_still_read_numbers_written_as_text():
+    written = frame().astype({"c": str})
+    np.testing.assert_allclose(
+        outcome("FastRandomProjection", written), expected("FastRandomProjection", False)
+    )
 
 
 def test_a_tensor_without_values_is_refused():

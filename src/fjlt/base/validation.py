@@ -133,6 +133,8 @@ def require_finite(x: Any, name: str = "X") -> None:
     if x.dtype.kind in "biu":
         return
     if is_sparse(x):
+        if x.format in ("csr", "csc") and np.isfinite(x.data).all():
+            return
         entries = x.tocoo()
         bad = ~np.isfinite(entries.data)
         if bad.any():
