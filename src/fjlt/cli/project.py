@@ -1,6 +1,9 @@
 """``fjlt project``."""
 
 import importlib
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +15,7 @@ from fjlt.cli.console import counted, say
 from fjlt.cli.inputs import count_rows, naming_rows, open_input, require_width, streamed
 from fjlt.cli.outputs import Outputs, writing
 from fjlt.dimensions import choose_k, law_of
-from fjlt.io import STANDARD_OUTPUT, ReadOptions, Source, output_format
+from fjlt.io import STANDARD_OUTPUT, ReadOptions, Sink, Source, output_format
 from fjlt.io.opening import format_by_name, split_dataset
 from fjlt.io.source import batch_rows
 from fjlt.maps import laws
@@ -129,15 +132,37 @@ def _project_here(
     k, dtype = transform.shape[0], result_dtype(source.dtype)
     sink = outputs.sink(names[1], k, dtype, source=source, vector=source.vector and source.rows == 1)
     sample = None if report is None else importlib.import_module("fjlt.cli.sample").Sample(source, k)
-    with streamed(source, batch_rows(k, dtype), "projecting") as batches:
+    with (
+        streamed(source, batch_rows(k, dtype), "projecting") as batches,
+        _writing_behind(sink, names[1]) as write,
+    ):
         for start, batch in batches:
             with naming_rows(source, start):
                 images = transform.apply(batch.values, threads=threads)
-            sink.write(images, batch.ids, batch.text)
+            write(images, batch.ids, batch.text)
             if sample is not None:
                 sample.add(batch, images)
     if report is not None and sample is not None:
         sample.write_report(outputs.draft(report), names, transform, transform.norm)
+
+
+@contextmanager
+def _writing_behind(sink: Sink, name: str) -> Iterator[Callable[..., None]]:
+    """`sink.write` in a thread, so that one batch is written while the next is projected."""
+    if name == STANDARD_OUTPUT:  # a pipe may block for good, and Ctrl-C reaches only this thread
+        yield sink.write
+        return
+    pending: list[Future[None]] = []
+
+    def write(*rows: Any) -> None:
+        if pending:
+            pending.pop().result()
+        pending.append(pool.submit(sink.write, *rows))
+
+    with ThreadPoolExecutor(1, thread_name_prefix="fjlt-write") as pool:
+        yield write
+        if pending:
+            pending.pop().result()
 
 
 def _describe(transform: Transform, n: int, failure: float) -> str:

@@ -29,20 +29,21 @@ def stream_rows(file: IO[bytes], rows: int, width: int, stored: np.dtype) -> Bat
 def _stream_mapped(file: IO[bytes], rows: int, width: int, stored: np.dtype) -> Batches:
     """Rows without a copy. Each batch is a map of its own, so that its pages leave with it."""
     offset, row_bytes = file.tell(), width * stored.itemsize
-    settings: dict[str, int] = {"access": mmap.ACCESS_READ}
-    if populate := getattr(mmap, "MAP_POPULATE", 0):  # one call in place of a fault for every few pages
-        settings = {"flags": getattr(mmap, "MAP_SHARED", 0) | populate, "prot": getattr(mmap, "PROT_READ", 0)}
-    for start, stop in spans(rows, batch_rows(width, stored)):
+    for start, stop in spans(rows, 2 * batch_rows(width, stored)):
         first, last = offset + start * row_bytes, offset + stop * row_bytes
         if os.fstat(file.fileno()).st_size < last:
             raise ValueError("it ends early: it is truncated")
         before = first % mmap.ALLOCATIONGRANULARITY
         try:
-            window = mmap.mmap(file.fileno(), last - first + before, offset=first - before, **settings)
+            window = mmap.mmap(
+                file.fileno(), last - first + before, access=mmap.ACCESS_READ, offset=first - before
+            )
         except OSError:  # not every file system maps, and each map that is kept holds a file descriptor
             file.seek(first)
             block = read_block(file, (stop - start, width), stored)
         else:
+            if hasattr(mmap, "MADV_WILLNEED"):  # from the disk, while the batch before is at work
+                window.madvise(mmap.MADV_WILLNEED)
             block = np.frombuffer(window, stored, offset=before).reshape(-1, width)
         yield Batch(block, progress=stop / rows)
 

@@ -32,7 +32,7 @@ def mapped_copy(source: Source) -> Batch:
     with tempfile.TemporaryFile(buffering=0) as file:
         for batch in source.stream():
             try:
-                rest = memoryview(np.ascontiguousarray(batch.values).reshape(-1).view("u1"))
+                rest = np.ascontiguousarray(batch.values).reshape(-1).view("u1").data
                 while rest:
                     rest = rest[file.write(rest) :]
             except OSError as error:

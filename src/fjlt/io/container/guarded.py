@@ -53,7 +53,7 @@ def guarded_file(h5py: Any, path: Path) -> Iterator[Callable[..., Any]]:
 
     The calls run in a thread, where no signal handler can raise in the middle of one of HDF5's writes.
     """
-    existing, opened = path.exists(), []
+    existing, opened = path.exists(), list[Any]()
 
     def call(function: Callable[..., Any], *arguments: Any) -> Any:
         result = pool.submit(function, opened[0], *arguments).result()

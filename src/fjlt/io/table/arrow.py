@@ -176,7 +176,9 @@ def arrow_batch(
         return values if spell is None else spell(values)
 
     def numbers(position: int) -> Any:
-        values = None if layout.sparse else _numbers(column(position), layout.vector and layout.width)
+        values = (
+            None if layout.sparse else _numbers(column(position), layout.width if layout.vector else None)
+        )
         return _stored(column(position)).to_pylist() if values is None else values
 
     return typed_batch(layout, numbers, cells, done)

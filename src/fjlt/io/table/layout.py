@@ -133,7 +133,7 @@ def find_layout(rows: list[Record], options: ReadOptions) -> Layout:
     missing_name = ", which has no name for the first column" if short else ""
     notes.append("no header" if header is None else f"header: line {header.line}{missing_name}")
     notes[-1] += f" to {headers[-1].line}" if headers[1:] else ""
-    notes += columns.notes(vector and vector.width)
+    notes += columns.notes(vector.width if vector else None)
     if empty := [column for column in blank if names[column]]:
         notes.append(f"left out as empty: {columns.describe(empty)}")
     if boolean := [column for column in columns.data if truths[column]]:
