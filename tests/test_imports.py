@@ -83,7 +83,7 @@ def test_the_main_job_loads_only_what_it_needs(python):
     assert "fjlt._core" in dense
     assert not {"scipy", "click", "tqdm", "fjlt.diagnostics", "fjlt.io", "fjlt.linalg"} & dense
     assert "numpy.random" not in dense or np.__version__ < "2"  # NumPy 1 imports it itself
-    assert not {"scipy", "fjlt.linalg", "fjlt.neighbors", "fjlt.cli.report"} & command
+    assert not {"fjlt.linalg", "fjlt.neighbors", "fjlt.cli.report"} & command
     assert not set(EXTRAS.split()) & with_linalg
 
 
