@@ -1,6 +1,6 @@
 """`svd` over aspects, ranks, densities, precisions and layouts, against the fastest peer that is as accurate.
 
-A peer counts if its error is no more than 0.1% above ours, and its vectors are orthonormal to 1000 eps.
+A peer counts if its error is no more than 0.1% above ours, and its vectors are orthonormal to 100 eps.
 """
 
 import sys
@@ -102,7 +102,7 @@ def error_of(wide, factors, rank: int, eps: float) -> float:
     order = np.argsort(-factors[1])[:rank]
     U, s, V = (factor[..., order].astype(float) for factor in (factors[0], factors[1], factors[2].T))
     left, right = U.T @ U, V.T @ V
-    if not np.abs([left, right] - np.eye(rank)).max() < 1000 * eps:
+    if not np.abs([left, right] - np.eye(rank)).max() < 100 * eps:
         return np.inf
     whole = np.linalg.norm(wide.data if scipy.sparse.issparse(wide) else wide) ** 2
     lost = whole - 2 * np.einsum("ij,ij->j", U, wide @ V) @ s + s @ (left * right) @ s

@@ -92,17 +92,17 @@ def multiplied(block: np.ndarray, factor: np.ndarray, threads: int) -> np.ndarra
     return block
 
 
-def orthonormalize(block: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
+def orthonormalize(block: np.ndarray, gram: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
     """Change `block` in place, and give M and F: ``block @ M`` is orthonormal, and times F the old block.
 
-    Each round scales the columns to unit length and whitens them by the eigenvectors of their Gram matrix,
-    as in Stathopoulos and Wu's SVQB. Columns that are nearly orthogonal need none, whatever their lengths.
+    `gram` is its Gram matrix. Each round scales the columns to unit length and whitens them by the eigenvectors
+    of that, as in Stathopoulos and Wu's SVQB. Nearly orthogonal columns need none, whatever their lengths.
     """
     (m, k), limits = block.shape, np.finfo(block.dtype)
     identity = factor = np.eye(k, dtype=np.result_type(block.dtype, np.float64))
     shortest, first_lengths = np.sqrt(m * float(limits.tiny / limits.eps)), None
     for turn in range(_MOST_ROUNDS):
-        gram = DenseTile(block, threads=threads).gram()
+        gram = DenseTile(block, threads=threads).gram() if turn else gram
         lengths = np.maximum(np.sqrt(gram.diagonal().real), shortest)
         first_lengths = lengths if first_lengths is None else first_lengths
         cosines, is_null = gram / lengths / lengths[:, None], lengths == shortest

@@ -115,6 +115,8 @@ def _is_enough(
     lost = squares[rank:].sum() if norm is None else norm**2 - captured[-1]
     if latest <= 4 * eps * captured[-1] or not squares[rank - 1] > 0:
         return True
+    if latest > earlier / 4 and step == USUAL_STEPS:  # a flat spectrum, on which the two are level so far
+        return False
     missing = latest * latest / max(earlier, latest)
     top, rest = squares[:rank, None], squares[rank + _POWER_OVERSAMPLE :]
     return missing <= 1e-7 * lost + ((top - rest) * (rest / top) ** _POWER).sum() / _POWER_OVERSAMPLE

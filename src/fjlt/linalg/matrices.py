@@ -10,7 +10,7 @@ from fjlt.base import runtime, validation
 from fjlt.base.adapters import adapter_for
 from fjlt.linalg.operators import ImplicitOperator, Operator
 from fjlt.linalg.passes import Pass, TiledOperator, require_finite_chunk
-from fjlt.linalg.tiles import COPIED_ENTRIES, DenseTile, Reading, Tile, canonical, spans
+from fjlt.linalg.tiles import COPIED_ENTRIES, SMALL_ENTRIES, DenseTile, Reading, Tile, canonical, spans
 from fjlt.transform import Transform
 
 
@@ -30,15 +30,18 @@ class ArrayOperator(TiledOperator):
 
     def results(self, job: Pass, reading: Reading) -> Iterator[tuple[slice, Any]]:
         (m, n), columns = self.shape, slice(0, self.shape[1])
-        copies = self.holds_dense and reading.copies(self._A)
+        is_kept = not self.holds_dense or m * n < SMALL_ENTRIES
+        copies = not is_kept and reading.copies(self._A)
         for rows in spans(m, max(64, COPIED_ENTRIES // n) if copies else m):
-            tile = self._tile(reading, rows, columns) if self.holds_dense else self._sparse_tile(reading)
+            tile = self._kept_tile(reading) if is_kept else self._tile(reading, rows, columns)
             yield job.place(rows, columns), job.step(tile, rows, *job.given(rows, columns))
 
-    def _sparse_tile(self, reading: Reading) -> Tile:
-        """It is kept, since it holds the transpose."""
+    def _kept_tile(self, reading: Reading) -> Tile:
+        """A sparse matrix is transposed only once, and a small one centred only once."""
         if self._kept is None or self._kept[0] is not reading:
             tile = reading.tile(self._A, slice(None))
+            if isinstance(tile, DenseTile):
+                tile = DenseTile(tile.array(), threads=tile.threads)
             self._kept = reading, tile.T if self.flipped else tile
         return self._kept[1]
 

@@ -103,7 +103,7 @@ class TiledOperator(Operator):
     def gram(self) -> tuple[np.ndarray, float]:
         """BᴴB, and the squared norm of the means that were taken out only after squaring."""
         means = self.reading.means
-        if means is None or (self.is_dense and has_native_products(self.dtype, self.shape[1])):
+        if means is None or (self.is_dense and has_native_products(self.dtype, self.shape, self.shape[1])):
             return self.run(Pass(_gram, "nothing")), 0.0
         # Data near the origin are squared as they are, which spares a copy.
         early = means * [[not self.is_dense], [0]]

@@ -12,7 +12,7 @@ from fjlt.linalg.matrices import ArrayOperator
 from fjlt.linalg.operators import Operator
 from fjlt.linalg.passes import TiledOperator
 from fjlt.linalg.residuals import Factors
-from fjlt.linalg.tiles import SPARSE_FLOP, SPARSE_TERM
+from fjlt.linalg.tiles import SPARSE_FLOP, SPARSE_TERM, DenseTile
 from fjlt.planning import plan
 
 _LARGEST_PLAIN_SKETCH = 128  # up to here, a product with a random matrix is as fast as a fast map
@@ -44,16 +44,19 @@ def factorize(operator: Operator, rank: int, tol: float | None, settings: Settin
         return _by_lapack(operator).leading(rank if tol is None else operator.shape[1]), route
     if route == "gram":
         assert isinstance(operator, TiledOperator)
-        V = _gram_vectors(operator, rank, tol)
+        values, V = _gram_spectrum(operator, rank, tol)
         require_room(operator, V.shape[1], 0, "lower rank" if tol is None else "raise tol")
-        image = operator.times(V)
+        V *= phases(V).conj()
+        scales = np.maximum(values, np.finfo(V.dtype).eps * values[0] or 1).astype(V.real.dtype)
+        image = operator.times(V / scales)
     else:
         size = settings.size(rank, operator.shape[1])
         remedy = "lower rank or n_iter" if tol is None else "raise tol, or lower n_iter"
         require_room(operator, size, settings.effort.blocks, remedy)
         sketch = _sketch(operator, size, settings)
         V, image = krylov.leading_vectors(operator, sketch, rank, settings.effort, settings.threads)
-    return _along(V, image, settings.threads), route
+        scales = None
+    return _along(V, image, scales, settings.threads), route
 
 
 def require_room(operator: Operator, size: int, blocks: int, remedy: str) -> None:
@@ -117,8 +120,8 @@ def _by_lapack(operator: ArrayOperator) -> Factors:
     return Factors(U, s, Vt.conj().T)
 
 
-def _gram_vectors(operator: TiledOperator, least: int, tol: float | None) -> np.ndarray:
-    """The leading eigenvectors of BᴴB. If it cannot resolve them, a second pass squares B times all."""
+def _gram_spectrum(operator: TiledOperator, least: int, tol: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """The leading values and vectors, from BᴴB. If that cannot resolve them, B times all is squared too."""
     n, dtype = operator.shape[1], operator.dtype
 
     def needed(values: np.ndarray) -> int:
@@ -136,7 +139,7 @@ def _gram_vectors(operator: TiledOperator, least: int, tol: float | None) -> np.
         values, vectors = bases.graded_spectrum(operator.gram_of(rotation), rank, dtype)
         rank = needed(values)
         vectors = rotation @ vectors[:, :rank]
-    return vectors[:, :rank].astype(dtype, order="C")
+    return values[:rank], vectors[:, :rank].astype(dtype, order="C")
 
 
 def _sketch(operator: Operator, size: int, settings: Settings) -> np.ndarray:
@@ -147,10 +150,13 @@ def _sketch(operator: Operator, size: int, settings: Settings) -> np.ndarray:
     return operator.random_sketch(size, settings.seed)
 
 
-def _along(V: np.ndarray, image: np.ndarray, threads: int) -> Factors:
-    """The SVD of B V Vᴴ, where `image` is B V. It becomes U."""
-    to_basis, factor = bases.orthonormalize(image, threads)
-    left, s, right = np.linalg.svd(factor)
+def _along(V: np.ndarray, image: np.ndarray, scales: np.ndarray | None, threads: int) -> Factors:
+    """The SVD of B V Vᴴ. `image` is B V, divided by `scales` if there are any, and it becomes U."""
+    gram = DenseTile(image, threads=threads).gram()
+    if scales is not None and np.abs(gram - np.eye(len(gram))).max() <= 16 * np.finfo(V.dtype).eps:
+        return Factors(image, scales, V)
+    to_basis, factor = bases.orthonormalize(image, gram, threads)
+    left, s, right = np.linalg.svd(factor if scales is None else factor * scales)
     V = V @ right.conj().T.astype(V.dtype)
     turn = phases(V).conj()  # now, while U can follow at no cost
     V *= turn

@@ -13,6 +13,8 @@ from fjlt.base import runtime, validation
 # In flops of a dense product: a flop of a sparse one, and a term of SciPy's product of two sparse matrices.
 SPARSE_FLOP, SPARSE_TERM = 6, 500
 COPIED_ENTRIES = 1 << 22
+# BLAS's threads spin between its calls. Work on less than this is over before another thread gets a core.
+SMALL_ENTRIES = 1 << 21
 
 _WIDEST_NATIVE = 512  # past this, BLAS gains more than a centred copy costs
 _LONGEST_SUM = 1 << 13  # longer ones go on in double precision
@@ -30,8 +32,9 @@ def spans(length: int, step: int) -> Iterator[slice]:
     return (slice(start, min(length, start + step)) for start in range(0, length, step))
 
 
-def has_native_products(dtype: np.dtype[Any], width: int) -> bool:
-    return dtype.kind == "f" and width <= _WIDEST_NATIVE and runtime.instruction_set() in ("avx2", "avx512")
+def has_native_products(dtype: np.dtype[Any], shape: tuple[int, int], width: int) -> bool:
+    suits = dtype.kind == "f" and math.prod(shape) >= SMALL_ENTRIES and width <= _WIDEST_NATIVE
+    return suits and runtime.instruction_set() in ("avx2", "avx512")
 
 
 class Tile:
@@ -100,7 +103,7 @@ class DenseTile(Tile):
 
     def times(self, X: np.ndarray) -> np.ndarray:
         (m, n), k = self.shape, X.shape[1]
-        if has_native_products(self.dtype, k):
+        if has_native_products(self.dtype, self.shape, k):
             return self._native_times(X)
         if n > m:
             total = np.zeros((k, m), wide_type(self.dtype))
@@ -128,7 +131,7 @@ class DenseTile(Tile):
 
     def gram(self) -> np.ndarray:
         m, n = self.shape
-        if not has_native_products(self.dtype, n):
+        if not has_native_products(self.dtype, self.shape, n):
             total = np.zeros((n, n), wide_type(self.dtype))
             for _, array in self._arrays():
                 total += array.conj().T @ array
@@ -144,7 +147,7 @@ class DenseTile(Tile):
         moments[:, 2] = m
         if self.dtype.kind == "f":
             parts = np.zeros((max(1, min(m // 2048, 256)), 2, n))
-            runtime.core().centred_moments(*self._native(), parts, self.threads)
+            runtime.core().centred_moments(*self._native(), parts, self.threads if m * n >= SMALL_ENTRIES else 1)
             moments[:, :2] = parts.sum(axis=0).T
             return moments
         for _, tile in self.parts(n):
@@ -157,7 +160,7 @@ class DenseTile(Tile):
         if abs(self.values.strides[0]) < abs(self.values.strides[1]):
             return self.T.residual(right, left)
         left, right = (factor.astype(self.dtype, copy=False) for factor in (left, right))
-        if has_native_products(self.dtype, left.shape[1]):
+        if has_native_products(self.dtype, self.shape, left.shape[1]):
             return runtime.core().centred_residual(*self._native(), left, right.T.copy(), self.threads)
         differences = (tile.array() - left[rows] @ right.T for rows, tile in self.parts(self.shape[1]))
         return sum(float(DenseTile(difference).moments()[:, 1].real.sum()) for difference in differences)
@@ -195,7 +198,8 @@ class SparseTile(Tile):
         k, least = X.shape[1], _NARROWEST_SPARSE_BYTES // self.dtype.itemsize
         X = np.ascontiguousarray(X if k >= least else np.pad(X, ((0, 0), (0, least - k))))
         product = np.empty((self.shape[0], X.shape[1]), self.dtype)
-        runtime.core().sparse_product(*self._arrays(), X, product, self.threads)
+        threads = self.threads if self.values.nnz * X.shape[1] >= 4 * SMALL_ENTRIES else 1
+        runtime.core().sparse_product(*self._arrays(), X, product, threads)
         return product if k >= least else product[:, :k].copy()
 
     def gram(self) -> np.ndarray:
