@@ -50,7 +50,7 @@ CASES = [
     (50_000, 2000, 3, SINGLE, 0.01),
     (2000, 50_000, 50, DOUBLE, 0.003),
     (100_000, 100, 10, DOUBLE, 0.2),
-    (500_000, 200, 20, SINGLE, 0.01),
+    (200_000, 200, 20, SINGLE, 0.01),
     (1_000_000, 10, 3, DOUBLE, 0.1),
 ]
 
@@ -91,7 +91,7 @@ def peers(A, rank: int) -> dict[str, Callable]:
         found["`scipy.linalg.svd`"] = lambda: scipy.linalg.svd(A, full_matrices=False, check_finite=False)
     if short >= 300 and 3 * rank < short:
         found["`randomized_svd`"] = lambda: randomized_svd(A, rank, random_state=0)
-    if 10 * rank <= short and (rank <= 10 or scipy.sparse.issparse(A)):
+    if short >= 300 and 10 * rank <= short and (rank <= 10 or scipy.sparse.issparse(A)):
         found["ARPACK"] = lambda: svds(A, rank, random_state=0)
         found["PROPACK"] = lambda: svds(A, rank, solver="propack", maxiter=20 * rank + 50, random_state=0)
     return found

@@ -39,7 +39,9 @@ def leading_vectors(
     """V, with `rank` orthonormal columns, and B V."""
     (m, n), dtype, size = operator.shape, operator.dtype, sketch.shape[1]
     eps = float(np.finfo(dtype).eps)
-    basis = block = bases.qr(sketch)[0]
+    room = np.empty((n, min(n + size, size * effort.blocks)), dtype, order="F")
+    block = room[:, :size] = bases.qr(sketch)[0]
+    del sketch
     # Keeping B times the basis spares a last product, if it is small beside B.
     keeps = operator.is_local and effort.residual is None
     keeps &= effort.steps == 0 or size == n or 4 * size * (USUAL_STEPS + 1) * m <= operator.work
@@ -54,6 +56,7 @@ def leading_vectors(
             product = operator.normal_times(block)
             square = block.conj().T @ product
         gram = _bordered(gram, coupling, square)
+        basis = room[:, : len(gram)]
         values, vectors = bases.graded_spectrum(gram, rank, dtype)
         captured.append(float(np.square(values[:rank]).sum()))
         if len(gram) >= n or _is_enough(effort, step, captured, values, rank, operator.norm, eps):
@@ -61,7 +64,8 @@ def leading_vectors(
         if operator.is_local:
             product = operator.adjoint_times(image)
             del image
-        outside = product - basis @ (basis.conj().T @ product)
+        outside = product
+        outside -= basis @ (basis.conj().T @ product)
         last = vectors[-block.shape[1] :]
         residuals = np.linalg.norm((outside @ last[:, :rank].astype(dtype)).astype(gram.dtype), axis=0)
         rounding = 4 * eps * values[0] * np.maximum(values[:rank], eps * values[0])
@@ -72,9 +76,9 @@ def leading_vectors(
         coupling = outside.conj().T @ block
         if len(gram) + size > size * effort.blocks:  # start again from the best vectors so far
             kept = 2 * size
-            basis, gram = basis @ vectors[:, :kept].astype(dtype), np.diag(values[:kept] ** 2)
+            room[:, :kept], gram = basis @ vectors[:, :kept].astype(dtype), np.diag(values[:kept] ** 2)
             coupling = last[:, :kept].conj().T @ coupling
-        basis = np.hstack([basis, block])
+        room[:, len(gram) : len(gram) + block.shape[1]] = block
 
     leading = vectors[:, :rank].astype(dtype)
     V = basis @ leading

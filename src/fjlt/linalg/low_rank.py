@@ -112,7 +112,7 @@ def svd(
     routes.require_room(operator, rank, 0, "lower rank")
 
     with np.errstate(invalid="ignore", over="ignore", under="ignore"):
-        operator.prepare(center)
+        routes.prepare(operator, center, rank, settings)
         if tol is None:
             factors, route = routes.factorize(operator, rank, None, settings)
             error = residuals.error_of(operator, factors, settings.seed)

@@ -1,5 +1,6 @@
 """The operators of arrays in memory, and of rows that are read anew for each pass."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -8,7 +9,7 @@ import scipy.sparse.linalg
 
 from fjlt.base import runtime, validation
 from fjlt.base.adapters import adapter_for
-from fjlt.linalg.operators import ImplicitOperator, Operator
+from fjlt.linalg.operators import ImplicitOperator, Operator, scale_for
 from fjlt.linalg.passes import Pass, TiledOperator, require_finite_chunk
 from fjlt.linalg.tiles import COPIED_ENTRIES, SMALL_ENTRIES, DenseTile, Reading, Tile, canonical, spans
 from fjlt.transform import Transform
@@ -21,6 +22,7 @@ class ArrayOperator(TiledOperator):
         super().__init__(A.shape, A.dtype, threads)
         self.is_dense = self.holds_dense = not validation.is_sparse(A)
         self._A = A if self.holds_dense else canonical(A, self.dtype)
+        self._gram: np.ndarray | None = None
         self._kept: tuple[Reading, Tile] | None = None
 
     def _tile(self, reading: Reading, rows: slice, columns: slice) -> Tile:
@@ -47,6 +49,17 @@ class ArrayOperator(TiledOperator):
 
     def require_finite(self) -> None:
         validation.require_finite(self._A, "A")
+
+    def prepare_by_squaring(self) -> bool:
+        """Find the norm from the Gram matrix, and keep that. False if it is out of the type's range."""
+        gram = self.gram()[0]
+        norm = math.sqrt(np.trace(gram).real)
+        if 0 < norm < math.inf and scale_for(norm, self.dtype) == 1:
+            self.norm, self._gram = norm, gram
+        return self._gram is not None
+
+    def gram(self) -> tuple[np.ndarray, float]:
+        return super().gram() if self._gram is None else (self._gram, 0.0)
 
     def array(self, columns: slice = slice(None)) -> np.ndarray:
         """Some columns of a dense B. They may share A's memory."""

@@ -36,6 +36,15 @@ class Settings(NamedTuple):
         return min(full, -(-(rank + 10 + rank // 20) // 8) * 8)
 
 
+def prepare(operator: Operator, center: bool, rank: int, settings: Settings) -> None:
+    """`Operator.prepare`, or the Gram matrix in its place where that is needed anyway and tells the norm."""
+    if isinstance(operator, ArrayOperator) and operator.holds_dense and not center:
+        is_squared = _cheapest(operator, rank, settings) == "gram"
+        if is_squared and operator.prepare_by_squaring():
+            return
+    operator.prepare(center)
+
+
 def factorize(operator: Operator, rank: int, tol: float | None, settings: Settings) -> tuple[Factors, str]:
     """Factors of that rank and the name of their route. With `tol`, an exact route takes the rank needed."""
     route = _cheapest(operator, rank, settings)
@@ -53,8 +62,8 @@ def factorize(operator: Operator, rank: int, tol: float | None, settings: Settin
         size = settings.size(rank, operator.shape[1])
         remedy = "lower rank or n_iter" if tol is None else "raise tol, or lower n_iter"
         require_room(operator, size, settings.effort.blocks, remedy)
-        sketch = _sketch(operator, size, settings)
-        V, image = krylov.leading_vectors(operator, sketch, rank, settings.effort, settings.threads)
+        effort, threads = settings.effort, settings.threads
+        V, image = krylov.leading_vectors(operator, _sketch(operator, size, settings), rank, effort, threads)
         scales = None
     return _along(V, image, scales, settings.threads), route
 
@@ -101,10 +110,11 @@ def _cheapest(operator: Operator, rank: int, settings: Settings) -> str:
         if not operator.is_dense:
             squaring = min(2 * squaring, SPARSE_TERM * (operator.work / SPARSE_FLOP) ** 2 / m + 200 * n * n)
         costs["gram"] = squaring + eigh(n) + ending
-    lapack_bytes = 5 * operator.dtype.itemsize * m * n
-    is_array = isinstance(operator, ArrayOperator) and operator.holds_dense
-    if is_array and (lapack_bytes < _SMALL_BYTES or lapack_bytes < usable_bytes()):
-        costs["lapack"] = unit * n * (n * (10 * n + 1e4) + m * (12 * n + 2000))
+    lapack_cost = unit * n * (n * (10 * n + 1e4) + m * (12 * n + 2000))
+    if isinstance(operator, ArrayOperator) and operator.holds_dense and lapack_cost < min(costs.values()):
+        lapack_bytes = 5 * operator.dtype.itemsize * m * n
+        if lapack_bytes < _SMALL_BYTES or lapack_bytes < usable_bytes():
+            return "lapack"
     return min(costs, key=costs.__getitem__)
 
 

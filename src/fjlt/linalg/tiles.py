@@ -20,6 +20,7 @@ _WIDEST_NATIVE = 512  # past this, BLAS gains more than a centred copy costs
 _LONGEST_SUM = 1 << 13  # longer ones go on in double precision
 _MOST_PARTIAL_ENTRIES = 1 << 22
 _NARROWEST_SPARSE_BYTES = 64
+_LONGEST_PLAIN_SUM = 256
 _AFFORDABLE_FLOPS = 4e9
 
 
@@ -98,12 +99,17 @@ class DenseTile(Tile):
         step = min(4 * _LONGEST_SUM, (32 if as_it_is else 1) * COPIED_ENTRIES // self.shape[1])
         return ((rows, self.part(rows).array()) for rows in spans(self.shape[0], step))
 
+    @property
+    def _has_short_plain_rows(self) -> bool:
+        """On short rows, the kernels win only by sparing a centred copy."""
+        return self.means is None and self.shape[1] < 32
+
     def _native(self) -> tuple[np.ndarray, np.ndarray, bool]:
         return self.values, np.empty((0, 0), self.dtype) if self.means is None else self.means, self.of_rows
 
     def times(self, X: np.ndarray) -> np.ndarray:
         (m, n), k = self.shape, X.shape[1]
-        if has_native_products(self.dtype, self.shape, k):
+        if has_native_products(self.dtype, self.shape, k) and not self._has_short_plain_rows:
             return self._native_times(X)
         if n > m:
             total = np.zeros((k, m), wide_type(self.dtype))
@@ -131,7 +137,8 @@ class DenseTile(Tile):
 
     def gram(self) -> np.ndarray:
         m, n = self.shape
-        if not has_native_products(self.dtype, self.shape, n):
+        suits_blas = self._has_short_plain_rows or (self.means is None and self.values.flags.f_contiguous)
+        if suits_blas or not has_native_products(self.dtype, self.shape, n):
             total = np.zeros((n, n), wide_type(self.dtype))
             for _, array in self._arrays():
                 total += array.conj().T @ array
@@ -147,7 +154,9 @@ class DenseTile(Tile):
         moments[:, 2] = m
         if self.dtype.kind == "f":
             parts = np.zeros((max(1, min(m // 2048, 256)), 2, n))
-            runtime.core().centred_moments(*self._native(), parts, self.threads if m * n >= SMALL_ENTRIES else 1)
+            runtime.core().centred_moments(
+                *self._native(), parts, self.threads if m * n >= SMALL_ENTRIES else 1
+            )
             moments[:, :2] = parts.sum(axis=0).T
             return moments
         for _, tile in self.parts(n):
@@ -196,6 +205,8 @@ class SparseTile(Tile):
         if self.dtype.kind == "c":  # SciPy adds terms one by one, which drifts in single precision
             return (self.values @ X.astype(np.complex128, copy=False)).astype(self.dtype, copy=False)
         k, least = X.shape[1], _NARROWEST_SPARSE_BYTES // self.dtype.itemsize
+        if 2 * k < least and (self.dtype == np.float64 or self.shape[1] <= _LONGEST_PLAIN_SUM):
+            return self.values @ X
         X = np.ascontiguousarray(X if k >= least else np.pad(X, ((0, 0), (0, least - k))))
         product = np.empty((self.shape[0], X.shape[1]), self.dtype)
         threads = self.threads if self.values.nnz * X.shape[1] >= 4 * SMALL_ENTRIES else 1
@@ -207,7 +218,7 @@ class SparseTile(Tile):
         lengths = np.diff(self._rows.indptr).astype(float)
         if self.means is None and SPARSE_TERM * np.square(lengths).sum() < m * n * (n + 200):
             rows = self._rows.astype(wide, copy=False)
-            return (rows.conj().T @ rows).toarray()
+            return (rows.conj(copy=False).T @ rows).toarray()
         return sum((tile.dense().gram() for _, tile in self.parts(n)), np.zeros((n, n), wide))
 
     def moments(self) -> np.ndarray:
