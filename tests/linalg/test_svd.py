@@ -85,7 +85,7 @@ def test_full_rank_is_exact(rng, kind, shape):
 
 @pytest.mark.parametrize("tol", [0.5, 1e-2, 1e-9])
 def test_tol_finds_the_rank(rng, route, tol):
-    A = with_spectrum(rng, 0.85 ** np.arange(300))
+    A = with_spectrum(rng, 0.85 ** np.arange(200), 220)
     result = svd(A, tol=tol)
     assert true_error(A, result) <= tol < least_error(A, len(result.s) - 2)
     assert result.error == pytest.approx(true_error(A, result), rel=0.05)
@@ -121,7 +121,9 @@ def test_huge_sparse_data_are_centred_without_being_dense():
 @pytest.mark.parametrize("name", ["orlraws10P", "arcene", "COIL20"])
 def test_real_matrices(data_dir, name):
     A = scipy.io.loadmat(data_dir / "dense" / f"{name}.mat")["X"]
-    assert true_error(A, svd(A, 15)) < 1.0001 * least_error(A, 15)
+    wide = A.astype(float) if len(A) < A.shape[1] else A.T.astype(float)
+    squares = np.linalg.eigvalsh(wide @ wide.T)
+    assert true_error(A, svd(A, 15)) < 1.0001 * np.sqrt(squares[:-15].sum() / squares.sum())
 
 
 def test_the_result_survives_pickling(rng):
@@ -227,8 +229,10 @@ def test_small_singular_values_keep_their_digits(rng, route, dtype, smallest):
 def test_blas_serves_where_the_kernels_do_not(rng, route, monkeypatch, transposed, offset):
     A = with_spectrum(rng, 0.5 ** np.arange(60), 200, np.float32) + np.float32(offset)
     A = A.T if transposed else A
-    expected = svd(A, 10, center=True)
-    monkeypatch.setattr(tiles, "_WIDEST_NATIVE", 0)
+    with monkeypatch.context() as native:
+        native.setattr(tiles, "SMALL_ENTRIES", 0)
+        expected = svd(A, 10, center=True)
+    monkeypatch.setattr("fjlt.linalg.matrices.SMALL_ENTRIES", 0)
     monkeypatch.setattr(tiles, "COPIED_ENTRIES", 1000)
     result = svd(A, 10, center=True)
     np.testing.assert_allclose(result.s, expected.s, rtol=1e-4)
@@ -244,6 +248,13 @@ def test_a_sketch_alone_finds_a_low_rank(rng, monkeypatch, method, kind):
     assert svd(kind(A.astype(np.int16)), 4, n_iter=0, method=method, center=True).error < 1e-6
 
 
+@pytest.mark.parametrize("shape", [(1500, 40), (40, 1500)])
+def test_sums_of_like_terms_do_not_fool_tol(rng, route, shape):
+    A = np.where(rng.random(shape) < 0.005, 0, np.float32(0.3))
+    result = svd(A, tol=0.99999 * least_error(A, 1))
+    assert len(result.s) == 2 and result.error == pytest.approx(true_error(A, result), rel=3e-3)
+
+
 def test_the_route_follows_the_shape(rng):
     routes_taken = {
         (20_000, 50, 5): "gram",
@@ -256,7 +267,7 @@ def test_the_route_follows_the_shape(rng):
 
 
 def test_threads_change_no_bit(rng, route):
-    A = rng.random((9000, 100), np.float32)
+    A = rng.random((21_000, 100), np.float32)
     one, two = (svd(A, 5, center=True, threads=threads) for threads in (1, 2))
     assert all(map(np.array_equal, one, two))
 

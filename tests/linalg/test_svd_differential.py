@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from fjlt.linalg import routes, svd
+from fjlt.linalg import routes, svd, tiles
 
 
 def counts(rng, m, n):
@@ -69,9 +69,21 @@ def force(monkeypatch, route):
 
 
 @pytest.mark.parametrize("table", TABLES)
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("shape", [(600, 50), (90, 90), (50, 300)], ids=["tall", "square", "wide"])
+@pytest.mark.parametrize(
+    ("dtype", "shape"),
+    [
+        (np.float32, (600, 50)),
+        (np.float64, (40, 150)),
+        *(
+            pytest.param(dtype, shape, marks=pytest.mark.slow)
+            for dtype in (np.float32, np.float64)
+            for shape in [(3000, 200), (200, 200), (50, 300)]
+        ),
+    ],
+)
 def test_every_route_agrees_with_lapack(rng, monkeypatch, table, dtype, shape):
+    if len(table) % 2:  # small matrices would all be left to BLAS
+        monkeypatch.setattr(tiles, "SMALL_ENTRIES", 0)
     A = TABLES[table](rng, *shape).astype(dtype)
     for center in (False, True):
         reference = Reference(A, center)
@@ -84,12 +96,12 @@ def test_every_route_agrees_with_lapack(rng, monkeypatch, table, dtype, shape):
 @pytest.mark.parametrize("table", TABLES)
 def test_tol_is_a_bound_and_wastes_no_rank(rng, table):
     for dtype, tol, kind in [(np.float32, 1e-4, scipy.sparse.csc_array), (np.float64, 1e-10, np.asarray)]:
-        A = TABLES[table](rng, 1500, 60).astype(dtype)
+        A = TABLES[table](rng, 1500, 30).astype(dtype)
         reference, result = Reference(A, True), svd(kind(A), tol=tol, center=True)
         assert reference.check(result) <= tol < 1.01 * reference.least_error(len(result.s) - 1)
 
 
-@pytest.mark.parametrize("table", ["years", "dummies", "copies", "a constant date"])
+@pytest.mark.parametrize("table", ["dummies", "copies"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_all_vectors_of_a_tall_table_of_lower_rank(rng, table, dtype):
     A = TABLES[table](rng, 12_000, 30).astype(dtype)

@@ -65,7 +65,7 @@ def svd(
                 sink.write(rows.values * scale, rows.ids, rows.text)
         if right is not None:
             outputs.sink(right, source.width, Vt.dtype, column_names=source.column_names).write(Vt)
-        if mean is not None:
+        if mean is not None and result.mean is not None:
             layout = {"column_names": source.column_names, "vector": True}
             outputs.sink(mean, source.width, result.mean.dtype, **layout).write(result.mean.reshape(1, -1))
         if values is not None:

@@ -59,8 +59,8 @@ class _ChunkedOperator(TiledOperator):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # the factors have to get there
             sums = list(dask.compute(*map(_tree_sum, parts.values())))
-        for place in reversed(parts):
-            yield slice(*place), sums.pop()
+        for ends in reversed(parts):
+            yield slice(*ends), sums.pop()
 
     def require_finite(self) -> None:
         check = dask.delayed(_require_finite, pure=False)

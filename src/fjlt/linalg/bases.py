@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from fjlt.linalg.operators import random_rows
-from fjlt.linalg.tiles import COPIED_ENTRIES, DenseTile, spans
+from fjlt.linalg.tiles import COPIED_ENTRIES, DenseTile, has_native_products, spans
 
 # The Gram matrix squares the condition number; this leaves six of float64's digits.
 _LARGEST_CONDITION = 1e5
@@ -82,6 +82,15 @@ def graded_spectrum(gram: np.ndarray, count: int, dtype: Any) -> tuple[np.ndarra
     return values, adjoint.conj().T
 
 
+def precise_gram(block: np.ndarray, threads: int) -> np.ndarray:
+    """BLAS's long sums of like terms drift by 100 eps in single precision, so it gets double."""
+    tile = DenseTile(block, threads=threads)
+    if has_native_products(block.dtype, block.shape, block.shape[1]):
+        return tile.native_gram()
+    parts = (_widened(part.values) for _, part in tile.parts(8 * block.shape[1]))
+    return np.asarray(sum(part.conj().T @ part for part in parts))
+
+
 def multiplied(block: np.ndarray, factor: np.ndarray, threads: int) -> np.ndarray:
     """``block @ factor``, in the memory of `block` if it fits exactly."""
     factor = factor.astype(block.dtype, order="C")
@@ -95,14 +104,14 @@ def multiplied(block: np.ndarray, factor: np.ndarray, threads: int) -> np.ndarra
 def orthonormalize(block: np.ndarray, gram: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
     """Change `block` in place, and give M and F: ``block @ M`` is orthonormal, and times F the old block.
 
-    `gram` is its Gram matrix. Each round scales the columns to unit length and whitens them by the eigenvectors
-    of that, as in Stathopoulos and Wu's SVQB. Nearly orthogonal columns need none, whatever their lengths.
+    Each round scales the columns to unit length and whitens them by the eigenvectors of `gram`, their Gram
+    matrix, as in Stathopoulos and Wu's SVQB. Nearly orthogonal columns need none, whatever their lengths.
     """
     (m, k), limits = block.shape, np.finfo(block.dtype)
     identity = factor = np.eye(k, dtype=np.result_type(block.dtype, np.float64))
     shortest, first_lengths = np.sqrt(m * float(limits.tiny / limits.eps)), None
     for turn in range(_MOST_ROUNDS):
-        gram = DenseTile(block, threads=threads).gram() if turn else gram
+        gram = precise_gram(block, threads) if turn else gram
         lengths = np.maximum(np.sqrt(gram.diagonal().real), shortest)
         first_lengths = lengths if first_lengths is None else first_lengths
         cosines, is_null = gram / lengths / lengths[:, None], lengths == shortest

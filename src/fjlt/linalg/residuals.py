@@ -10,6 +10,7 @@ from fjlt.linalg.operators import Operator
 from fjlt.linalg.passes import TiledOperator
 from fjlt.linalg.tiles import spans
 
+_LONG_SUM = 256  # in eps: over twice the drift of a sum of like terms in BLAS
 _BATCH = 32
 _DEFLATED = 16
 _PROBES_FOR_A_BOUND = 256
@@ -50,8 +51,8 @@ def error_of(operator: Operator, factors: Factors, seed: int, tol: float | None 
         eps, norm = float(np.finfo(operator.dtype).eps), operator.norm
         # The factors are a projection of B, so what they miss is a difference of squares.
         lost = 1 - (math.hypot(*factors.s.tolist()) / norm) ** 2
-        if lost > (1e4 * eps if eps > 1e-10 else 1e-6):
-            return Error(math.sqrt(lost), max(32 * eps, 1e-10), norm)
+        if lost > (3e4 * eps if eps > 1e-10 else 1e-6):
+            return Error(math.sqrt(lost), max(_LONG_SUM * eps, 1e-10), norm)
         if (error := _measured(operator, factors, norm)).value >= 0:
             return error
         operator = operator.widened()
@@ -65,7 +66,7 @@ def error_of(operator: Operator, factors: Factors, seed: int, tol: float | None 
 def rounding_margin(value: np.ndarray | float, dtype: np.dtype) -> np.ndarray | float:
     """What rounding in this type can add to the square of a relative error."""
     eps = float(np.finfo(dtype).eps)
-    return eps * value * (64 * value + 4)
+    return eps * value * (_LONG_SUM * value + 4)
 
 
 def _measured(operator: TiledOperator, factors: Factors, norm: float) -> Error:

@@ -12,7 +12,7 @@ from fjlt.linalg.matrices import ArrayOperator
 from fjlt.linalg.operators import Operator
 from fjlt.linalg.passes import TiledOperator
 from fjlt.linalg.residuals import Factors
-from fjlt.linalg.tiles import SPARSE_FLOP, SPARSE_TERM, DenseTile
+from fjlt.linalg.tiles import SPARSE_FLOP, SPARSE_TERM
 from fjlt.planning import plan
 
 _LARGEST_PLAIN_SKETCH = 128  # up to here, a product with a random matrix is as fast as a fast map
@@ -162,7 +162,7 @@ def _sketch(operator: Operator, size: int, settings: Settings) -> np.ndarray:
 
 def _along(V: np.ndarray, image: np.ndarray, scales: np.ndarray | None, threads: int) -> Factors:
     """The SVD of B V Vᴴ. `image` is B V, divided by `scales` if there are any, and it becomes U."""
-    gram = DenseTile(image, threads=threads).gram()
+    gram = bases.precise_gram(image, threads)
     if scales is not None and np.abs(gram - np.eye(len(gram))).max() <= 16 * np.finfo(V.dtype).eps:
         return Factors(image, scales, V)
     to_basis, factor = bases.orthonormalize(image, gram, threads)

@@ -136,13 +136,17 @@ class DenseTile(Tile):
         return parts[0] if len(parts) == 1 else parts.sum(axis=0, dtype=np.float64).astype(self.dtype)
 
     def gram(self) -> np.ndarray:
-        m, n = self.shape
+        n = self.shape[1]
         suits_blas = self._has_short_plain_rows or (self.means is None and self.values.flags.f_contiguous)
         if suits_blas or not has_native_products(self.dtype, self.shape, n):
             total = np.zeros((n, n), wide_type(self.dtype))
             for _, array in self._arrays():
                 total += array.conj().T @ array
             return total
+        return self.native_gram()
+
+    def native_gram(self) -> np.ndarray:
+        m, n = self.shape
         parts = np.zeros((max(1, min(m // 1024, _MOST_PARTIAL_ENTRIES // n**2, 64)), n, n))
         runtime.core().centred_gram(*self._native(), parts, self.threads)
         upper = parts.sum(axis=0)
