@@ -14,6 +14,7 @@ void bind_walsh(nb::module_& module);
 void bind_program(nb::module_& module);
 void bind_normal_product(nb::module_& module);
 void bind_nearest(nb::module_& module);
+void bind_codes(nb::module_& module);
 void bind_low_rank(nb::module_& module);
 
 }  // namespace fjlt
@@ -65,5 +66,6 @@ FJLT_DEFINE_MODULE(FJLT_MODULE) {
     fjlt::bind_program(module);
     fjlt::bind_normal_product(module);
     fjlt::bind_nearest(module);
+    fjlt::bind_codes(module);
     fjlt::bind_low_rank(module);
 }

@@ -43,19 +43,19 @@ void pick(Packed<T, 2> scores, Index length, Flat<T> limits, Columns columns, Co
     pick_lowest(scores.data(), scores.shape(1), length, limits.data(), picks, interruptible(threads));
 }
 
-void dense(nb::handle rows, Packed<const double, 2> queries, Flat<double> weights, Columns columns, Counts counts, Index first_point,
+void dense(nb::handle rows, Packed<const double, 2> queries, Flat<double> weights, bool inner, Columns columns, Counts counts, Index first_point,
            Packed<double, 2> distances, Packed<Index, 2> points, int threads) {
     const Buffer data(rows, false);
     const Picks picks = as_picks(columns, counts);
     require(data.axes == 2 && has_shape(queries, picks.queries, data.shape[1]), "the queries do not match the data");
     ReleasedGil released;
-    rank_dense(data, as_weights(weights, data.shape[0]), queries.data(), picks, first_point, as_best(distances, points, picks.queries),
+    rank_dense(Rows::of(data, as_weights(weights, data.shape[0])), inner, queries.data(), picks, first_point, as_best(distances, points, picks.queries),
                interruptible(threads));
 }
 
 template <class T, class I>
 void sparse(Flat<I> row_starts, Flat<I> indices, Flat<T> values, Flat<Index> query_starts, Flat<Index> query_indices,
-            Flat<double> query_values, Flat<double> weights, Columns columns, Counts counts, Index first_point, Packed<double, 2> distances,
+            Flat<double> query_values, Flat<double> weights, bool inner, Columns columns, Counts counts, Index first_point, Packed<double, 2> distances,
             Packed<Index, 2> points, int threads) {
     const auto data = as_csr(row_starts, indices, values);
     const auto queries = as_csr(query_starts, query_indices, query_values);
@@ -64,7 +64,7 @@ void sparse(Flat<I> row_starts, Flat<I> indices, Flat<T> values, Flat<Index> que
     const Best best = as_best(distances, points, picks.queries);
     const double* weight = as_weights(weights, data.rows);
     ReleasedGil released;
-    rank_sparse(data, weight, queries, picks, first_point, best, interruptible(threads));
+    rank_sparse(data, weight, inner, queries, picks, first_point, best, interruptible(threads));
 }
 
 }  // namespace
@@ -74,9 +74,9 @@ void bind_nearest(nb::module_& module) {
     module.def("score_points", score, exact, exact, any, exact, any);
     module.def("pick_lowest", pick<float>, exact, any, exact, exact, exact, any);
     module.def("pick_lowest", pick<double>, exact, any, exact, exact, exact, any);
-    module.def("rank_dense", dense, any, exact, exact, exact, exact, any, exact, exact, any);
+    module.def("rank_dense", dense, any, exact, exact, any, exact, exact, any, exact, exact, any);
     auto define = [&](auto function) {
-        module.def("rank_sparse", function, exact, exact, exact, any, any, exact, exact, exact, exact, any, exact, exact, any);
+        module.def("rank_sparse", function, exact, exact, exact, any, any, exact, exact, any, exact, exact, any, exact, exact, any);
     };
     define(sparse<float, std::int32_t>);
     define(sparse<double, std::int32_t>);

@@ -81,9 +81,9 @@ inline void check_nearest(Index groups, Index d, Index count, Index room, int th
         expect(distances == least_distances && found == nearest, "these are not the nearest points");
     };
     for (Layout layout : layouts)
-        expect_nearest([&](Best best) { rank_dense(Matrix<float>(points, d, layout, data).array(), nullptr, queries.data(), picks, 0, best, {threads}); });
+        expect_nearest([&](Best best) { rank_dense(Rows::of(Matrix<float>(points, d, layout, data).array()), false, queries.data(), picks, 0, best, {threads}); });
     expect_nearest([&](Best best) {
-        rank_sparse(SparseRows<float, std::int32_t>(data, d).csr(), nullptr, SparseRows<double, Index>(queries, d).csr(), picks, 0, best, {threads});
+        rank_sparse(SparseRows<float, std::int32_t>(data, d).csr(), nullptr, false, SparseRows<double, Index>(queries, d).csr(), picks, 0, best, {threads});
     });
 }
 

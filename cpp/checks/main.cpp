@@ -1,6 +1,7 @@
 // Checks the kernels without Python, for the cross-compiled, 16-lane and sanitizer builds.
 // Standard output is a digest of each result, and must be the same on every target.
 #include "applications.hpp"
+#include "codes.hpp"
 #include "transforms.hpp"
 
 int main() {
@@ -8,5 +9,6 @@ int main() {
     check_transforms<float>();
     check_transforms<double>();
     check_applications();
+    check_codes();
     std::fprintf(stderr, "%ld comparisons hold with vectors of %d bytes\n", comparisons, FJLT_VECTOR_BYTES);
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cmath>
+#include <functional>
 #include <limits>
 #include <tuple>
 #include <vector>
@@ -10,7 +11,8 @@
 #include <immintrin.h>
 #endif
 
-#include "../transform/tiles.hpp"
+#include "../transform/hadamard.hpp"
+#include "rows.hpp"
 
 namespace fjlt {
 
@@ -108,8 +110,8 @@ FJLT_INLINE bool any_below(const T* values, T bound) {
 }
 
 // distance(query, point, a later point, limit) may stop early, with any value above the limit.
-template <class Distance>
-void rank_picks(Picks picks, Index points, Index first_point, Best best, const Threads& threads, Distance&& distance) {
+inline void rank_picks(Picks picks, Index points, Index first_point, Best best, const Threads& threads,
+                       const std::function<double(Index, Index, Index, double)>& distance) {
     parallel_for(picks.queries, threads, [&](Index query, int) {
         const Index count = picks.counts[query];
         require(0 <= count && count <= picks.room, "a count of picks is out of range");
@@ -202,47 +204,17 @@ void pick_lowest(T* scores, Index stride, Index length, const T* limits, Picks p
     });
 }
 
-// A point is a row of the data times its weight. A weight of zero stands for a unit vector orthogonal to all others.
-inline double with_weight(double squared_distance, double weight) { return squared_distance + (weight == 0); }
-
-// Merges the picked rows of `data` into `best`. `weights` may be null.
-inline void rank_dense(const Array& data, const double* weights, const double* queries, Picks picks, Index first_point, Best best,
-                       Threads threads) {
-    using V = Vec<double>;
-    const Index d = data.shape[1], step = data.strides[1];
-    constexpr Index span = 128, stride = 4 * width<double>;
-    with_element(data.element, [&](auto element) {
-        using S = decltype(element);
-        auto distance = [&](Index query, Index point, Index later, double limit) {
-            const double weight = weights ? weights[point] : 1;
-            const char *row = data.data + point * data.strides[0], *later_row = data.data + later * data.strides[0];
-            double total = with_weight(0, weight);
-            for (Index start = 0; start < d; start += span) {
-                const Index count = std::min(span, d - start);
-                for (Index at = start * step; at < (start + count) * step; at += cache_line) __builtin_prefetch(later_row + at, 0, 2);
-                if (total > limit) continue;
-                const double* q = queries + query * d + start;
-                double values[span];
-                read_strip<S>({const_cast<char*>(row) + start * step, step, 0, 1}, count, values, 1);
-                V sums[4] = {};
-                Index at = 0;
-                for (; at + stride <= count; at += stride)
-                    FJLT_UNROLL for (int i = 0; i < 4; ++i) {
-                        const V value = load<V>(values + at + i * width<double>), gap = (weights ? value * weight : value) - load<V>(q + at + i * width<double>);
-                        sums[i] = multiply_add(gap, gap, sums[i]);
-                    }
-                for (; at < count; ++at) total += (values[at] * weight - q[at]) * (values[at] * weight - q[at]);
-                total += sum_lanes<double>(sums[0] + sums[1] + (sums[2] + sums[3]));
-            }
-            return total;
-        };
-        detail::rank_picks(picks, data.shape[0], first_point, best, threads.limited_by(detail::total(picks) * d), distance);
-    });
+// Merges the picked rows into `best`.
+inline void rank_dense(const Rows& rows, bool inner, const double* queries, Picks picks, Index first_point, Best best, Threads threads) {
+    auto distance = [&](Index query, Index point, Index later, double limit) {
+        return true_distance(rows, point, queries + query * rows.d, inner, limit, rows, later);
+    };
+    detail::rank_picks(picks, rows.count, first_point, best, threads.limited_by(detail::total(picks) * rows.d), distance);
 }
 
 // As `rank_dense`, for rows whose indices are sorted and distinct.
 template <class T, class I>
-void rank_sparse(Csr<T, I> data, const double* weights, Csr<double, Index> queries, Picks picks, Index first_point, Best best,
+void rank_sparse(Csr<T, I> data, const double* weights, bool inner, Csr<double, Index> queries, Picks picks, Index first_point, Best best,
                  Threads threads) {
     auto distance = [&](Index query, Index point, Index, double) {
         const double weight = weights ? weights[point] : 1;
@@ -252,11 +224,11 @@ void rank_sparse(Csr<T, I> data, const double* weights, Csr<double, Index> queri
         while (i < i_end || j < j_end) {
             const bool in_point = j == j_end || (i < i_end && data.columns[i] <= queries.columns[j]);
             const bool in_query = !in_point || (j < j_end && queries.columns[j] == data.columns[i]);
-            const double gap = (in_point ? data.values[i] * weight : 0) - (in_query ? queries.values[j] : 0);
-            sum += gap * gap;
+            const double x = in_point ? data.values[i] * weight : 0, q = in_query ? queries.values[j] : 0;
+            sum += inner ? -x * q : (x - q) * (x - q);
             i += in_point, j += in_query;
         }
-        return with_weight(sum, weight);
+        return sum + (weight == 0);
     };
     const Index work = detail::total(picks) * (16 + 8 * data.entries / std::max<Index>(data.rows, 1));
     detail::rank_picks(picks, data.rows, first_point, best, threads.limited_by(work), distance);

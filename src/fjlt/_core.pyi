@@ -34,6 +34,7 @@ class Core:
         rows: np.ndarray,
         queries: np.ndarray,
         weights: np.ndarray,
+        inner: bool,
         picks: np.ndarray,
         counts: np.ndarray,
         first_point: int,
@@ -51,6 +52,7 @@ class Core:
         query_indices: np.ndarray,
         query_values: np.ndarray,
         weights: np.ndarray,
+        inner: bool,
         picks: np.ndarray,
         counts: np.ndarray,
         first_point: int,
@@ -59,6 +61,94 @@ class Core:
         threads: int,
         /,
     ) -> None: ...
+    @staticmethod
+    def rotate_rows(
+        rotation: Core.Program,
+        rows: np.ndarray,
+        weights: np.ndarray,
+        centre: np.ndarray,
+        scale: float,
+        out: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
+    @staticmethod
+    def quantize_rows(
+        rotation: Core.Program,
+        levels: Core.Levels,
+        rows: np.ndarray,
+        centre: np.ndarray,
+        codes: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
+    @staticmethod
+    def decode_rows(levels: Core.Levels, codes: np.ndarray, out: np.ndarray, threads: int, /) -> None: ...
+    @staticmethod
+    def assign_cells(
+        centres: Sequence[np.ndarray],
+        basis: np.ndarray,
+        projected: np.ndarray,
+        biases: np.ndarray,
+        points: np.ndarray,
+        cells: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
+    @staticmethod
+    def encode_in_cells(
+        centres: Sequence[np.ndarray],
+        levels: Core.Levels,
+        points: np.ndarray,
+        cells: np.ndarray,
+        codes: np.ndarray,
+        terms: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
+    @staticmethod
+    def search_bits(
+        blocks: np.ndarray,
+        count: int,
+        first: int,
+        hidden: np.ndarray | None,
+        queries: np.ndarray,
+        distances: np.ndarray,
+        points: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
+
+    class Levels:
+        def __init__(self, d: int, bits: int, curve: np.ndarray, /) -> None: ...
+
+    class Cells:
+        def __init__(
+            self,
+            rotation: Core.Program,
+            levels: Core.Levels,
+            metric: int,
+            centre: np.ndarray,
+            scale: float,
+            centres: Sequence[np.ndarray],
+            radii: np.ndarray,
+            segments: Sequence[Sequence[np.ndarray]],
+            parts: list[np.ndarray],
+            weights: Sequence[np.ndarray],
+            /,
+        ) -> None: ...
+        def search(
+            self,
+            queries: np.ndarray,
+            rule: Sequence[float],
+            hidden: np.ndarray | None,
+            distances: np.ndarray,
+            points: np.ndarray,
+            scores: np.ndarray | None,
+            work: np.ndarray | None,
+            threads: int,
+            /,
+        ) -> bool: ...
 
     class Hadamard:
         def __init__(self, offset: int, size: int, signs: np.ndarray, scale: float, /) -> None: ...

@@ -184,7 +184,7 @@ def test_walsh_declines_and_writes_nothing(x, out, axis):
 def application_calls():
     """Valid arguments for each kernel of least squares and neighbour search: 2 queries, 16 points, d = 4."""
     picks = [np.zeros((2, 3), np.int32), np.ones(2, np.int64)]
-    ranking = [np.ones(16), *picks, 0, np.full((2, 5), np.inf), np.zeros((2, 5), np.int64), 1]
+    ranking = [np.ones(16), False, *picks, 0, np.full((2, 5), np.inf), np.zeros((2, 5), np.int64), 1]
     pairs = functools.partial(np.ones, dtype=np.uint32)
 
     def csr(rows):
@@ -200,7 +200,7 @@ def application_calls():
 
 
 # (argument, axis) whose size no other argument fixes: the parts of a sum, and the room for picks.
-FREE_SIZES = {"normal_product": (4, 0), "pick_lowest": (3, 1), "rank_dense": (3, 1), "rank_sparse": (7, 1)}
+FREE_SIZES = {"normal_product": (4, 0), "pick_lowest": (3, 1), "rank_dense": (4, 1), "rank_sparse": (8, 1)}
 
 
 @pytest.mark.parametrize("name", application_calls())
@@ -215,7 +215,7 @@ def test_an_application_kernel_refuses_any_array_cut_short(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "at"), [("rank_dense", 3), ("rank_dense", 4), *(("rank_sparse", at) for at in (0, 3, 7, 8))]
+    ("name", "at"), [("rank_dense", 4), ("rank_dense", 5), *(("rank_sparse", at) for at in (0, 3, 8, 9))]
 )
 @pytest.mark.parametrize("index", [-1, 17, 2**31 - 1])
 def test_ranking_refuses_picks_counts_and_row_pointers_out_of_range(name, at, index):

@@ -6,7 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse
-from scipy.spatial.distance import cdist
+from nearest import checked_recall, manifold, true_distances
 
 import fjlt
 from fjlt.io import open_source
@@ -14,27 +14,6 @@ from fjlt.neighbors import Index, load
 
 METRICS = pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 FILTERS = pytest.mark.parametrize("k", [None, 24])
-
-
-def manifold(rng, count, d=300, intrinsic=6):
-    return np.sin(
-        rng.normal(size=(count, intrinsic)) @ np.random.default_rng(1).normal(size=(intrinsic, d)) / 3
-    )
-
-
-def true_distances(Q, X, metric="euclidean"):
-    Q, X = (M.toarray() if scipy.sparse.issparse(M) else M for M in (Q, X))
-    return np.nan_to_num(cdist(Q, X, metric), nan=1)
-
-
-def checked_recall(index, Q, X, n, atol=1e-12):
-    distances, points = index.query(Q, n)
-    truth = true_distances(Q, X, index.metric)
-    assert distances.shape == points.shape == (Q.shape[0], min(n, X.shape[0]))
-    assert np.all(np.diff(distances) >= 0) and np.all(np.diff(np.sort(points)) > 0)
-    found = np.take_along_axis(truth, points, axis=1)
-    np.testing.assert_allclose(distances, found, rtol=1e-9, atol=atol)
-    return np.mean(found <= np.sort(truth)[:, [points.shape[1] - 1]] * (1 + 1e-9) + atol)
 
 
 @METRICS
@@ -60,12 +39,18 @@ def test_sparse_points_and_queries(isa, rng, metric, k, dtype):
 # 4000 neighbours, each missed with probability under 0.04: 5% is over three deviations more.
 @METRICS
 @pytest.mark.parametrize("norm", ["l2", "l1"])
-def test_recall_holds_with_a_filter(isa, rng, metric, norm):
+def test_recall_holds_with_a_filter(rng, metric, norm):
     X, Q = manifold(rng, 6000).astype(np.float32), manifold(rng, 400)
-    index = Index(X, metric, norm=norm)
+    index = Index(X, metric, norm=norm, method="block")
     assert index.k is not None and index.transform.norm == norm
     assert checked_recall(index, Q, X, 10) >= 0.95
     assert checked_recall(Index(X, metric, norm=norm, k=index.k, candidates=10), Q, X, 10) < 0.95
+
+
+@pytest.mark.parametrize("norm", ["l2", "l1"])
+def test_a_filter_scores_alike_on_every_instruction_set(isa, rng, norm):
+    X, Q = manifold(rng, 700, d=100), manifold(rng, 100, d=100)
+    assert checked_recall(Index(X, norm=norm, k=23), Q, X, 10) >= 0.95
 
 
 @pytest.mark.parametrize(("n", "count"), [(1, 2000), (300, 20)])
@@ -77,7 +62,8 @@ def test_recall_holds_for_other_counts(rng, n, count, recall):
 
 def test_recall_holds_for_queries_unlike_the_sample(rng):
     X = np.repeat(rng.normal(size=(400, 256)), 12, axis=0) + 1e-3 * rng.normal(size=(4800, 256))
-    index, Q = Index(X), rng.normal(size=(200, 256))
+    index, Q = Index(X, method="block"), rng.normal(size=(200, 256))
+    assert checked_recall(Index(X), Q, X, 30) >= 0.95
     assert index.k is not None and checked_recall(index, Q, X, 30) >= 0.95
     assert checked_recall(Index(X, k=index.k, candidates=300), Q, X, 30) < 0.8
 

@@ -1,4 +1,4 @@
-"""Nearest neighbours: filter in a projected space, then rank the candidates by their true distances."""
+"""Nearest neighbours: filter by short codes or projections, then rank by the true distances."""
 
 from fjlt.neighbors.index import Index, load
 

@@ -169,8 +169,10 @@ class FilteredSegment:
 class FilteredSearch:
     """Searches for the n nearest points, in one buffer for each thread."""
 
-    def __init__(self, segments: Sequence[FilteredSegment], rule: Filter, n: int) -> None:
-        self.segments, self.rule, self.n = segments, rule, n
+    def __init__(
+        self, segments: Sequence[FilteredSegment], rule: Filter, n: int, hidden: np.ndarray | None
+    ) -> None:
+        self.segments, self.rule, self.n, self.hidden = segments, rule, n, hidden
         self._local = threading.local()
 
     def run(
@@ -195,7 +197,7 @@ class FilteredSearch:
         return self._local.buffer
 
     def _search(self, queries: Any, threads: int) -> tuple[Best, np.ndarray]:
-        rule, n, best = self.rule, self.n, Best(queries, self.n, threads)
+        rule, n, best = self.rule, self.n, Best(queries, self.n, threads, self.hidden)
         projected = rule.project(queries, threads)
         words, given_up = rule.grid.words(projected), ~np.isfinite(projected).all(axis=1)
         unlimited, fixed = np.full(len(projected), np.inf), rule.goal.candidates

@@ -1,8 +1,9 @@
 """The saved form of an index: a line that names the format, a JSON header, raw arrays, and a checksum.
 
-    fjlt-index 1\\n | header's length | header | each array, at a multiple of 64 bytes | CRC-32 of all before
+    fjlt-index 2\\n | header's length | header | each array, at a multiple of 64 bytes | CRC-32 of all before
 
 The length and the checksum are little-endian, of 8 and 4 bytes. The header lists each array's type and shape.
+Formats 1 and 2 differ only in what the header says of the arrays: see `saving`.
 """
 
 import json
@@ -16,7 +17,7 @@ import numpy as np
 
 from fjlt.base.atomic import replacing
 
-MAGIC, VERSION = b"fjlt-index ", 1
+MAGIC, VERSION = b"fjlt-index ", 2
 _ALIGNMENT = 64
 _CHUNK_BYTES = 1 << 24
 _TYPES = {np.dtype(code).str for code in "?bBhHiIqQefd"}
@@ -40,19 +41,21 @@ def write_index(path: str | os.PathLike[str], settings: dict[str, Any], arrays: 
         file.write(checksum.to_bytes(4, "little"))
 
 
-def read_index(path: str | os.PathLike[str], mmap: bool) -> tuple[dict[str, Any], list[np.ndarray]]:
+def read_index(
+    path: str | os.PathLike[str], mmap: bool, verify: bool = True
+) -> tuple[int, dict[str, Any], list[np.ndarray]]:
     with open(path, "rb") as file:
         line = file.readline(32)
         if not line.startswith(MAGIC):
             raise ValueError("it does not start as one does")
-        if (version := line[len(MAGIC) :].strip().decode(errors="replace")) != str(VERSION):
+        if (version := line[len(MAGIC) :].strip().decode(errors="replace")) not in ("1", "2"):
             raise ValueError(
-                f"it has format version {version!r}, and this fjlt reads {VERSION}: upgrade fjlt"
+                f"it has format version {version!r}, and this fjlt reads up to {VERSION}: upgrade fjlt"
             )
         end, checksum = os.fstat(file.fileno()).st_size - 4, zlib.crc32(line)
-        while file.tell() < end:
+        while verify and file.tell() < end:
             checksum = zlib.crc32(file.read(min(_CHUNK_BYTES, end - file.tell())), checksum)
-        if file.read() != checksum.to_bytes(4, "little"):
+        if verify and file.read() != checksum.to_bytes(4, "little"):
             raise ValueError("it is damaged or truncated, since its checksum differs")
 
         file.seek(len(line))
@@ -70,4 +73,4 @@ def read_index(path: str | os.PathLike[str], mmap: bool) -> tuple[dict[str, Any]
                 file.seek(offset)
                 arrays.append(np.fromfile(file, code, math.prod(shape)).reshape(shape))
             offset += size
-    return settings, arrays
+    return int(version), settings, arrays

@@ -1,9 +1,10 @@
-"""Stored points and queries, in the form in which both metrics are a squared Euclidean distance.
+"""Stored points and queries, in the form in which the cosine metric is a squared Euclidean distance too.
 
 For the cosine metric each row is weighted to unit length, and the distance is half the squared one. A row
 of zeros stands for a unit vector orthogonal to all others, so its cosine distance to any row is 1.
 """
 
+import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -21,8 +22,16 @@ SMALLEST, _LARGEST = 1e-150, 1e150  # squared distances must fit in float64
 class Rows:
     """Checked rows, dense or sparse. Dense rows are copied only if their entries are not adjacent."""
 
-    def __init__(self, data: Any, metric: str, name: str) -> None:
+    def __init__(
+        self, data: Any, metric: str, name: str, measured: tuple[float, np.ndarray] | None = None
+    ) -> None:
+        """`measured` holds `largest` and `weights`, where they are known."""
         data = validation.as_matrix(data, name)
+        if metric == "hamming" and (data.dtype != np.uint8 or scipy.sparse.issparse(data)):
+            raise TypeError(
+                f"for metric 'hamming', {name} must be dense uint8 that holds packed bits, not {data.dtype}: "
+                "numpy.packbits(bits, axis=-1) packs them"
+            )
         if data.dtype.kind == "c":
             raise TypeError(f"{name} is complex: put its real and imaginary parts side by side")
         self.dtype = validation.result_dtype(data.dtype)
@@ -34,9 +43,16 @@ class Rows:
         elif not data.dtype.isnative or data.dtype.char == "g" or data.dtype == validation.BFLOAT16:
             data = validation.converted(data, self.dtype)
         self.mapped = not self.sparse and _is_mapped(data)
-        if not self.sparse and not self.mapped and data.strides[1] != data.itemsize:
-            data = np.ascontiguousarray(data)
+        if not self.sparse and data.strides[1] != data.itemsize and data.shape[1] > 1:
+            data = (
+                _mapped_by_rows(data)
+                if self.mapped and data.size > _TILE_ENTRIES
+                else np.ascontiguousarray(data)
+            )
         self.data, self.shape = data, data.shape
+        if measured is not None:
+            self.largest, self.weights = measured
+            return
 
         values = data.data if self.sparse else data
         self.largest = max(float(values.max(initial=0)), -float(values.min(initial=0)))
@@ -45,7 +61,7 @@ class Rows:
             raise ValueError(f"{name} holds values above {_LARGEST:g}, whose squares overflow: scale it down")
         self.weights = np.empty(0)
         if metric == "cosine":
-            lengths = np.concatenate([[], *(_lengths(self.tile(span, float)) for span in self.spans())])
+            lengths = np.concatenate([[], *(lengths_of(self.tile(span, float)) for span in self.spans())])
             self.weights = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 1e-308)
             self.largest = 1.0
 
@@ -76,13 +92,29 @@ def _is_mapped(array: Any) -> bool:
     return array is not None and (isinstance(array, np.memmap) or _is_mapped(getattr(array, "base", None)))
 
 
+def _mapped_by_rows(data: np.ndarray) -> np.ndarray:
+    """A copy in a temporary file, since a row that is spread over many pages is slow to rank."""
+    step = max(64, 4 * _TILE_ENTRIES // data.shape[1])
+    try:
+        with tempfile.TemporaryFile() as file:
+            for start in range(0, len(data), step):
+                file.write(np.ascontiguousarray(data[start : start + step]).data)
+            file.flush()
+            return np.asarray(np.memmap(file, data.dtype, "r", shape=data.shape))
+    except OSError as error:
+        raise OSError(
+            f"the rows are mapped by columns, and their copy by rows does not fit in {tempfile.gettempdir()} "
+            f"({error.strerror}): set TMPDIR, or save them in C order"
+        ) from error
+
+
 def squared_lengths(tile: Any) -> np.ndarray:
     if isinstance(tile, np.ndarray):
         return np.einsum("ij,ij->i", tile, tile)
     return np.asarray(tile.multiply(tile).sum(axis=1)).ravel()
 
 
-def _lengths(tile: Any) -> np.ndarray:
+def lengths_of(tile: Any) -> np.ndarray:
     lengths = np.sqrt(squared_lengths(tile))
     if lengths.min() < SMALLEST:  # squares underflowed
         short = np.flatnonzero(lengths < SMALLEST)
@@ -126,8 +158,11 @@ class Frame:
 class Best:
     """For each query, the n nearest points so far, with their squared distances."""
 
-    def __init__(self, queries: Any, n: int, threads: int) -> None:
-        self.queries, self.threads = queries, threads
+    def __init__(
+        self, queries: Any, n: int, threads: int, hidden: np.ndarray | None = None, inner: bool = False
+    ) -> None:
+        """`hidden` points are passed over. With `inner`, a "squared distance" is minus the product."""
+        self.queries, self.threads, self.hidden, self.inner = queries, threads, hidden, inner
         self.squared = np.full((queries.shape[0], n), np.inf)
         self.points = np.full(self.squared.shape, -1, np.int64)
 
@@ -138,12 +173,15 @@ class Best:
 
         The scores are of ``rows[span]``, and `first` is the number of ``rows[0]`` in the index.
         """
+        if self.hidden is not None:
+            scores[:, np.flatnonzero(self.hidden[first + span.start : first + span.stop])] = np.inf
         picks, counts = np.empty((len(scores), most), np.int32), np.empty(len(scores), np.int64)
         core().pick_lowest(
             scores, span.stop - span.start, limits.astype(scores.dtype), picks, counts, self.threads
         )
         rest = (
             rows.weights[span],
+            self.inner,
             picks,
             counts,
             first + span.start,

@@ -7,6 +7,7 @@ import numpy as np
 from fjlt.neighbors import exact, filtering
 from fjlt.neighbors.points import Frame, Rows, as_kind
 from fjlt.neighbors.store import Store
+from fjlt.transform import Transform
 
 _QUERY_ENTRIES = 1 << 23  # in one batch, which is held a few times over in float64
 
@@ -32,7 +33,18 @@ class ProjectedSearch:
         if rule:
             self.filtered += [filtering.FilteredSegment(*part, rule) for part in parts[len(self.filtered) :]]
 
-    def nearest(self, queries: Rows, n: int, threads: int) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def transform(self) -> Transform | None:
+        return self.filter.transform if self.filter else None
+
+    def updated(self, store: Store, added: Rows | None) -> "ProjectedSearch | None":
+        return (
+            ProjectedSearch(store, self.frame, self.filter, self) if self.frame.holds(store.largest) else None
+        )
+
+    def nearest(
+        self, queries: Rows, n: int, hidden: np.ndarray | None, threads: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         squared, points = np.empty((len(queries), n)), np.empty((len(queries), n), np.int64)
         left = np.full(len(queries), n > 0)
         width = queries.entries_per_row if self.store.sparse else queries.shape[1]
@@ -43,19 +55,25 @@ class ProjectedSearch:
 
         with np.errstate(all="ignore"):
             if self.filter and n:
-                search = filtering.FilteredSearch(self.filtered, self.filter, n)
+                search = filtering.FilteredSearch(self.filtered, self.filter, n, hidden)
                 spans = list(queries.spans(min(most, filtering.QUERIES_AT_ONCE)))
                 for span, best, given_up in search.run(tile, spans, threads):
                     squared[span], points[span], left[span] = best.squared, best.points, given_up
             remaining, step = np.flatnonzero(left), min(most, exact.QUERIES_AT_ONCE)
             for start in range(0, len(remaining), step):
                 rows = remaining[start : start + step]
-                best = exact.exact_search(self.exact, tile(rows), n, threads)
+                best = exact.exact_search(
+                    self.exact, tile(rows), n, threads, hidden, self.store.metric == "inner"
+                )
                 squared[rows], points[rows] = best.squared, best.points
-        if self.store.metric == "euclidean":
-            return np.sqrt(squared, out=squared), points
-        squared[queries.weights == 0] = 2
-        return np.minimum(squared / 2, 2), points
+        return squared, points
+
+
+def exact_only(store: Store) -> ProjectedSearch:
+    """A search with no filter, in a frame that fits a few of the points."""
+    live = store.visible()
+    sample = store.take(live[:: 1 + len(live) // 64]) if len(live) and store.metric != "inner" else None
+    return ProjectedSearch(store, Frame.fitted(sample, store.largest), None)
 
 
 def without_self(distances: np.ndarray, points: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,10 +2,14 @@
 
 import numbers
 from dataclasses import dataclass
+from typing import Any
 
 from fjlt.base import validation
 from fjlt.neighbors.filtering import Goal
 from fjlt.planning import check_method, resolve_seed
+from fjlt.quantize.quantizer import checked_bits
+
+METRICS = ("euclidean", "cosine", "inner", "hamming")
 
 
 @dataclass
@@ -19,10 +23,11 @@ class Settings:
     k: int | None
     candidates: int | None
     method: str
-    seed: int | None
+    seed: Any
+    bits: int | None = None
 
     def __post_init__(self) -> None:
-        validation.one_of("metric", self.metric, ("euclidean", "cosine"))
+        validation.one_of("metric", self.metric, METRICS)
         check_method(self.method, self.norm)
         if (eps := self.eps) is not None:
             if not isinstance(eps, numbers.Real) or not 0 < float(eps) < 1e100:
@@ -35,6 +40,24 @@ class Settings:
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, validation.integer(name, value, least=1))
         self.seed = resolve_seed(self.seed)
+        if self.bits is not None:
+            self.bits = checked_bits(self.bits)
+            if self.metric == "hamming":
+                raise ValueError(
+                    "rows of packed bits are their own codes: leave bits out for metric 'hamming'"
+                )
+        if self.filter_arguments and (self.bits or self.metric in ("inner", "hamming")):
+            other = "bits" if self.bits else f"metric {self.metric!r}"
+            raise ValueError(
+                f"{self.filter_arguments[0]} sets a filter of Euclidean or cosine distances to kept rows, "
+                f"so it does not go with {other}: leave it out"
+            )
+
+    @property
+    def filter_arguments(self) -> list[str]:
+        """Those given of the arguments that ask for a projected filter in place of cells."""
+        defaults = {"k": None, "eps": None, "candidates": None, "norm": "l2", "method": "auto"}
+        return [name for name, default in defaults.items() if getattr(self, name) != default]
 
     @property
     def goal(self) -> Goal:

@@ -13,7 +13,7 @@ from fjlt.engine.streams import Stream
 from fjlt.neighbors.exact import exact_search
 from fjlt.neighbors.filtering import SHARE_OF_MISSES, Filter, Goal, Grid, first_candidates, grouped
 from fjlt.neighbors.points import Frame, Rows, as_kind
-from fjlt.neighbors.projected import ProjectedSearch, without_self
+from fjlt.neighbors.projected import ProjectedSearch, exact_only, without_self
 from fjlt.neighbors.settings import Settings
 from fjlt.neighbors.store import Store
 from fjlt.planning import plan
@@ -37,11 +37,11 @@ class Sample:
 
 
 def tuned_search(store: Store, settings: Settings) -> ProjectedSearch:
-    size, rows, goal = len(store), max(store.parts, key=len), settings.goal
-    if size == 0:
-        return ProjectedSearch(store, Frame(None, 1.0), None)
+    live, rows, goal = store.visible(), max(store.parts, key=len), settings.goal
+    if (size := len(live)) == 0:
+        return exact_only(store)
     count = min(size, POINTS, max(64, int(_SAMPLE_ENTRIES / (rows.entries_per_row + 1))))
-    chosen = Stream(f"{settings.seed}/index/{size}").subset(size, count)
+    chosen = live[Stream(f"{settings.seed}/index/{size}").subset(size, count)]
     points = store.take(chosen)
     frame = Frame.fitted(points, store.largest)
     unfiltered = ProjectedSearch(store, frame, None)
@@ -51,7 +51,9 @@ def tuned_search(store: Store, settings: Settings) -> ProjectedSearch:
     own = chosen[: min(QUERIES, max(16, count // NEIGHBOURS) if count < size else size)]
     queries = as_kind(points[: len(own)], rows.sparse)
     with np.errstate(all="ignore"):
-        best = exact_search(unfiltered.exact, queries, min(size, NEIGHBOURS + 1), thread_count())
+        best = exact_search(
+            unfiltered.exact, queries, min(size, NEIGHBOURS + 1), thread_count(), store.hidden
+        )
         squared, nearest = without_self(best.squared, best.points, own)
         gaps = store.take(nearest.ravel()) - queries[np.repeat(np.arange(len(own)), nearest.shape[1])]
 
@@ -72,13 +74,18 @@ def _filter_map(d: int, k: int, method: str, norm: str, seed: int | None) -> Tra
     return transform
 
 
+def exact_cost(size: int, rows: Rows) -> float:
+    """For one query of a batch. Costs are in nanoseconds on one core; only their ratios matter."""
+    entries = rows.entries_per_row
+    return size * (6 + entries / 2 if rows.sparse else 1.5 + entries * rows.dtype.itemsize / 180)
+
+
 def cheapest_filter(
     make: Callable[[int], Filter], k: int | None, largest_k: int, sample: Sample, rows: Rows
 ) -> Filter | None:
     """The filter of least cost, or None if exact search costs less. With `k`, the filter of that size."""
     entries = rows.entries_per_row
-    # In nanoseconds on one core; only their ratios matter.
-    exact = sample.size * (6 + entries / 2 if rows.sparse else 1.5 + entries * rows.dtype.itemsize / 180)
+    exact = exact_cost(sample.size, rows)
     candidate = 80 + (10 * entries if rows.sparse else entries * (2 + rows.data.itemsize) / 12)
     chosen, least = None, 0.7 * exact if k is None else math.inf
     for size in [k] if k else [size for size in _DIMENSIONS if size <= min(largest_k, rows.shape[1] // 2)]:

@@ -1,0 +1,279 @@
+#include <nanobind/stl/tuple.h>
+#include <nanobind/stl/vector.h>
+
+#include <list>
+
+#include "../search/cells.hpp"
+#include "../search/hamming.hpp"
+#include "../transform/program.hpp"
+#include "python.hpp"
+
+namespace fjlt {
+
+namespace {
+
+using Codes = Packed<std::uint8_t, 2>;
+using Blocks = Packed<const std::uint8_t, 3>;
+using CentreArrays = std::tuple<Packed<const std::uint32_t, 2>, Flat<float>, Flat<float>>;
+using SegmentArrays =
+    std::tuple<Blocks, Flat<float>, Flat<float>, Flat<std::uint32_t>, Flat<Index>, Packed<const std::uint8_t, 2>>;
+
+template <class T>
+const T* optional_data(const Flat<T>& array, Index size, const char* complaint) {
+    require(array.size() == 0 || Index(array.size()) == size, complaint);
+    return array.size() ? array.data() : nullptr;
+}
+
+Frame as_frame(const Program& rotation, Index d, const Flat<double>& centre, double scale) {
+    require(rotation.inputs() == rotation.outputs() && d <= rotation.inputs(), "the rotation does not match the rows");
+    return {optional_data(centre, d, "the centre does not match the rows"), scale, rotation.inputs()};
+}
+
+Centres as_centres(const CentreArrays& arrays) {
+    const auto& [words, stretches, squares] = arrays;
+    const Index count = words.shape(0), length = 2 * words.shape(1);
+    require(0 < count && count < 1 << 24 && length > 0 && length % Centres::run == 0 && has_shape(stretches, count) &&
+                has_shape(squares, count),
+            "the centres' arrays do not match");
+    return {words.data(), stretches.data(), squares.data(), count, length};
+}
+
+Levels make_levels(Index d, int bits, Flat<float> curve) {
+    require(curve.size() == 2 * Levels::lines, "the curve needs a slope and an intercept for each line");
+    return {d, bits, curve.data()};
+}
+
+// Calls use(first row, count, rotated rows) for tiles that stay in cache.
+void rotate_tiles(const Program& rotation, const Rows& rows, const Frame& frame, int threads,
+                  const std::function<void(Index, Index, float*)>& use) {
+    ReleasedGil released;
+    const Index length = frame.length, tile = length <= 4096 ? 16 : 1;
+    const Threads workers = interruptible(threads).limited_by(2 * rows.count * length);
+    const bool as_they_are = !frame.centre && !rows.weights && frame.scale == 1 && rows.d == length &&
+                             rows.row_step == 4 * length && rows.holds_packed_floats(0);
+    parallel_ranges(
+        rows.count, tile * ceil_div(entries_per_thread / 2, tile * length), workers, [&](Index begin, Index end, int) {
+            const std::unique_ptr<float[]> memory(new float[tile * length + cache_line]);
+            float* buffer = memory.get() + -reinterpret_cast<std::uintptr_t>(memory.get()) % cache_line / sizeof(float);
+            for (Index first = begin; first < end; first += tile) {
+                const Index count = std::min(tile, end - first);
+                for (Index i = 0; i < count && !as_they_are; ++i) frame.place(rows, first + i, buffer + i * length);
+                map_rows(rotation, as_they_are ? reinterpret_cast<const float*>(rows.entry(first, 0)) : buffer, buffer,
+                         count);
+                use(first, count, buffer);
+            }
+        });
+}
+
+void rotate_rows(const Program& rotation, nb::handle input, Flat<double> weights, Flat<double> centre, double scale,
+                 Packed<float, 2> out, int threads) {
+    const Buffer data(input, false);
+    Rows rows = Rows::of(data);
+    rows.weights = optional_data(weights, rows.count, "each row needs a weight");
+    const Frame frame = as_frame(rotation, rows.d, centre, scale);
+    require(has_shape(out, rows.count, frame.length), "the output does not match the rows");
+    rotate_tiles(rotation, rows, frame, threads, [&](Index first, Index count, float* rotated) {
+        std::copy_n(rotated, count * frame.length, out.data() + first * frame.length);
+    });
+}
+
+void quantize_rows(const Program& rotation, const Levels& levels, nb::handle input, Flat<double> centre, Codes codes,
+                   int threads) {
+    const Buffer data(input, false);
+    const Rows rows = Rows::of(data);
+    const Frame frame = as_frame(rotation, rows.d, centre, 1);
+    require(levels.d == frame.length && has_shape(codes, rows.count, levels.code_bytes()),
+            "the codes do not match the rows");
+    rotate_tiles(rotation, rows, frame, threads, [&](Index first, Index count, float* rotated) {
+        for (Index i = 0; i < count; ++i)
+            levels.encode(rotated + i * levels.d, codes.data() + (first + i) * levels.code_bytes());
+    });
+}
+
+void decode_rows(const Levels& levels, Packed<const std::uint8_t, 2> codes, Packed<float, 2> out, int threads) {
+    const Index count = codes.shape(0);
+    require(has_shape(codes, count, levels.code_bytes()) && has_shape(out, count, levels.d),
+            "the output does not match the codes");
+    ReleasedGil released;
+    parallel_ranges(count, entries_per_thread / levels.d, interruptible(threads), [&](Index begin, Index end, int) {
+        for (Index row = begin; row < end; ++row) {
+            const std::uint8_t* code = codes.data() + row * levels.code_bytes();
+            levels.decode(code, 1, code + levels.plane_bytes, out.data() + row * levels.d);
+        }
+    });
+}
+
+void assign_cells(CentreArrays arrays, Packed<const float, 3> basis, Packed<const float, 3> projected,
+                  Flat<float> biases, Packed<const float, 2> points, Packed<std::int32_t, 1> cells, int threads) {
+    const Centres centres = as_centres(arrays);
+    const Index count = cells.size(), panels = ceil_div(centres.count, Panels::columns),
+                depth = basis.shape(0) * Panels::columns;
+    require(depth > 0 && has_shape(basis, basis.shape(0), centres.length, Panels::columns) &&
+                has_shape(projected, panels, depth, Panels::columns) && has_shape(biases, panels * Panels::columns) &&
+                has_shape(points, count, centres.length),
+            "the projections do not match the centres and the points");
+    ReleasedGil released;
+    const Threads workers = interruptible(threads).limited_by(count * centres.length * 8);
+    std::vector<Router> routers(workers.count, Router(centres, {basis.data(), Index(basis.shape(0)), centres.length},
+                                                      {projected.data(), panels, depth}, biases.data()));
+    parallel_ranges(count, Router::tile, workers, [&](Index begin, Index end, int thread) {
+        routers[thread].assign(points.data() + begin * centres.length, end - begin, cells.data() + begin);
+    });
+}
+
+// Overwrites the points.
+void encode_in_cells(CentreArrays arrays, const Levels& levels, Packed<float, 2> points, Flat<std::int32_t> cells,
+                     Codes codes, Packed<float, 2> terms, int threads) {
+    const Centres centres = as_centres(arrays);
+    const Index count = cells.size();
+    require(levels.d == centres.length && has_shape(points, count, levels.d) &&
+                has_shape(codes, count, levels.code_bytes()) && has_shape(terms, count, 2),
+            "the codes do not match the points");
+    ReleasedGil released;
+    parallel_ranges(count, entries_per_thread / 2 / levels.d, interruptible(threads), [&](Index begin, Index end, int) {
+        for (Index row = begin; row < end; ++row) {
+            const Index cell = cells.data()[row];
+            require(0 <= cell && cell < centres.count, "a cell is out of range");
+            subtract_centre(centres, cell, points.data() + row * levels.d, terms.data()[2 * row],
+                            terms.data()[2 * row + 1]);
+            levels.encode(points.data() + row * levels.d, codes.data() + row * levels.code_bytes());
+        }
+    });
+}
+
+// Holds the arrays of a CellIndex, whose sizes and indices it checks once.
+class Cells {
+  public:
+    Cells(nb::handle rotation, const Levels& levels, int metric, Flat<double> centre, double scale,
+          CentreArrays centres, Flat<float> radii, std::vector<SegmentArrays> segments, nb::list parts,
+          std::vector<Flat<double>> weights)
+        : rotation_(nb::borrow(rotation)),
+          centre_(centre),
+          centres_(centres),
+          radii_(radii),
+          segments_(std::move(segments)),
+          weights_(std::move(weights)) {
+        const Program* program = nb::cast<const Program*>(rotation);
+        require(program && 0 <= metric && metric <= int(Metric::inner) && segments_.size() < 256 &&
+                    parts.size() == weights_.size(),
+                "the index's parts do not match");
+        index_.d = centre.size(), index_.metric = Metric(metric),
+        index_.frame = as_frame(*program, index_.d, centre, scale);
+        index_.rotate = [program](float* rows, Index count) { map_rows(*program, rows, rows, count); };
+        index_.centres = as_centres(centres), index_.radii = radii.data();
+        require(index_.d > 0 && index_.centres.length == index_.frame.length && levels.d == index_.frame.length &&
+                    has_shape(radii, index_.centres.count),
+                "the centres do not match the rotation");
+        Index points = 0;
+        for (nb::handle part : parts) {
+            Rows rows = Rows::of(buffers_.emplace_back(part, false));
+            rows.weights = optional_data(weights_[index_.parts.size()], rows.count, "each row needs a weight");
+            require(rows.d == index_.d, "the rows do not match the centre");
+            index_.parts.push_back(rows);
+            points += rows.count;
+        }
+        if (index_.parts.empty()) index_.levels = levels, points = Index(1) << 32;
+        for (const auto& [blocks, offsets, slopes, numbers, starts, refinements] : segments_) {
+            const Index size = numbers.size(), padded = ceil_div(size, block_points) * block_points,
+                        cells = index_.centres.count;
+            require(has_shape(blocks, padded / block_points, levels.plane_bytes, block_points) &&
+                        has_shape(offsets, padded) && has_shape(slopes, padded) && has_shape(starts, cells + 1) &&
+                        has_shape(refinements, size, index_.levels ? levels.code_bytes() - levels.plane_bytes : 0),
+                    "a segment's arrays do not match");
+            require(starts.data()[0] == 0 && starts.data()[cells] == size &&
+                        std::is_sorted(starts.data(), starts.data() + cells + 1),
+                    "a cell is out of range");
+            std::uint32_t last = 0;
+            for (Index i = 0; i < size; ++i) last = std::max(last, numbers.data()[i]);
+            require(size == 0 || last < points, "a point is out of range");
+            index_.segments.push_back(
+                {blocks.data(), refinements.data(), offsets.data(), slopes.data(), numbers.data(), starts.data()});
+        }
+    }
+
+    Cells(const Cells&) = delete;
+
+    bool search(nb::handle input, std::tuple<float, float, float, float> rule, nb::handle hidden, nb::handle distances,
+                nb::handle points, nb::handle scores, nb::handle work, int threads) const {
+        const Buffer data(input, false), found(distances, true);
+        const Rows queries = Rows::of(data);
+        require(queries.d == index_.d && found.axes == 2 && found.shape[1] > 0, "the queries do not match the index");
+        const Index n = found.shape[1];
+        std::list<Buffer> held;
+        auto table = [&](nb::handle array, Element element, Index bytes, Index columns) -> char* {
+            if (array.is_none()) return nullptr;
+            const Buffer& out = held.emplace_back(array, true);
+            require(out.element == element && out.axes == 2 && out.shape[0] == queries.count &&
+                        out.shape[1] == columns && (columns == 1 || out.strides[1] == bytes) &&
+                        (queries.count <= 1 || out.strides[0] == columns * bytes) &&
+                        reinterpret_cast<std::uintptr_t>(out.data) % bytes == 0,
+                    "the results do not match the queries");
+            return out.data;
+        };
+        const CellResults results{reinterpret_cast<double*>(table(distances, Element::f64, 8, n)),
+                                  reinterpret_cast<Index*>(table(points, Element::i64, 8, n)),
+                                  reinterpret_cast<float*>(table(scores, Element::f32, 4, n)),
+                                  reinterpret_cast<Index*>(table(work, Element::i64, 8, 2))};
+        require(results.points, "the results do not match the queries");
+        const auto [reach, patience, deviations, misses] = rule;
+        require(0 <= deviations && deviations <= 10, "the deviations are out of range");
+        const CellRule settings{reach, patience, deviations, misses, n, as_hidden(hidden, held)};
+        ReleasedGil released;
+        return search_cells(index_, settings, queries, results, interruptible(threads));
+    }
+
+    static Hidden as_hidden(nb::handle flags, std::list<Buffer>& held) {
+        if (flags.is_none()) return {nullptr, 0};
+        const Buffer& array = held.emplace_back(flags, false);
+        require(array.element == Element::boolean && array.axes == 1 && (array.shape[0] <= 1 || array.strides[0] == 1),
+                "expected a flag for each point");
+        return {reinterpret_cast<const std::uint8_t*>(array.data), array.shape[0]};
+    }
+
+  private:
+    nb::object rotation_;
+    Flat<double> centre_;
+    CentreArrays centres_;
+    Flat<float> radii_;
+    std::vector<SegmentArrays> segments_;
+    std::vector<Flat<double>> weights_;
+    std::list<Buffer> buffers_;
+    CellIndex index_;
+};
+
+void search_bits(Blocks blocks, Index count, Index first, nb::handle hidden, Packed<const std::uint8_t, 2> queries,
+                 Packed<double, 2> distances, Packed<Index, 2> points, int threads) {
+    const Index bytes = blocks.shape(1), number = queries.shape(0), n = distances.shape(1);
+    require(count >= 0 && first >= 0 && bytes > 0 && bytes % 2 == 0 &&
+                has_shape(blocks, ceil_div(count, block_points), bytes, block_points) &&
+                has_shape(queries, number, bytes) && n > 0 && has_shape(distances, number, n) &&
+                has_shape(points, number, n),
+            "the codes, queries and results do not match");
+    std::list<Buffer> held;
+    const Hidden flags = Cells::as_hidden(hidden, held);
+    ReleasedGil released;
+    hamming_search(blocks.data(), bytes, count, first, flags, queries.data(), number, n, distances.data(),
+                   points.data(), interruptible(threads));
+}
+
+}  // namespace
+
+void bind_codes(nb::module_& module) {
+    const nb::arg any;
+    const auto optional = nb::arg().none();
+    nb::class_<Levels>(module, "Levels").def("__init__", [](Levels* self, Index d, int bits, Flat<float> curve) {
+        new (self) Levels(make_levels(d, bits, curve));
+    });
+    module.def("rotate_rows", rotate_rows, any, any, exact, exact, any, exact, any);
+    module.def("quantize_rows", quantize_rows, any, any, any, exact, exact, any);
+    module.def("decode_rows", decode_rows, any, exact, exact, any);
+    module.def("assign_cells", assign_cells, exact, exact, exact, exact, exact, exact, any);
+    module.def("encode_in_cells", encode_in_cells, exact, any, exact, exact, exact, exact, any);
+    module.def("search_bits", search_bits, exact, any, any, optional, exact, exact, exact, any);
+    nb::class_<Cells>(module, "Cells")
+        .def(nb::init<nb::handle, const Levels&, int, Flat<double>, double, CentreArrays, Flat<float>,
+                      std::vector<SegmentArrays>, nb::list, std::vector<Flat<double>>>())
+        .def("search", &Cells::search, any, any, optional, any, any, optional, optional, any);
+}
+
+}  // namespace fjlt

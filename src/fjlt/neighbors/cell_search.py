@@ -1,0 +1,192 @@
+"""Builds cells for a store, keeps them as it changes, and answers through them."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from fjlt.engine.streams import Stream
+from fjlt.neighbors.calibration import OWN_QUERIES, calibrated
+from fjlt.neighbors.cells import FEW, Cells
+from fjlt.neighbors.partition import leading_directions, trained
+from fjlt.neighbors.points import Rows, as_kind
+from fjlt.neighbors.projected import ProjectedSearch, exact_only
+from fjlt.neighbors.settings import Settings
+from fjlt.neighbors.space import Space
+from fjlt.neighbors.store import Store, require_measurable
+from fjlt.planning import rotation
+from fjlt.transform import Transform
+
+Progress = Callable[[float], None]
+
+_TILE_ENTRIES = 1 << 20
+_FEWEST_IN_A_CELL = 32
+_POINTS_FOR_THE_BASIS = 1024
+_DRIFT, _MOST_SETS = 1.5, 16
+_MOST_NEIGHBOURS = 1 / 40  # of the points; for more, exact search is faster
+
+
+def _cell_count(points: int, sample: int) -> int:
+    return max(1, min(round(math.sqrt(points)), sample // _FEWEST_IN_A_CELL))
+
+
+def _tiles(
+    source: Store, slots: np.ndarray, space: Space, progress: Progress | None = None
+) -> Iterator[np.ndarray]:
+    step = max(64, _TILE_ENTRIES // space.length)
+    for start in range(0, len(slots), step):
+        yield space.place(source.subset(slots[start : start + step]))
+        if progress:
+            progress(min(1.0, (start + step) / len(slots)))
+
+
+def _own_queries(source: Store, slots: np.ndarray, stream: Stream) -> np.ndarray:
+    count = min(len(slots), OWN_QUERIES, max(32, 4 * _TILE_ENTRIES // source.d))
+    return source.take(slots[stream.subset(len(slots), count)])
+
+
+def built_cells(
+    store: Store, settings: Settings, source: Store, progress: Progress | None = None
+) -> tuple[Cells, float]:
+    """New cells for the visible points of `source`, which are the last of `store`; and a query's cost."""
+    slots, stream = source.visible(), Stream(f"{settings.seed}/cells/{store.slots}")
+    count, own = _cell_count(store.size, len(slots)), _own_queries(source, slots, stream / "queries")
+    space = Space.fitted(own, source.largest, settings.seed, keeps_rows=settings.bits is None)
+    size = min(len(slots), max(24 * count, min(64 * count, len(slots) // 8)))
+    sample = slots[(stream / "sample").subset(len(slots), size)]
+
+    def first(number: int) -> Iterator[np.ndarray]:
+        return _tiles(source, np.sort(sample[:number]), space)
+
+    basis = leading_directions(
+        np.concatenate(list(first(min(_POINTS_FOR_THE_BASIS, max(64, _TILE_ENTRIES // space.length)))))
+    )
+    partition = trained(
+        np.concatenate(list(first(count))),
+        basis,
+        lambda share: first(math.ceil(share * size)),
+        stream / "splits",
+    )
+    empty = Cells(store, settings, space, partition, np.zeros(len(partition), np.float32), [])
+    cells = empty.extended(
+        store, _tiles(source, slots, space, progress), slots + (store.slots - source.slots)
+    )
+    return calibrated(cells, own, stream / "noise")
+
+
+class CellSearch:
+    """With the rows at hand there is one set of cells, built anew from time to time.
+
+    Without them a point cannot be moved, so a large or unlike batch gets a set of its own.
+    """
+
+    def __init__(self, store: Store, settings: Settings, sets: list[Cells]) -> None:
+        self.store, self.settings = store, settings
+        self.sets = [cells if cells.store is store else replace(cells, store=store) for cells in sets]
+
+    @property
+    def transform(self) -> Transform:
+        return rotation(self.sets[0].space.length if self.sets else self.store.d, self.settings.seed)
+
+    @cached_property
+    def _exact(self) -> ProjectedSearch:
+        return exact_only(self.store)
+
+    def updated(self, store: Store, added: Rows | None) -> "CellSearch | None":
+        """None if the cells must be built anew."""
+        search = CellSearch(store, self.settings, self.sets)
+        if added is None:
+            if not store.parts and sum(cells.size for cells in self.sets) > 2 * store.size:
+                search.sets = [cells for cells in map(Cells.pruned, search.sets) if cells.size]
+            return search
+        if added.sparse:
+            added = Rows(as_kind(added.data, False), store.metric, "X")
+        if store.parts and not self.sets[0].space.holds(added.largest):
+            return None
+        search._add(added)
+        return search
+
+    def _add(self, added: Rows, progress: Progress | None = None) -> None:
+        store, source = self.store, Store.of([added], self.store.metric)
+        if not len(slots := source.visible()):
+            return
+        if not self.sets:
+            require_measurable(added.largest)
+        if (at := 0 if store.parts else self._fitting_set(source, slots)) is None:
+            self.sets.append(built_cells(store, self.settings, source, progress)[0])
+            return
+        cells = self.sets[at]
+        cells = cells.extended(store, _tiles(source, slots, cells.space), slots + (store.slots - len(added)))
+        if not store.parts and cells.size >= 2 * cells.calibrated_size:
+            stream = Stream(f"{self.settings.seed}/cells/{store.slots}")
+            cells = calibrated(cells, _own_queries(source, slots, stream / "queries"), stream / "noise")[0]
+        self.sets[at] = cells
+
+    def _fitting_set(self, source: Store, slots: np.ndarray) -> int | None:
+        """The set whose centres lie nearest to these points; None if they need one of their own.
+
+        The error of a code grows with its distance from the centre.
+        """
+        sample, distances = slots[:: 1 + len(slots) // 64], {}
+        for at, cells in enumerate(self.sets):
+            if cells.space.holds(source.largest):
+                distances[at] = cells.distance_from(cells.space.place(source.subset(sample)))
+        if not distances:
+            return None
+        best = self.sets[at := min(distances, key=distances.__getitem__)]
+        if _cell_count(self.store.size, len(slots)) >= 2 * max(len(cells.partition) for cells in self.sets):
+            return None
+        drifted = distances[at] > _DRIFT * best.typical_distance and len(slots) >= _FEWEST_IN_A_CELL
+        return None if drifted and len(self.sets) < _MOST_SETS else at
+
+    @classmethod
+    def of_codes(
+        cls, store: Store, settings: Settings, rows: Rows, progress: Progress | None
+    ) -> "CellSearch":
+        search = cls(store, settings, [])
+        search._add(rows, progress)
+        return search
+
+    def quickly(self, queries: np.ndarray, n: int, threads: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """`nearest` of unchecked queries in one native call; None if they need the full way."""
+        if len(self.sets) != 1 or self.store.zeros.size or max(n, FEW) > _MOST_NEIGHBOURS * self.store.size:
+            return None
+        cells = self.sets[0]
+        squared, slots, served = cells.search(
+            queries, max(n, FEW), cells.rule(n), self.store.removed, threads
+        )
+        if not served:
+            return None
+        return (squared, slots) if n >= FEW else (squared[:, :n].copy(), slots[:, :n].copy())
+
+    def nearest(
+        self, queries: Rows, n: int, hidden: np.ndarray | None, threads: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        store = self.store
+        visible = store.slots - (0 if hidden is None else np.count_nonzero(hidden))
+        if store.parts and n > max(FEW, _MOST_NEIGHBOURS * store.size):
+            return self._exact.nearest(queries, n, hidden, threads)
+        # The reach was measured with all points to choose from.
+        scan_all = hidden is not store.hidden and visible < 0.75 * store.size
+        squared, slots = np.empty((len(queries), n)), np.empty((len(queries), n), np.int64)
+        for span in queries.spans(max(1, 8 * _TILE_ENTRIES // (store.d + len(self.sets) * n))):
+            tile, found = as_kind(queries.data[span], False), []
+            for cells in self.sets:
+                rule = cells.rule(n)._replace(reach=math.inf) if scan_all else cells.rule(n)
+                found.append(cells.search(tile, max(n, FEW), rule, hidden, threads)[:2])
+            values, points = (np.hstack(arrays) for arrays in zip(*found, strict=True))
+            best = np.argsort(values, axis=1, kind="stable")[:, :n]
+            squared[span], slots[span] = (
+                np.take_along_axis(values, best, 1),
+                np.take_along_axis(points, best, 1),
+            )
+        if (unserved := np.flatnonzero(slots[:, -1] < 0)).size:
+            if not store.parts:
+                raise ValueError(
+                    "a query is too long or too short for the float32 of the codes: scale it like the points"
+                )
+            rest = Rows(queries.data[unserved], store.metric, "Q")
+            squared[unserved], slots[unserved] = self._exact.nearest(rest, n, hidden, threads)
+        return squared, slots

@@ -1,0 +1,174 @@
+"""The default search of dense points.
+
+A recall is of at least 1500 neighbours, each missed with a chance under 0.04. Those of one query go missing
+together, and with that 0.05 is about two deviations more; the seeds are fixed.
+"""
+
+import dataclasses
+import tracemalloc
+
+import numpy as np
+import pytest
+from nearest import checked_recall, manifold
+
+from fjlt.neighbors import Index, load
+from fjlt.neighbors.cell_search import CellSearch
+
+METRICS = pytest.mark.parametrize("metric", ["euclidean", "cosine", "inner"])
+
+
+def uses_cells(index):
+    return isinstance(index._state.search, CellSearch)
+
+
+def clusters(rng, count, d=64):
+    """Of unlike sizes and spreads."""
+    fixed = np.random.default_rng(1)
+    centres, spreads = fixed.normal(size=(40, d)), np.geomspace(0.01, 1, 40)
+    chosen = (40 * rng.random(count) ** 2).astype(int)
+    return (
+        centres[chosen] + spreads[chosen, None] * rng.normal(size=(count, 8)) @ fixed.normal(size=(8, d)) / 3
+    )
+
+
+def surface(rng, count):
+    return manifold(rng, count, d=64)
+
+
+@METRICS
+@pytest.mark.parametrize("draw", [surface, clusters])
+def test_recall_holds_for_queries_like_and_unlike_the_points(rng, metric, draw):
+    X, Q = draw(rng, 8000).astype(np.float32), draw(rng, 200)
+    index = Index(X, metric)
+    assert uses_cells(index)
+    for queries in (Q, Q[:, ::-1], (Q + Q[::-1] + np.roll(Q, 1, 0)) / 3, 3 * Q, rng.normal(size=Q.shape)):
+        assert checked_recall(index, queries, X, 10) >= 0.95
+    assert checked_recall(index, Q[:40], X, 150) >= 0.95
+    assert checked_recall(index, X[:300], X, 1) >= 0.95
+
+
+def test_a_fixed_number_of_cells_would_not_keep_it(rng):
+    X = surface(rng, 8000)
+    index = Index(X)
+    sets = index._state.search.sets
+    sets[0] = dataclasses.replace(sets[0], reaches=(0.0, 0.0))
+    assert checked_recall(index, rng.normal(size=(200, 64)), X, 10) < 0.8
+
+
+def test_other_recalls(rng):
+    X, Q, asked = surface(rng, 6000), surface(rng, 400), [0.8, 0.99, 0.999]
+    found = [checked_recall(Index(X, recall=recall), Q, X, 10) for recall in asked]
+    assert np.all(np.array(found) >= asked) and found[0] < found[1] <= found[2]
+
+
+@pytest.mark.parametrize(("dtype", "d"), [(np.float32, 3), (np.uint8, 129), (np.float16, 200), (">f8", 40)])
+def test_each_instruction_set_and_type(isa, rng, dtype, d):
+    X, Q = ((100 + 90 * manifold(rng, count, d, intrinsic=3)).astype(dtype) for count in (5000, 150))
+    index = Index(X)
+    assert uses_cells(index) and checked_recall(index, Q, X, 10) >= 0.95
+    together = index.query(Q, 10, threads=3)
+    assert np.mean([index.query(q, 10)[1] for q in Q] == together[1]) > 0.99
+
+
+@pytest.mark.parametrize(
+    ("scale", "shift", "dtype"), [(1, 1e5, "f4"), (1e-9, 1, "f8"), (1e30, 0, "f4"), (1e-120, 0, "f8")]
+)
+def test_far_tiny_and_huge_data(rng, scale, shift, dtype):
+    X, Q = ((scale * surface(rng, count) + shift).astype(dtype) for count in (5000, 150))
+    index = Index(X)
+    assert uses_cells(index) and checked_recall(index, Q, X, 10, atol=0) >= 0.95
+    assert checked_recall(index, Q[:3].astype(float) * 1e20, X, 10, atol=0) == 1
+
+
+@pytest.mark.parametrize("trouble", ["outlier", "equal", "tight"])
+def test_degenerate_points(rng, trouble):
+    X = surface(rng, 4000)
+    if trouble == "outlier":
+        X[0] = 1e25
+    else:
+        X[::2] = X[0] + (1e-9 * X[::2] if trouble == "tight" else 0)
+    assert checked_recall(Index(X), X[1:151] + 1e-10, X, 10, atol=0) >= 0.95
+
+
+def test_rows_of_zeros_are_neither_scanned_nor_lost(rng):
+    X, Q = np.abs(surface(rng, 6000)), np.abs(surface(rng, 150))
+    X[::4], Q[:5], Q[5:10] = 0, 0, -Q[5:10]
+    index = Index(X, "cosine")
+    assert index._state.search.sets[0].size == 4500 and checked_recall(index, Q, X, 10) >= 0.95
+    np.testing.assert_array_equal(index.query(Q[[0, 5]], 3), [np.ones((2, 3)), [[0, 1, 2], [0, 4, 8]]])
+
+
+@METRICS
+@pytest.mark.parametrize("share", [0.9, 0.3, 0.01, 0.0002])
+def test_recall_holds_among_the_allowed(rng, metric, share):
+    X, Q = surface(rng, 10_000), surface(rng, 150)
+    index = Index(X, metric)
+    for allowed in (
+        np.flatnonzero(X[:, 0] <= np.quantile(X[:, 0], share)),
+        np.arange(0, 10_000, 1 / share).astype(int),
+    ):
+        for queries in (Q, Q[:20]) if share == 0.01 else (Q,):
+            assert checked_recall(index, queries, X[allowed], 10, ids=allowed, allowed=allowed) >= 0.95
+
+
+@pytest.mark.parametrize("bits", [None, 8])
+def test_recall_holds_while_the_points_drift(rng, bits):
+    X = np.vstack([surface(rng, 6000), 2 + clusters(rng, 5000) / 5, surface(rng, 3000)[:, ::-1]])
+    index, present = Index(X[:6000], bits=bits), np.arange(14_000) < 6000
+    for stop in range(6500, 14_001, 500):
+        index.add(X[stop - 500 : stop])
+        present[stop - 500 : stop] = True
+        gone = np.flatnonzero(present)[np.argsort(X[present, 1])[:300]]
+        index.remove(gone)
+        present[gone] = False
+        if stop in (8000, 11_000, 14_000):
+            ids = np.flatnonzero(present)
+            np.testing.assert_array_equal(index.ids, ids)
+            for Q in (X[stop - 150 : stop] + 0.001, X[gone[:150]]):
+                assert checked_recall(index, Q, X[ids], 10, ids=ids) >= (0.95 if bits is None else 0.7)
+
+
+@METRICS
+def test_an_index_of_codes_keeps_no_rows(rng, metric):
+    X, Q = (
+        rng.normal(size=(3000, 96)) * np.geomspace(1, 0.1, 96),
+        rng.normal(size=(150, 96)) * np.geomspace(1, 0.1, 96),
+    )
+    recalls = []
+    for bits in (1, 4, 8):
+        rows = X.copy()
+        index, rows[:] = Index(rows, metric, bits=bits), 0
+        recalls.append(checked_recall(index, Q, X, 10))
+    assert recalls[0] < recalls[1] < recalls[2] and recalls[1] > 0.8 and recalls[2] > 0.97
+    np.testing.assert_allclose(index.query(Q, 1)[0], Index(X, metric, recall=1).query(Q, 1)[0], rtol=0.02)
+
+
+def test_an_index_of_codes_grows_from_nothing(rng):
+    X, index = surface(rng, 4000), Index(np.empty((0, 64)), bits=8)
+    assert index.query(X[0], 3)[1].shape == (0,)
+    for part in np.split(X, [1, 2, 40, 40, 3000]):
+        index.add(part)
+    assert checked_recall(index, surface(rng, 150), X, 10) > 0.95
+    index.remove(range(3000))
+    assert sum(cells.size for cells in index._state.search.sets) == len(index) == 1000
+    assert index.query(X[3500], 5000)[1][0] == 3500
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_memory_map_is_neither_copied_nor_encoded_again(rng, tmp_path, monkeypatch, order):
+    X = np.tile(manifold(rng, 10_000, 64).astype(np.float32), (6, 4))
+    X += np.repeat(np.arange(6, dtype=np.float32), 10_000)[:, None]
+    np.save(tmp_path / "X.npy", np.asarray(X, order=order))
+    tracemalloc.start()
+    index = Index(np.load(tmp_path / "X.npy", mmap_mode="r"))
+    held, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert held < len(X) * (256 / 4 + 64) and peak < X.nbytes / 2
+    assert index._state.search.store.parts[0].data.flags.c_contiguous
+    index.save(tmp_path / "index")
+    monkeypatch.setattr("fjlt.neighbors.space.Space.place", None)
+    tracemalloc.start()
+    loaded = load(tmp_path / "index", mmap=True, verify=False)
+    assert tracemalloc.get_traced_memory()[1] < 1 << 20
+    tracemalloc.stop()
+    np.testing.assert_array_equal(loaded.query(X[:50] + 0.1, 5), index.query(X[:50] + 0.1, 5))
