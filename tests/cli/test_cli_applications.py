@@ -24,6 +24,37 @@ def test_neighbors_of_the_base_itself_are_named(run, points):
     np.testing.assert_allclose([float(line[2]) for line in lines], np.sort(apart)[:, :2].ravel())
 
 
+def test_neighbors_by_inner_product_among_allowed_points(run, points, tmp_path):
+    (tmp_path / "some.txt").write_text("p3\r\n p9\n\np20\nnobody\n")
+    outcome = run("neighbors x.csv x.npy --drop label --metric inner --allowed some.txt -n 5")
+    best = np.array([3, 9, 20])[np.argsort(-points @ points[[3, 9, 20]].T)]
+    assert [line[1] for line in cells(outcome.out)[1:]] == [f"p{j}" for j in best.ravel()]
+    assert "'nobody'" in outcome.err
+    own = cells(run("neighbors x.csv --drop label --allowed some.txt").out)[1:]
+    assert {line[1] for line in own if line[0] == "p3"} == {"p9", "p20"} and len(own) == 80
+
+
+def test_a_saved_index_of_codes_is_changed(run, points, tmp_path):
+    nearest = (cdist(points, points) + 99 * np.eye(40)).argmin(1)
+    run("neighbors x.npy --bits 8 -n 1 -o own.npy --save-index a.index")
+    assert np.mean(np.load("own.npy").ravel() == nearest) > 0.9
+    assert "needs QUERIES" in run("neighbors a.index", 1).err
+    (tmp_path / "gone.txt").write_text("0\n5\n")
+    np.save("more.npy", points[[5]])
+    run("neighbors a.index --remove gone.txt --add more.npy --save-index b.index")
+    run("neighbors b.index x.npy -n 1 -o found.npy")
+    assert np.load("found.npy").ravel().tolist()[1:7] == [1, 2, 3, 4, 40, 6]
+    assert "not in the index" in run("neighbors b.index --remove gone.txt --save-index c.index", 1).err
+
+
+def test_hamming_distances_of_a_table_of_bytes(run, tmp_path):
+    (tmp_path / "bits.csv").write_text("id,a,b\nx,255,0\ny,254,0\nz,0,3\n")
+    lines = cells(run("neighbors bits.csv --metric hamming -n 1").out)[1:]
+    assert [(*line[:2], float(line[2])) for line in lines] == [("x", "y", 1), ("y", "x", 1), ("z", "y", 9)]
+    (tmp_path / "bits.csv").write_text("id,a,b\nx,256,0\ny,1,0\n")
+    assert "0 to 255" in run("neighbors bits.csv --metric hamming", 1).err
+
+
 def test_a_saved_index_keeps_answers_and_ids(run, points, rng, monkeypatch):
     monkeypatch.setattr("fjlt.cli.neighbors._QUERIES_PER_BATCH", 2)
     queries = rng.standard_normal((5, 300))

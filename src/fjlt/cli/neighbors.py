@@ -12,11 +12,12 @@ import numpy as np
 import fjlt
 from fjlt.base.validation import require_finite
 from fjlt.cli import flags
-from fjlt.cli.console import say
+from fjlt.cli.console import counted, progress_bar, say
 from fjlt.cli.inputs import naming_rows, open_input, read_whole, require_width, streamed
 from fjlt.cli.outputs import Outputs, writing
 from fjlt.io import STANDARD_OUTPUT, ReadOptions, Source, output_format
 from fjlt.io.sink import Input
+from fjlt.io.text import blocks
 
 _DEFAULT_COUNT = 10
 _QUERIES_PER_BATCH = 4096
@@ -33,6 +34,9 @@ class _Names:
     ids: list[str] | None = None
     columns: list[str] | None = None
 
+    def of(self, points: np.ndarray) -> list[str]:
+        return [self.ids[point] if self.ids else str(point) for point in points.tolist()]
+
 
 @click.command()
 @click.argument("name", metavar="BASE")
@@ -48,7 +52,19 @@ class _Names:
 )
 @click.option("--distances", metavar="FILE", help="Write the matrix of distances.")
 @click.option("--save-index", metavar="FILE", help="Save the index, to give as BASE later.")
-@click.option("--metric", type=click.Choice(["euclidean", "cosine"]), default="euclidean", show_default=True)
+@click.option("--add", "more_name", metavar="FILE", help="Add the rows of this file to the index first.")
+@click.option("--remove", metavar="FILE", help="Remove the points named in this file, one on each line.")
+@click.option("--allowed", metavar="FILE", help="Give only points named in this file, one on each line.")
+@click.option(
+    "--metric",
+    type=click.Choice(["euclidean", "cosine", "inner", "hamming"]),
+    default="euclidean",
+    show_default=True,
+    help="For inner, the distance is minus the product. For hamming, each value is a byte of 8 bits.",
+)
+@click.option(
+    "--bits", type=click.IntRange(1, 8), help="Keep codes of so many bits a coordinate, and no rows."
+)
 @click.option(
     "--recall",
     type=click.FloatRange(0, 1, min_open=True),
@@ -57,7 +73,7 @@ class _Names:
     help="The share of the true neighbours to find; 1 is exact search.",
 )
 @click.option("--eps", type=float, help="In place of --recall: distances within 1 + eps of the true ones.")
-@click.option("-k", type=flags.COUNT, help="The projected dimension.  [default: tuned]")
+@click.option("-k", type=flags.COUNT, help="The projected dimension.  It replaces cells and codes.")
 @click.option("--candidates", type=flags.COUNT, help="Rank this many points a query, whatever the recall.")
 @flags.method
 @flags.norm
@@ -71,6 +87,9 @@ def neighbors(
     output: str | None,
     distances: str | None,
     save_index: str | None,
+    more_name: str | None,
+    remove: str | None,
+    allowed: str | None,
     threads: int | None,
     read: ReadOptions,
     **settings: Any,
@@ -85,7 +104,7 @@ def neighbors(
     if output is not None and output_format(output) == "fvecs":
         raise ValueError(f"cannot write {output}: row numbers are integers; write .ivecs")
     searching = save_index is None or any(
-        given is not None for given in (queries_name, count, output, distances)
+        given is not None for given in (queries_name, count, output, distances, allowed)
     )
     if searching and output is None and distances is None:
         output = STANDARD_OUTPUT
@@ -95,42 +114,118 @@ def neighbors(
         index, names = _load(name)
         width = index.shape[1]
     else:
-        base = open_input(name, replace(read, same_columns=bool(queries_name or save_index)))
+        base = open_input(name, replace(read, same_columns=bool(queries_name or save_index or more_name)))
         names, width = _Names(columns=base.column_names), base.width
         read = replace(read, optional_columns=True)
-    queries = None if queries_name is None else open_input(queries_name, read, width)
-    if queries is not None:
-        require_width(queries, width, f"{name} has")
-        _require_same_order(queries, names.columns)
+    queries, more = (_open_beside(other, read, name, width, names) for other in (queries_name, more_name))
 
-    inputs: list[Input] = [base or name, *filter(None, [queries])]
+    inputs: list[Input] = [base or name, *filter(None, [queries, more, remove, allowed])]
     with writing(inputs, [output, distances], [save_index]) as outputs:
-        if base is not None:
-            rows = read_whole(base)
-            index, names.ids = fjlt.neighbors.Index(rows.values, **settings), rows.ids
-            _warn_of_repeats(rows.ids)
+        rows = None if base is None else read_whole(base)
+        if rows is not None:
+            with progress_bar("indexing") as show:
+                values = _as_points(rows.values, settings["metric"])
+                index = fjlt.neighbors.Index(
+                    values, **settings, progress=lambda share: show(share, int(share * len(rows)))
+                )
+            names.ids = rows.ids
+        if remove is not None:
+            index.remove(_listed_points(remove, names, index, must_be_present=True))
+        if more is not None:
+            _add(index, more, names)
+        _warn_of_repeats(names.of(index.ids) if names.ids and (base or more) else None)
         say(repr(index))
         if save_index is not None:
             index.metadata["names"] = asdict(names)
             index.save(outputs.draft(save_index))
-        if searching:
-            n = min(count or _DEFAULT_COUNT, len(index) - (queries is None))
-            if n < 1:
-                raise ValueError(f"{name} has too few rows for any to be a neighbour")
-            named = bool(names.ids if queries is None else queries.id_name)
-            emit = _open_results(outputs, output, distances, n, names.ids, named)
-            if queries is None:
-                emit(names.ids or _numbers(0, len(index)), *index.neighbors(n, threads))
-            else:
-                _search(index, queries, n, threads, emit)
+        if not searching:
+            return
+        among = None if allowed is None else _listed_points(allowed, names, index, must_be_present=False)
+        n = min(count or _DEFAULT_COUNT, len(index if among is None else among) - (queries is None))
+        if n < 1:
+            raise ValueError(f"{allowed or name} has too few rows for any to be a neighbour")
+        emit = _open_results(
+            outputs, output, distances, n, names.ids, bool(names.ids if queries is None else queries.id_name)
+        )
+        if queries is not None:
+            _search(index, queries, n, threads, among, emit)
+        elif index.bits is None and among is None:
+            with progress_bar("searching") as show:
+                found = index.neighbors(n, threads, lambda share: show(share, int(share * len(index))))
+            emit(names.of(index.ids), *found)
+        elif rows is not None and more is None:
+            _search_own_rows(
+                index, values, n, threads, among, lambda own, *found: emit(names.of(own), *found)
+            )
+        else:
+            raise ValueError(
+                "with --bits or --allowed, a saved or extended index needs QUERIES: give that file"
+            )
 
 
-def _search(index: Any, queries: Source, n: int, threads: int | None, emit: Emit) -> None:
+def _open_beside(other: str | None, read: ReadOptions, name: str, width: int, names: _Names) -> Source | None:
+    if other is None:
+        return None
+    source = open_input(other, read, width)
+    require_width(source, width, f"{name} has")
+    _require_same_order(source, names.columns)
+    return source
+
+
+def _as_points(values: Any, metric: str) -> Any:
+    """Bytes that a table or a wider type holds, as uint8."""
+    if metric != "hamming" or not isinstance(values, np.ndarray) or values.dtype == np.uint8:
+        return values
+    if values.dtype.kind == "c" or not (values.clip(0, 255).astype(np.uint8) == values).all():
+        raise ValueError("--metric hamming takes bytes of packed bits: whole numbers from 0 to 255")
+    return values.astype(np.uint8)
+
+
+def _add(index: Any, more: Source, names: _Names) -> None:
+    rows = read_whole(more)
+    if (rows.ids is None) != (names.ids is None):
+        lacking = "the index" if names.ids is None else more.paths[0]
+        raise ValueError(f"--add: {lacking} has no ids and the other has: see --id-column")
+    index.add(_as_points(rows.values, index.metric))
+    names.ids = None if names.ids is None else names.ids + (rows.ids or [])
+
+
+def _listed_points(path: str, names: _Names, index: Any, must_be_present: bool) -> np.ndarray:
+    """The points that a file names by their ids, or by their numbers if they have none."""
+    listed = {line.strip() for block in blocks(Path(path), None, []) for line in block.lines()} - {""}
+    present = index.ids
+    known = [name.strip() for name in names.of(present)]
+    if unknown := sorted(listed.difference(known)):
+        complaint = f"{path}: {counted(len(unknown), 'name')}, such as {unknown[0][:40]!r}, not in the index"
+        if must_be_present:
+            raise ValueError(f"{complaint}: list the ids, or else the row numbers from 0, one on each line")
+        say(f"warning: {complaint}")
+    return present[np.array([name in listed for name in known], bool)]
+
+
+def _search(
+    index: Any, queries: Source, n: int, threads: int | None, among: np.ndarray | None, emit: Emit
+) -> None:
     with streamed(queries, _QUERIES_PER_BATCH, "searching") as batches:
         for start, batch in batches:
             with naming_rows(queries, start):
                 require_finite(batch.values)
-            emit(batch.ids or _numbers(start, len(batch)), *index.query(batch.values, n, threads))
+            found = index.query(_as_points(batch.values, index.metric), n, threads, allowed=among)
+            emit(batch.ids or _numbers(start, len(batch)), *found)
+
+
+def _search_own_rows(
+    index: Any, values: Any, n: int, threads: int | None, among: np.ndarray | None, emit: Callable[..., None]
+) -> None:
+    from fjlt.neighbors.projected import without_self
+
+    present = index.ids
+    with progress_bar("searching") as show:
+        for start in range(0, len(present), _QUERIES_PER_BATCH):
+            own = present[start : start + _QUERIES_PER_BATCH]
+            distances, found = index.query(values[own], n + 1, threads, allowed=among)
+            emit(own, *without_self(distances, found, own))
+            show((start + len(own)) / len(present), start + len(own))
 
 
 def _numbers(start: int, count: int) -> list[str]:
@@ -171,7 +266,7 @@ def _open_results(
 
     def emit(queries: list[str], found_distances: np.ndarray, found: np.ndarray) -> None:
         if listing is not None:
-            points = [ids[row] if ids else str(row) for row in found.ravel().tolist()]
+            points = _Names(ids).of(found.ravel())
             repeated = [query for query in queries for _ in range(n)]
             listing.write(found_distances.reshape(-1, 1), repeated, {"neighbor": points})
         if numbers is not None:
@@ -193,6 +288,6 @@ def _is_index(name: str) -> bool:
 def _load(name: str) -> tuple[Any, _Names]:
     index = fjlt.neighbors.load(name, mmap=True)
     names = _Names(**index.metadata.get("names", {}))
-    if names.ids is not None and len(names.ids) != len(index):
+    if names.ids is not None and not ((index.ids >= 0) & (index.ids < len(names.ids))).all():
         raise ValueError(f"{name} is damaged: it has {len(names.ids)} ids for {len(index)} points")
     return index, names

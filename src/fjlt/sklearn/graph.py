@@ -6,17 +6,20 @@ import numpy as np
 import scipy.sparse
 import sklearn
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from fjlt.base import validation
+from fjlt.base.runtime import thread_count
 from fjlt.neighbors import Index
+from fjlt.sklearn.inputs import validated
 from fjlt.sklearn.seeds import seed_from
 
 
 class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Turn points into a sparse graph of their nearest neighbours, in place of ``KNeighborsTransformer``.
 
-    A neighbour may be missed, as `recall` allows, but every distance in the graph is exact.
+    A neighbour may be missed, as `recall` allows, but every distance in the graph is exact, unless `bits` is
+    given.
 
     Parameters
     ----------
@@ -24,12 +27,18 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         Whether an edge holds its length or 1.
     n_neighbors : int
         Mode "distance" gives one more, as a fitted point is its own nearest neighbour.
-    metric : {"euclidean", "cosine"}
-    recall, eps, norm, candidates, method
+    metric : {"euclidean", "cosine", "inner", "hamming"}
+        As in `fjlt.neighbors.Index`, so "hamming" takes packed bits. "l2", and "minkowski" with ``p=2``, are
+        "euclidean".
+    recall, bits, eps, norm, candidates, method
         As in `fjlt.neighbors.Index`.
     n_components : int, optional
         The index's `k`: the dimension in which candidates are sought.
     random_state : int, RandomState, Generator or None
+    n_jobs : int, optional
+        Threads for `transform`; -1 or None is `fjlt.set_threads`'s number, and -2 one fewer.
+    algorithm, leaf_size, p, metric_params
+        ``KNeighborsTransformer``'s. The search is always the index's own, and exact at ``recall=1``.
 
     Attributes
     ----------
@@ -48,6 +57,13 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     (100, 2)
     """
 
+    # For estimators that were pickled before these were arguments.
+    bits: int | None = None
+    algorithm, leaf_size = "auto", 30
+    p: float | None = 2
+    metric_params: dict[str, Any] | None = None
+    n_jobs: int | None = None
+
     def __init__(
         self,
         *,
@@ -61,6 +77,12 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         candidates: int | None = None,
         method: str = "auto",
         random_state: Any = 0,
+        bits: int | None = None,
+        algorithm: str = "auto",
+        leaf_size: int = 30,
+        p: float | None = 2,
+        metric_params: dict[str, Any] | None = None,
+        n_jobs: int | None = None,
     ) -> None:
         self.mode = mode
         self.n_neighbors = n_neighbors
@@ -72,14 +94,23 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.candidates = candidates
         self.method = method
         self.random_state = random_state
+        self.bits = bits
+        self.algorithm = algorithm
+        self.leaf_size = leaf_size
+        self.p = p
+        self.metric_params = metric_params
+        self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Index the rows of the dense or sparse `X`."""
         self._edges_per_row()
-        X = validate_data(self, X, accept_sparse="csr")
+        self._threads()
+        validation.one_of("algorithm", self.algorithm, ("auto", "ball_tree", "kd_tree", "brute"))
+        X = validated(self, X, accept_sparse="csr")
         self.index_ = Index(
             X,
-            metric=self.metric,
+            metric=self._metric(),
+            bits=self.bits,
             recall=self.recall,
             eps=self.eps,
             norm=self.norm,
@@ -94,20 +125,37 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     def transform(self, X: Any) -> Any:
         """The CSR graph from the rows of `X` to the fitted points: nearest first, zero distances stored."""
         check_is_fitted(self, "index_")
-        X = validate_data(self, X, accept_sparse="csr", reset=False)
+        X = validated(self, X, accept_sparse="csr", reset=False)
         edges = self._edges_per_row()
         if edges > self.n_samples_fit_:
             raise ValueError(
                 f"n_neighbors={self.n_neighbors} in mode {self.mode!r} needs {edges} fitted points, "
                 f"but n_samples = {self.n_samples_fit_}: lower it"
             )
-        distances, indices = self.index_.query(X, edges)
+        distances, indices = self.index_.query(X, edges, self._threads())
         weights = distances.ravel().astype(np.float64) if self.mode == "distance" else np.ones(indices.size)
         shape = (X.shape[0], self.n_samples_fit_)
         # The matrix class picks 32-bit indices where they fit, which scikit-learn's graph code expects.
         graph = scipy.sparse.csr_matrix((weights, indices.ravel(), edges * np.arange(shape[0] + 1)), shape)
         wants_array = sklearn.get_config().get("sparse_interface") == "sparray"
         return scipy.sparse.csr_array(graph) if wants_array else graph
+
+    def _metric(self) -> str:
+        parameters = {"p": self.p, **(self.metric_params or {})}
+        if unknown := [name for name, value in parameters.items() if name != "p" and value is not None]:
+            raise ValueError(f"metric_params cannot set {unknown[0]!r}: scale the columns of X instead")
+        if self.metric == "minkowski" and parameters["p"] != 2:
+            raise ValueError(
+                f"metric 'minkowski' needs p=2, not p={parameters['p']}: use KNeighborsTransformer"
+            )
+        return "euclidean" if self.metric in ("minkowski", "l2") else self.metric
+
+    def _threads(self) -> int | None:
+        if self.n_jobs is None:
+            return None
+        if (jobs := validation.integer("n_jobs", self.n_jobs)) == 0:
+            raise ValueError("n_jobs cannot be 0: give a number of threads, or -1 for all")
+        return jobs if jobs > 0 else max(1, thread_count() + 1 + jobs)
 
     def _edges_per_row(self) -> int:
         mode = validation.one_of("mode", self.mode, ("distance", "connectivity"))
