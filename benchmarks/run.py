@@ -15,6 +15,7 @@ TOPICS = (
     "least_squares",
     "low_rank",
     "search",
+    "recall_curve",
     "files",
     "cluster",
     "sweep",
