@@ -41,7 +41,7 @@ def gain(k, norm):
     return 1 / math.sqrt(k) if norm == "l2" else math.sqrt(math.pi / 2) / k
 
 
-def block(d, k, norm, stream):
+def block(d, k, norm, stream, rounds=1):
     b = min(max(1024, power_of_two(4 * k)), max(512, power_of_two(d)))
     blocks = math.ceil(d / b)
     folded = np.tile(rows_of_hadamard(b, (stream / "rows").subset(b, k)), blocks)
@@ -50,6 +50,8 @@ def block(d, k, norm, stream):
         blocks
     )[:, None]
     permuted = folded[:, (16 * groups.reshape(-1, 1) + np.arange(16)).ravel()]
+    for i in reversed(range(1, rounds)):
+        permuted = times_blocks(permuted, b) * (stream / "further signs" / i).signs(blocks * b)
     matrix = times_blocks(permuted, b) * (stream / "signs").signs(blocks * b)
     return matrix[:, :d] * math.sqrt(b) * gain(k, norm)
 

@@ -9,8 +9,37 @@ import fjlt
     [(0.2, 4096, 2029, 1304), (0.1, 16384, 7688, 5156), (0.1, 768, 7688, 729)],
 )
 def test_known_dimensions(eps, d, gaussian, subspace):
-    assert fjlt.min_dim(10_000, eps, method="gaussian") == fjlt.min_dim(10_000, eps) == gaussian
-    assert fjlt.min_dim(10_000, eps, d, method="orthogonal") == fjlt.min_dim(10_000, eps, d) == subspace
+    assert fjlt.min_dim(10_000, eps, method="gaussian") == gaussian
+    assert fjlt.min_dim(10_000, eps, method="block", rounds=2) == gaussian
+    assert fjlt.min_dim(10_000, eps, d, method="orthogonal") == subspace
+    assert gaussian <= fjlt.min_dim(10_000, eps) < 1.07 * gaussian
+    assert subspace <= fjlt.min_dim(10_000, eps, d) < 1.02 * subspace
+
+
+@pytest.mark.parametrize(("n", "eps"), [(2, 0.9), (10, 0.5), (100, 0.3), (10_000, 0.2)])
+def test_a_subspace_of_a_huge_space_is_as_good_as_a_gaussian_matrix(n, eps):
+    assert fjlt.min_dim(n, eps, method="orthogonal") == fjlt.min_dim(n, eps, method="gaussian")
+
+
+@pytest.mark.parametrize(("n", "eps"), [(4096, 0.5886), (16384, 0.644)])
+def test_k_rises_a_little_where_adjacent_ones_broke_the_promise(n, eps):
+    assert fjlt.min_dim(n, eps, 4 * n, method="gaussian") == 256
+    assert 256 < fjlt.min_dim(n, eps, 4 * n) <= 1.15 * 256
+
+
+@pytest.mark.parametrize(
+    ("method", "norm"), [("auto", "l2"), ("auto", "l1"), ("circulant", "l2"), ("achlioptas", "l2")]
+)
+@pytest.mark.parametrize(("n", "eps"), [(10, 0.2), (30, 0.5), (200, 0.3)])
+def test_few_points_need_no_more_than_under_a_gaussian_matrix(method, norm, n, eps):
+    gaussian = fjlt.min_dim(n, eps, norm=norm, method="gaussian")
+    assert fjlt.min_dim(n, eps, 50_000, norm=norm, method=method) == gaussian
+
+
+def test_a_bias_that_no_k_removes_is_reported():
+    with pytest.raises(ValueError, match=r"no k up to 65536.*gives eps=0\.04"):
+        fjlt.min_dim(10_000, 0.03, 65536, norm="l1", method="ailon-chazelle")
+    assert fjlt.min_dim(10_000, 0.03, 65536, norm="l1", method="ailon-chazelle", density=0.1) < 25_000
 
 
 @pytest.mark.parametrize("norm", ["l2", "l1"])

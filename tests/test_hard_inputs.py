@@ -68,3 +68,20 @@ def test_bad_sizes():
         hard_inputs.coordinate_subspaces(4, 5)
     with pytest.raises(TypeError):
         hard_inputs.two_hot(2.5)
+
+
+@pytest.mark.parametrize("d", [2100, 3000, 16384, 2**40 + 1])
+def test_aligned_runs_lie_in_one_group_of_separate_blocks(d):
+    names, rows = hard_inputs.aligned_runs(d)
+    assert len(names) == 12
+    assert set(names) <= set(hard_inputs.vectors(d).names)
+    for name, support in zip(names, np.split(rows.indices, rows.indptr[1:-1]), strict=True):
+        runs, entries = int(name.split()[0]), int(name.split()[-1])
+        assert len(set(support // 1024)) == runs
+        assert (support % 1024).tolist() == [*range(entries)] * runs
+
+
+def test_adjacent_ones():
+    names, rows = hard_inputs.adjacent_ones(5, entries=8)
+    assert names[-1] == "e32 to e39"
+    np.testing.assert_allclose(rows.toarray(), np.kron(np.eye(5), np.ones((1, 8))) / np.sqrt(8))

@@ -46,6 +46,8 @@ def min_dim(
 ) -> int:
     """The least k at which a map keeps all pairs of any n points within `eps`.
 
+    It takes a union bound over the pairs, each at the tail of the worst vector known for the method.
+
     Parameters
     ----------
     n : int
@@ -67,7 +69,7 @@ def min_dim(
     Examples
     --------
     >>> fjlt.min_dim(10_000, 0.2), fjlt.min_dim(10_000, 0.2, d=4096)
-    (2029, 1304)
+    (2049, 1328)
     """
     return choose_k(n, eps, d, failure, norm, method, options)[0]
 
@@ -116,7 +118,7 @@ def max_distortion(
 
     Examples
     --------
-    >>> round(fjlt.max_distortion(10_000, 1304, d=4096), 3)
+    >>> round(fjlt.max_distortion(10_000, 1328, d=4096), 3)
     0.2
     """
     n, failure = integer("n", n, least=1), fraction("failure", failure)

@@ -6,6 +6,7 @@ random signs make only the support matter, so every vector here is flat and posi
 The paper takes d to be a power of two; for other d, the supports here are those that fit below d.
 """
 
+import itertools
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -16,7 +17,16 @@ from fjlt.base.validation import integer
 if TYPE_CHECKING:
     from scipy import sparse
 
-__all__ = ["Vectors", "bit_subspaces", "coordinate_subspaces", "one_hot", "two_hot", "vectors"]
+__all__ = [
+    "Vectors",
+    "adjacent_ones",
+    "aligned_runs",
+    "bit_subspaces",
+    "coordinate_subspaces",
+    "one_hot",
+    "two_hot",
+    "vectors",
+]
 
 Indices = NDArray[np.int64]
 
@@ -96,8 +106,50 @@ def bit_subspaces(d: int, max_bits: int = 6, random: int = 2, seed: int = 0) -> 
     return _flat(d, supports)
 
 
+def aligned_runs(d: int) -> Vectors:
+    """Return flat vectors on one to three runs of 4, 7, 8 or 16 adjacent entries, a power of two apart.
+
+    They have the heaviest far tails found under ``block``. The signs can leave each run on one residue class
+    of the indices, and runs that share a class interfere when their blocks are added. The rarer the error
+    asked about, the longer the worst runs. The runs lie as far apart as d allows.
+
+    Examples
+    --------
+    >>> names, rows = aligned_runs(4096)
+    >>> names[:3]
+    ('1 run of 4', '2 runs of 4', '3 runs of 4')
+    >>> rows[[1]].indices.tolist()
+    [0, 1, 2, 3, 2048, 2049, 2050, 2051]
+    """
+    d, supports = integer("d", d, least=1), {}
+    for entries, runs in itertools.product((4, 7, 8, 16), (1, 2, 3)):
+        room = (d - entries) // max(1, runs - 1)
+        if room >= (0 if runs == 1 else 16):
+            starts = np.arange(runs, dtype=np.int64) << max(0, room.bit_length() - 1)
+            supports[f"{runs} run{'s' * (runs > 1)} of {entries}"] = np.add.outer(
+                starts, range(entries)
+            ).ravel()
+    return _flat(d, supports)
+
+
+def adjacent_ones(n: int, entries: int = 4) -> Vectors:
+    """Return n points in ``n * entries`` dimensions, each flat on its own run of adjacent entries.
+
+    With 4, 8 or 16 entries, most pairs differ by two of the `aligned_runs`, up to signs. So one map tries
+    n² / 2 hard vectors at once, which shows tails far below one over the number of seeds.
+
+    Examples
+    --------
+    >>> adjacent_ones(2).rows.toarray().tolist()
+    [[0.5, 0.5, 0.5, 0.5, 0.0, 0.0, 0.0, 0.0], [0.0, 0.0, 0.0, 0.0, 0.5, 0.5, 0.5, 0.5]]
+    """
+    n, entries = integer("n", n, least=1), integer("entries", entries, least=1)
+    runs = np.arange(n * entries, dtype=np.int64).reshape(n, entries)
+    return _flat(n * entries, {f"e{run[0]} to e{run[-1]}": run for run in runs})
+
+
 def vectors(d: int, seed: int = 0) -> Vectors:
-    """Return `one_hot`, `two_hot` and `bit_subspaces` together.
+    """Return `one_hot`, `two_hot`, `bit_subspaces` and `aligned_runs` together.
 
     Examples
     --------
@@ -107,7 +159,7 @@ def vectors(d: int, seed: int = 0) -> Vectors:
     """
     from scipy import sparse
 
-    families = [one_hot(d, seed=seed), two_hot(d), bit_subspaces(d, seed=seed)]
+    families = [one_hot(d, seed=seed), two_hot(d), bit_subspaces(d, seed=seed), aligned_runs(d)]
     names = tuple(name for family in families for name in family.names)
     return Vectors(names, sparse.csr_array(sparse.vstack([family.rows for family in families], format="csr")))
 

@@ -42,6 +42,8 @@ def settle(
         known = [] if method == "auto" else option_names(method)
         if unknown := sorted(options.keys() - known):
             remedy = f"its options are {', '.join(known)}" if known else "it takes none"
+            if method == "auto" and (able := [name for name in METHODS if unknown[0] in option_names(name)]):
+                remedy += f"; name a method that does, such as method={able[0]!r}"
             raise TypeError(f"method {method!r} has no option {unknown[0]!r}: {remedy}")
     return construction, target, construction.settle(target, **options)
 

@@ -14,6 +14,8 @@ from fjlt.dimensions import largest_k
 
 METHODS = fjlt.methods()
 VARIANTS = [(name, norm, {}) for name, method in METHODS.items() for norm in method["norms"]] + [
+    ("block", "l2", {"rounds": 2}),
+    ("block", "l1", {"rounds": 3}),
     ("ailon-liberty", "l2", {"block": "full", "rounds": 3}),
     ("ailon-liberty", "l2", {"rounds": 0}),
     ("ailon-chazelle", "l2", {"n": 100, "eps": 0.3}),
@@ -151,7 +153,9 @@ def test_composition(rng, tmp_path, method):
         ((1024, 8, "srht", "l1"), {}, "does not embed into l1.*block"),
         ((1024, 300, "lean-walsh"), {}, "at most 243.*block"),
         ((1024, 4, "sparse"), {"nonzeros": 5}, "at most k=4"),
-        ((1024, 4, "block"), {"rounds": 5}, "no option 'rounds'"),
+        ((1024, 4, "block"), {"replace": True}, "no option 'replace'.*rounds"),
+        ((1024, 4, "block"), {"rounds": 0}, "rounds must be at least 1"),
+        ((1024, 4), {"rounds": 2}, "'auto' has no option 'rounds'.*method='block'"),
         ((10**8, 10**5, "gaussian"), {}, "GB of memory.*block"),
         ((10**8, 10**5, "orthogonal"), {}, "GB of memory.*block"),
         ((10, 2), {"seed": -1}, "seed"),

@@ -20,14 +20,25 @@ def within_noise(events, probability):
 
 def has_tails_of(reference, d, k, method, norm="l2", seeds=1000):
     found = np.abs(errors(translated_hard_vectors(d, copies=1)[1], k, seeds, method, norm))
-    law = law_of(fjlt.plan(d, k, reference, norm))
+    return keeps_to(law_of(fjlt.plan(d, k, reference, norm)), found)
+
+
+def keeps_to(law, found):
     return all(within_noise(found > law.eps(p) + 1e-5, p) for p in (0.1, 0.01, 1e-3, 1e-4))
 
 
-def has_gaussian_singular_values(d, k, method, seeds=60):
+def gaussian_singular_values(k, r, count=600):
+    """Of k × r Gaussian matrices, from the triangular factor of each, whose entries are independent."""
+    rng = np.random.default_rng(0)
+    factors = np.triu(rng.normal(size=(count, r, r)), 1)
+    factors[:, range(r), range(r)] = np.sqrt(rng.chisquare(k - np.arange(r), (count, r)))
+    return np.linalg.svd(factors / np.sqrt(k), compute_uv=False)
+
+
+def has_gaussian_singular_values(d, k, method, seeds=60, **options):
     r = min(k // 4, 32)
-    draws = np.linalg.svd(np.random.default_rng(0).normal(size=(600, k, r)) / np.sqrt(k), compute_uv=False)
-    values = extreme_singular_values(d, k, r, seeds, method)
+    draws = gaussian_singular_values(k, r)
+    values = extreme_singular_values(d, k, r, seeds, method, **options)
     low, high = np.quantile(draws[:, -1], 0.02), np.quantile(draws[:, 0], 0.98)
     # 4% allows for the error of those quantiles. No seed may come near losing a direction.
     near_gaussian = within_noise(np.hstack([values[..., 0] < low, values[..., 1] > high]), 0.04)
@@ -52,8 +63,14 @@ def test_the_default_has_gaussian_singular_values(d, k):
     assert has_gaussian_singular_values(d, k, fast_default(d, k))
 
 
+def test_two_rounds_keep_both():
+    assert has_gaussian_singular_values(4097, 64, "block", rounds=2)
+    found = errors(translated_hard_vectors(2100, copies=1)[1], 64, 300, "block", rounds=2)
+    assert keeps_to(law_of(fjlt.plan(2100, 64, "gaussian")), np.abs(found))
+
+
 def test_srht_fails_both():
-    assert not has_tails_of("gaussian", 4097, 32, "srht", seeds=3000)
+    assert not has_tails_of("gaussian", 1025, 16, "srht")
     assert not has_gaussian_singular_values(16383, 127, "srht")
 
 
@@ -67,14 +84,13 @@ WITH_A_LAW = [
 
 @pytest.mark.parametrize(("method", "norm"), WITH_A_LAW)
 def test_each_method_keeps_to_its_law(method, norm):
-    assert has_tails_of(method, 2100 if method == "bamberger-krahmer" else 600, 15, method, norm, seeds=400)
+    assert has_tails_of(method, 2100 if method == "bamberger-krahmer" else 300, 15, method, norm, seeds=400)
 
 
-def failures(method, norm, k, eps, seeds):
+def failures(method, norm, d, k, eps, seeds):
     """Whether each seed distorts some pair of 12 hard points by more than eps."""
-    X = np.vstack(
-        [np.zeros(4096), np.eye(4096)[[0, 1, 2, 4, 2048]], np.arange(4096) < 2 ** np.arange(2, 8)[:, None]]
-    )
+    ones = np.arange(d) == np.array([0, 1, 2, 4, d // 2])[:, None]
+    X = np.vstack([np.zeros(d), ones, np.arange(d) < 2 ** np.arange(2, 8)[:, None]])
     first, second = np.triu_indices(len(X), 1)
     gaps = (X[first] - X[second]).astype(np.float32)
     gaps /= np.linalg.norm(gaps, axis=1, keepdims=True)
@@ -84,27 +100,35 @@ def failures(method, norm, k, eps, seeds):
 @pytest.mark.parametrize(("method", "norm"), WITH_A_LAW)
 def test_the_failure_probability_of_min_dim_holds(method, norm):
     eps = 0.7 if norm == "l2" else 0.35
-    k = fjlt.min_dim(12, eps, 4096, 0.1, norm, method)
-    assert within_noise(failures(method, norm, k, eps, 100), 0.1)
-    assert not within_noise(failures(method, norm, k // 4, eps, 30), 0.1)
+    # A dense matrix treats all columns alike, so the zero ones need not be drawn.
+    d = 256 if method in ("gaussian", "rademacher", "achlioptas", "orthogonal") else 4096
+    k = fjlt.min_dim(12, eps, d, 0.1, norm, method)
+    assert within_noise(failures(method, norm, d, k, eps, 100), 0.1)
+    assert not within_noise(failures(method, norm, d, k // 4, eps, 30), 0.1)
 
 
-def is_mixed_like_haar(d, seeds=300):
-    """No hard vector is left with an entry larger than a uniformly random direction would have."""
+def rotated_squares(d, seeds):
     X = translated_hard_vectors(d, copies=1)[1]
-    largest = np.array([np.abs(fjlt.rotation(d, seed).apply(X)).max(axis=1) for seed in range(seeds)])
-    return all(within_noise(largest**2 > stats.beta.isf(p / d, 0.5, (d - 1) / 2), p) for p in (0.1, 1e-3))
+    return np.array([fjlt.rotation(d, seed).apply(X) for seed in range(seeds)]) ** 2
+
+
+def is_mixed_like_haar(squares):
+    """No hard vector is left with an entry larger than a uniformly random direction would have."""
+    largest, d = squares.max(axis=2), squares.shape[2]
+    return all(within_noise(largest > stats.beta.isf(p / d, 0.5, (d - 1) / 2), p) for p in (0.1, 1e-3))
 
 
 @pytest.mark.parametrize("d", [65, 127, 128, 129, 192, 511, 768, 1000])
 def test_rotation_mixes_like_a_uniformly_random_one(d):
-    assert is_mixed_like_haar(d)
-    assert has_tails_of("orthogonal", d, d // 2, "rotation", seeds=400)
+    squares, k = rotated_squares(d, 400), d // 2
+    assert is_mixed_like_haar(squares)
+    # A map to k dimensions is the first k rows of a rotation.
+    assert keeps_to(law_of(fjlt.plan(d, k, "orthogonal")), np.abs(squares[..., :k].sum(axis=2) * d / k - 1))
 
 
 def test_one_round_does_not(monkeypatch):
     monkeypatch.setattr(fjlt.maps.rotation, "ROUNDS", 1)
-    assert not is_mixed_like_haar(255)
+    assert not is_mixed_like_haar(rotated_squares(255, 300))
 
 
 def test_rotation_is_orthogonal_at_every_length(rng):

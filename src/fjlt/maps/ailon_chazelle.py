@@ -11,6 +11,7 @@ from typing import Any
 from fjlt.base.validation import fraction, integer
 from fjlt.engine.stages import Blockwise, Hadamard, SparseMatrix
 from fjlt.engine.streams import Stream
+from fjlt.maps.far_tail import SparseRows
 from fjlt.maps.laws import Law
 from fjlt.maps.method import BOTH_NORMS, BYTES_TO_DRAW_A_SPARSE_ENTRY, Method, Target, gaussian_law
 
@@ -42,14 +43,18 @@ def law(target: Target, *, density: float) -> Law | str:
     if per_row < _FEWEST_ENTRIES_FOR_A_LAW and density < 1:
         return f"with under {_FEWEST_ENTRIES_FOR_A_LAW} entries in a row of P, it can miss a vector"
     # Sparsity adds 1.5 κ / per_row to the variance, where the kurtosis κ of H D x is 3 on average.
-    return gaussian_law(target, extra_variance=9 * (1 - density) / per_row)
+    typical = gaussian_law(target, extra_variance=9 * (1 - density) / per_row)
+    return typical if density == 1 else SparseRows(typical, target.k, target.padded, density, target.norm)
 
 
 METHOD = Method(
     name="ailon-chazelle",
     norms=BOTH_NORMS,
     cost="O(d log d + k log² n)",
-    guarantee="proved up to the constant in the density, which is measured",
+    guarantee=(
+        "proved up to the constant in the density, which is measured; min_dim allows for heavier far tails "
+        "on sparse vectors, and in l1 for a bias that no k removes"
+    ),
     source="Ailon and Chazelle, The fast Johnson-Lindenstrauss transform",
     stages=stages,
     law=law,

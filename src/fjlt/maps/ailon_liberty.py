@@ -17,6 +17,7 @@ from fjlt.base.validation import integer
 from fjlt.codes import code_length, dual_bch
 from fjlt.engine.stages import Blockwise, Fold, Hadamard, padded_length, power_of_two_from, trimmed_hadamard
 from fjlt.engine.streams import Stream
+from fjlt.maps.far_tail import CodeRows
 from fjlt.maps.laws import Law
 from fjlt.maps.method import BOTH_NORMS, Method, Target, checked_rounds, gaussian_law
 
@@ -62,14 +63,20 @@ def stages(target: Target, stream: Stream, *, rounds: int, block: int) -> list[B
 
 
 def law(target: Target, *, rounds: int, block: int) -> Law | str:
-    return gaussian_law(target) if rounds else "with no rounds, the fold can cancel a sparse vector"
+    if rounds == 0:
+        return "with no rounds, the fold can cancel a sparse vector"
+    typical = gaussian_law(target)
+    return CodeRows(typical, target.k, target.norm) if rounds == 1 and target.k > 1 else typical
 
 
 METHOD = Method(
     name="ailon-liberty",
     norms=BOTH_NORMS,
     cost="O(d log k), for k < sqrt(d)",
-    guarantee="proved up to constants, with the paper's rounds; the constants and the cap are measured",
+    guarantee=(
+        "proved up to constants, with the paper's rounds; measured: Gaussian tails after two rounds, and "
+        "heavier ones after one, which min_dim allows for"
+    ),
     source="Ailon and Liberty, Fast dimension reduction using Rademacher series on dual BCH codes",
     stages=stages,
     law=law,

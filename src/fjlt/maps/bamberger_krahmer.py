@@ -17,6 +17,7 @@ from fjlt.engine.array_stages import Dense
 from fjlt.engine.executor import Stage
 from fjlt.engine.stages import trimmed_hadamard
 from fjlt.engine.streams import Stream
+from fjlt.maps.far_tail import SampledThenDense
 from fjlt.maps.laws import Law
 from fjlt.maps.method import BOTH_NORMS, Method, Target, gaussian_law
 
@@ -47,15 +48,21 @@ def stages(target: Target, stream: Stream, *, inner: int, strassen: int) -> list
 def law(target: Target, *, inner: int, strassen: int) -> Law | str:
     if inner < _default_inner(target):
         return "below the default inner size, R H D can miss a sparse vector"
+    if inner == target.padded:
+        return gaussian_law(target)
     # Sampling adds k / inner to the variance on average, and its tail is heavier: allow for twice that.
-    return gaussian_law(target, extra_variance=0 if inner == target.padded else 2 * target.k / inner)
+    typical = gaussian_law(target, extra_variance=2 * target.k / inner)
+    return SampledThenDense(typical, target.k, inner, target.norm)
 
 
 METHOD = Method(
     name="bamberger-krahmer",
     norms=BOTH_NORMS,
     cost="O(d log k + k²)",
-    guarantee="proved for an inner size beyond any real d; the default size is measured",
+    guarantee=(
+        "proved for an inner size beyond any real d; at the default size, sparse vectors have heavier far "
+        "tails than under a Gaussian matrix, which min_dim allows for"
+    ),
     source="Bamberger and Krahmer, Optimal fast Johnson-Lindenstrauss embeddings for large data sets",
     stages=stages,
     law=law,

@@ -9,6 +9,8 @@ import numpy as np
 
 from fjlt.engine.array_stages import ArrayStage
 from fjlt.engine.streams import Stream
+from fjlt.maps.far_tail import ConvolvedSample
+from fjlt.maps.laws import Law
 from fjlt.maps.method import L2, Method, Target, gaussian_law
 
 
@@ -39,12 +41,21 @@ class SampledConvolution(ArrayStage):
         return self._convolve(scattered, self.spectrum.conj(), threads) * self.signs
 
 
+def law(target: Target) -> Law:
+    # The ratio is at most d / k and varies as a subspace's does, which leaves a Gaussian's law room to spare.
+    roomy = target.d < 64 or 2 * target.k > target.d
+    return gaussian_law(target) if roomy else ConvolvedSample(gaussian_law(target), target.k, target.d)
+
+
 METHOD = Method(
     name="circulant",
     norms=L2,
     cost="O(d log d)",
-    guarantee="proved only with extra logarithmic factors in k; its Gaussian tails are measured",
+    guarantee=(
+        "proved only with extra logarithmic factors in k; measured: Gaussian tails down to 1e-4, and heavier "
+        "ones beyond on evenly spaced entries, which min_dim allows for"
+    ),
     source="Bamberger and Krahmer, section 2.3",
     stages=lambda target, stream: [SampledConvolution(target, stream)],
-    law=gaussian_law,
+    law=law,
 )

@@ -10,6 +10,7 @@ from fjlt.engine.array_stages import Dense
 from fjlt.engine.executor import Stage
 from fjlt.engine.stages import Blockwise, SparseMatrix
 from fjlt.engine.streams import Stream
+from fjlt.maps.far_tail import IndependentSigns
 from fjlt.maps.laws import Law
 from fjlt.maps.method import BOTH_NORMS, BYTES_TO_DRAW_A_SPARSE_ENTRY, L2, Method, Target, gaussian_law
 
@@ -51,8 +52,10 @@ def _achlioptas(target: Target, stream: Stream, *, density: float) -> list[Stage
     return [Dense(d, k, entries, scale)]
 
 
-def _achlioptas_law(target: Target, *, density: float) -> Law | str:
-    return gaussian_law(target) if density >= 1 / 3 else "a very sparse matrix loses sparse vectors"
+def _law_of_signs(target: Target, *, density: float = 1) -> Law | str:
+    if density < 1 / 3:
+        return "a very sparse matrix loses sparse vectors"
+    return IndependentSigns(gaussian_law(target), target.k, density)
 
 
 GAUSSIAN = Method(
@@ -73,7 +76,7 @@ RADEMACHER = Method(
     guarantee="proved: no moment exceeds a Gaussian matrix's",
     source="Achlioptas, Database-friendly random projections",
     stages=_rademacher,
-    law=gaussian_law,
+    law=_law_of_signs,
     matrix_bytes=_matrix_bytes,
 )
 
@@ -84,7 +87,7 @@ ACHLIOPTAS = Method(
     guarantee="proved down to density 1/3; sparser ones lose sparse vectors",
     source="Achlioptas, Database-friendly random projections",
     stages=_achlioptas,
-    law=_achlioptas_law,
+    law=_law_of_signs,
     settle=_settle_achlioptas,
     matrix_bytes=_matrix_bytes,
 )

@@ -3,6 +3,7 @@
 The *ratio* is ‖Tx‖₂² / ‖x‖₂² for an l2 map and ‖Tx‖₁ / ‖x‖₂ for an l1 map. Its mean is 1.
 """
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -39,6 +40,10 @@ class Law(ABC):
     @abstractmethod
     def _density(self, ratio: float) -> float:
         """The density at a positive, finite ratio."""
+
+    def without_far_tail(self) -> "Law":
+        """Return the law of a typical vector, which is quicker to compute and nowhere heavier."""
+        return self
 
     def tail(self, eps: float) -> float:
         """Return the probability that the ratio differs from 1 by more than `eps`."""
@@ -139,8 +144,8 @@ class RandomSubspace(Law):
         return float(special().betainc(self.k / 2, (self.d - self.k) / 2, ratio * self.k / self.d))
 
     def _above(self, ratio: float) -> float:
-        lost = 1 - ratio * self.k / self.d
-        return float(special().betainc((self.d - self.k) / 2, self.k / 2, lost)) if lost > 0 else 0.0
+        kept = ratio * self.k / self.d  # 1 - kept would round it away where d is huge
+        return float(special().betaincc(self.k / 2, (self.d - self.k) / 2, kept)) if kept < 1 else 0.0
 
     def _density(self, ratio: float) -> float:
         if self.k == self.d:
@@ -263,14 +268,37 @@ def smallest_k(
     if n < 2:
         return 1
     low, high = 0, 1
-    while law_for_k(high).tail(eps) > allowed:
+    while law_for_k(high).without_far_tail().tail(eps) > allowed:
         if high == limit:
             return None
         low, high = high, min(2 * high, limit)
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if law_for_k(middle).tail(eps) > allowed else (low, middle)
-    return high
+        too_small = law_for_k(middle).without_far_tail().tail(eps) > allowed
+        low, high = (middle, high) if too_small else (low, middle)
+    return _first_within(lambda k: law_for_k(k).tail(eps), allowed, high, limit)
+
+
+def _first_within(tail_at: Callable[[int], float], allowed: float, start: int, limit: int) -> int | None:
+    """Where the tail falls to `allowed`, from `start` on. Its logarithm is nearly linear in k."""
+    low, high, k, previous = start - 1, limit + 1, start, (0, 0.0)
+    for step in itertools.count(1):
+        tail = tail_at(k)
+        low, high = (k, high) if tail > allowed else (low, k)
+        if high - low == 1:
+            break
+        log_tail = math.log(max(tail, math.ulp(0)))
+        slope, previous = (log_tail - previous[1]) / (k - previous[0]), (k, log_tail)
+        if slope < 0 and (step < 5 or step % 2):
+            k += math.ceil(min((math.log(max(allowed, math.ulp(0))) - log_tail) / slope, k))
+        else:  # the law has a step here, or has stopped falling
+            k = limit if high > limit else math.isqrt(low * high)
+        k = min(max(k, low + 1), high - 1)
+        # Block lengths double after a power of two, where the tail drops at once: look on both sides of it.
+        power = 1 << (low - 1).bit_length()
+        if power < k <= 1.25 * power:
+            k = max(power, low + 1)
+    return high if high <= limit else None
 
 
 def worst_eps(law: Law, n: int, failure: float) -> float:

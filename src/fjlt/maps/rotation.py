@@ -13,6 +13,8 @@ from fjlt.engine.executor import Stage
 from fjlt.engine.stages import Blockwise, Givens, Hadamard, Sample
 from fjlt.engine.streams import Stream
 from fjlt.maps import orthogonal
+from fjlt.maps.far_tail import TwoWindows
+from fjlt.maps.laws import Law
 from fjlt.maps.method import BOTH_NORMS, Method, Target, subspace_law
 
 ROUNDS = 2  # benchmarks/calibrate.py: a third changes nothing that can be measured
@@ -37,12 +39,22 @@ def stages(target: Target, stream: Stream) -> Sequence[Stage]:
     return [*(one_round(stream / i, d, 1.0) for i in range(ROUNDS - 1)), last]
 
 
+def law(target: Target) -> Law:
+    d, typical = target.d, subspace_law(target, target.d)
+    # In l1 the Gaussian law has room for it, and at a power of two the windows are one.
+    exact = d <= LARGEST_DENSE or target.k == d or target.norm == "l1" or d == target.padded
+    return typical if exact else TwoWindows(typical, target.k, d)
+
+
 METHOD = Method(
     name="rotation",
     norms=BOTH_NORMS,
     cost="O(d log d)",
-    guarantee="orthogonal by construction; measured to mix like a uniformly random rotation",
+    guarantee=(
+        "orthogonal by construction; measured to mix like a uniformly random rotation, but for slightly "
+        "heavier far tails at small d, which min_dim allows for"
+    ),
     source="this library",
     stages=stages,
-    law=lambda target: subspace_law(target, target.d),
+    law=law,
 )
