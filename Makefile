@@ -111,7 +111,7 @@ define install_variant
 endef
 
 SANITIZED_TESTS := tests/base/test_bindings.py tests/engine tests/test_walsh.py tests/test_damaged_files.py \
-    $(wildcard tests/*/test_*kernels.py)
+    tests/neighbors/test_kernels.py tests/neighbors/test_changes.py tests/quantize
 
 # Python is not built with the sanitizer, so its runtime is loaded first, and the C++ library with it,
 # for exceptions. Python keeps memory at exit on purpose; leaks are left to sanitize-kernels.

@@ -1,4 +1,7 @@
-"""Projects some points by the library and by the command, and fails unless both keep their distances."""
+"""Projects some points by the library and by the command, and fails unless both keep their distances.
+
+It also searches an index, whose kernels are apart from the maps'.
+"""
 
 import argparse
 import importlib.resources
@@ -27,6 +30,10 @@ def main() -> None:
     assert fjlt.distortion(X, Y).worst < 0.4
     k = Y.shape[1]
     np.testing.assert_allclose(fjlt.project(scipy.sparse.csr_array(X), k), Y, atol=1e-4)
+
+    points = np.random.default_rng(1).standard_normal((5000, 64), np.float32)
+    found = fjlt.neighbors.Index(points).query(points[:20] + 0.01, 3)[1]
+    np.testing.assert_array_equal(found[:, 0], np.arange(20))
 
     command = shutil.which("fjlt", path=Path(sys.executable).parent)
     assert command, "the command is not installed"

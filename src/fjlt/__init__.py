@@ -13,11 +13,13 @@ if TYPE_CHECKING:
     from fjlt.dimensions import max_distortion, min_dim
     from fjlt.planning import load, methods, plan, rotation
     from fjlt.projection import project
+    from fjlt.quantize import Quantizer
     from fjlt.transform import Transform
     from fjlt.trimmed import trimmed_fft, trimmed_fwht
     from fjlt.walsh import fwht, ifwht
 
 __all__ = [
+    "Quantizer",
     "Transform",
     "__version__",
     "certify",
@@ -44,6 +46,7 @@ adapters.register("dask.array", "Array", "fjlt.dask")
 
 # Each name is imported when it is first used, so that a short process pays only for what it calls.
 _HOMES = {
+    "Quantizer": "quantize",
     "Transform": "transform",
     "certify": "diagnostics.certify",
     "distortion": "diagnostics.distortion",
@@ -55,7 +58,8 @@ _HOMES = {
 }
 _MODULES = (
     *("codes", "diagnostics", "dimensions", "engine", "hard_inputs", "io", "linalg", "maps", "neighbors"),
-    *("planning", "projection", "transform", "trimmed", "walsh", "executor", "laws", "stages", "streams"),
+    *("planning", "projection", "quantize", "transform", "trimmed", "walsh"),
+    *("executor", "laws", "stages", "streams"),
 )
 # Left out of `dir`, whose names help() and inspect read one by one: these need an optional package.
 _INTEGRATIONS = ("array_api", "dask", "sklearn", "torch")

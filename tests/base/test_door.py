@@ -117,6 +117,11 @@ def estimator(name, *arguments, **settings):
     return getattr(fjlt.sklearn, name)(*arguments, **settings)
 
 
+@functools.cache
+def quantizer():
+    return fjlt.Quantizer(8)
+
+
 def grown_index(x):
     index = fjlt.neighbors.Index(X[:3] + 0.5)
     index.add(x)
@@ -142,6 +147,8 @@ FUNCTIONS = {
     "Index": lambda x: fjlt.neighbors.Index(x).query(X + 0.5, 2)[1],
     "query": lambda x: fjlt.neighbors.Index(X + 0.5).query(x, 2)[1],
     "add": grown_index,
+    "encode": lambda x: quantizer().decode(quantizer().encode(x)),
+    "inner": lambda x: quantizer().inner(x, quantizer().encode(X)),
     "FastRandomProjection": lambda x: (
         estimator("FastRandomProjection", 4, random_state=0).fit(x).transform(x)
     ),
