@@ -71,6 +71,7 @@ def project(
         assert eps is not None
         n = max(1, operator.index(math.prod(X.shape)) // d)
         k, advice = _choose_k(n, eps, d, failure, norm, method, options)
+        k = operator.index(k)  # torch.compile cannot ask the type of an untraced result
         if advice:
             warnings.warn(advice, stacklevel=2)
     return plan(d, k, method, norm, seed, **options).apply(X, axis, out, threads, check_finite)
