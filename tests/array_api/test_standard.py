@@ -23,7 +23,7 @@ VARIANTS = [(name, {"norm": norm}) for name, method in fjlt.methods().items() fo
     ("srht", {"rounds": 2}),
     ("sparse", {"nonzeros": 1}),
     ("achlioptas", {"density": 0.001}),
-    *[("block", {"rounds": 2})] * ("rounds" in fjlt.methods()["block"]["options"]),
+    ("block", {"rounds": 2}),
 ]
 
 

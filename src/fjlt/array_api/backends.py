@@ -1,6 +1,7 @@
 """What the executor needs of an array library, and where the libraries differ from the standard."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from fjlt.base import validation
 
 # The entries of one temporary. A CPU wants them in its cache; other devices want few, long kernels.
-HOST_TILE, DEVICE_TILE = 1 << 17, 1 << 24
+HOST_TILE, DEVICE_TILE = 1 << 18, 1 << 24
 
 Index = tuple[slice, ...]
 Reader = Callable[[int, int], Any]  # gives the columns from start to stop of some rows, as a matrix
@@ -24,8 +25,11 @@ class Backend:
     def __init__(self, x: Any) -> None:
         self.xp: Any = compat.array_namespace(x)
         self.device = self._device_of(x)
-        self.tile = HOST_TILE if str(self.device) == "cpu" else DEVICE_TILE
-        result = self._result_type(x)
+        self.tile = DEVICE_TILE
+        if str(self.device) == "cpu":
+            self.tile = HOST_TILE
+            _keep_freed_tiles()
+        result = self.result = self._result_type(x)
         self.is_complex = result.kind == "c"
         self.result_dtype = getattr(self.xp, result.name)
         self.precision: np.dtype[Any] = (
@@ -86,7 +90,7 @@ class Backend:
     def map_tiles(self, mapper: Mapper, x: Any, axis: int, rows: int, outputs: int) -> Any:
         """The images, of length `outputs`, of the vectors along `axis`, at most `rows` of them at a time."""
         xp, before, after = self.xp, tuple(x.shape[:axis]), tuple(x.shape[axis + 1 :])
-        result = xp.empty((*before, outputs, *after), dtype=self.result_dtype, device=self.device)
+        result = self._empty_result((*before, outputs, *after))
         for index, shape in _batches((*before, *after), rows):
             done = 0
             for piece in mapper(self._reader(x, axis, index), math.prod(shape)):
@@ -95,12 +99,25 @@ class Backend:
                 result[(*index[:axis], columns, *index[axis:])] = piece
         return result
 
+    def _empty_result(self, shape: tuple[int, ...]) -> Any:
+        return self.xp.empty(shape, dtype=self.result_dtype, device=self.device)
+
     def _reader(self, x: Any, axis: int, index: Index) -> Reader:
         def read(start: int, stop: int) -> Any:
             part = self.part(x, (*index[:axis], slice(start, stop), *index[axis:]))
             return self.xp.reshape(self.xp.moveaxis(part, axis, -1), (-1, stop - start))
 
         return read
+
+
+@functools.cache
+def _keep_freed_tiles() -> None:
+    """Allocates and frees one large block, untouched.
+
+    glibc gives freed memory back to the system once it exceeds twice the largest block freed so far, of up to
+    32 MB. Each tile's temporaries would then be faulted in anew, which takes longer than their arithmetic.
+    """
+    np.empty(30 << 20, np.uint8)
 
 
 def _batches(shape: tuple[int, ...], most: int) -> Iterator[tuple[Index, tuple[int, ...]]]:
@@ -146,6 +163,12 @@ class _PyTorch(Backend):
 
     def upload(self, table: np.ndarray) -> Any:
         return super().upload(np.require(table, requirements=["C", "W"]))
+
+    def _empty_result(self, shape: tuple[int, ...]) -> Any:
+        if self.device.type != "cpu":
+            return super()._empty_result(shape)
+        # NumPy asks for huge pages. Faulting in small ones takes as long as a transform.
+        return self.xp.asarray(np.empty(shape, self.result), device=self.device)
 
     def take(self, x: Any, indices: Any, axis: int) -> Any:
         return x.index_select(axis, indices)  # the standard's take first makes a pass for negative indices

@@ -129,6 +129,8 @@ def sum_of_runs(backend: Backend, rows: Any, length: int) -> Any:
     """Cuts each row into runs of `length`, and adds them."""
     if rows.shape[1] == length:
         return rows
+    if rows.shape[1] == 2 * length:  # a reduction over so short an axis is slow
+        return rows[:, :length] + rows[:, length:]
     return backend.xp.sum(backend.xp.reshape(rows, (rows.shape[0], -1, length)), axis=1)
 
 
