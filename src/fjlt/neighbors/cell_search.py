@@ -28,8 +28,9 @@ _DRIFT, _MOST_SETS = 1.5, 16
 _MOST_NEIGHBOURS = 1 / 40  # of the points; for more, exact search is faster
 
 
-def _cell_count(points: int, sample: int) -> int:
-    return max(1, min(round(math.sqrt(points)), sample // _FEWEST_IN_A_CELL))
+def _cell_count(store: Store, sample: int) -> int:
+    """More where only codes are kept, since a nearer centre makes them more exact."""
+    return max(1, min(round(math.sqrt(store.size) * (1 if store.parts else 3)), sample // _FEWEST_IN_A_CELL))
 
 
 def _tiles(
@@ -52,7 +53,7 @@ def built_cells(
 ) -> tuple[Cells, float]:
     """New cells for the visible points of `source`, which are the last of `store`; and a query's cost."""
     slots, stream = source.visible(), Stream(f"{settings.seed}/cells/{store.slots}")
-    count, own = _cell_count(store.size, len(slots)), _own_queries(source, slots, stream / "queries")
+    count, own = _cell_count(store, len(slots)), _own_queries(source, slots, stream / "queries")
     space = Space.fitted(own, source.largest, settings.seed, keeps_rows=settings.bits is None)
     size = min(len(slots), max(24 * count, min(64 * count, len(slots) // 8)))
     sample = slots[(stream / "sample").subset(len(slots), size)]
@@ -136,7 +137,7 @@ class CellSearch:
         if not distances:
             return None
         best = self.sets[at := min(distances, key=distances.__getitem__)]
-        if _cell_count(self.store.size, len(slots)) >= 2 * max(len(cells.partition) for cells in self.sets):
+        if _cell_count(self.store, len(slots)) >= 2 * max(len(cells.partition) for cells in self.sets):
             return None
         drifted = distances[at] > _DRIFT * best.typical_distance and len(slots) >= _FEWEST_IN_A_CELL
         return None if drifted and len(self.sets) < _MOST_SETS else at

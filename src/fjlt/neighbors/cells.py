@@ -48,7 +48,7 @@ class Rule(NamedTuple):
 
 def allowed_misses(settings: Settings) -> tuple[float, float]:
     """The shares of the neighbours that estimates and cells may lose. The rest is a margin for noise."""
-    misses = (1 - settings.recall) / (5 if settings.bits else 1)  # short codes lose more on their own
+    misses = (1 - settings.recall) / (16 if settings.bits else 1)  # nothing should add to what the codes lose
     return 0.3 * misses, 0.5 * misses
 
 
