@@ -10,16 +10,22 @@ import fjlt
 
 TOPICS = (
     "projection",
+    "everyday",
+    "start_up",
     "walsh",
     "constructions",
+    "sweep",
     "least_squares",
+    "sweep_lstsq",
     "low_rank",
+    "sweep_svd",
     "search",
     "recall_curve",
+    "devices",
     "files",
     "cluster",
-    "sweep",
     "calibrate",
+    "tails",
 )
 
 

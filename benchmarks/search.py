@@ -11,7 +11,6 @@ from timing import Table, at_least, at_most, duration, race, race_keeping, rando
 
 import fjlt
 from fjlt.neighbors import Index
-from fjlt.quantize import Quantizer
 
 THREADS = fjlt.info()["threads"]
 
@@ -158,7 +157,7 @@ def encoding() -> None:
     )
     for d in (128, 768, 1000, 3072):
         X, R = random_matrix(2**24 // d, d), fjlt.rotation(d)
-        quantizers = {bits: Quantizer(d, bits) for bits in (1, 4, 8)}
+        quantizers = {bits: fjlt.Quantizer(d, bits) for bits in (1, 4, 8)}
         calls = {bits: lambda Z=Z: Z.encode(X) for bits, Z in quantizers.items()}
         times = race({"rotation": lambda: R.apply(X, out=X), **calls}, settle=0)
         table.row(

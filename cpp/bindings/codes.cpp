@@ -47,7 +47,7 @@ Levels make_levels(Index d, int bits, Flat<float> curve) {
 void rotate_tiles(const Program& rotation, const Rows& rows, const Frame& frame, int threads,
                   const std::function<void(Index, Index, float*)>& use) {
     ReleasedGil released;
-    const Index length = frame.length, tile = length <= 4096 ? 16 : 1;
+    const Index length = frame.length, tile = length > 4096 ? 1 : 16 * ceil_div(256, length);
     const Threads workers = interruptible(threads).limited_by(2 * rows.count * length);
     const bool as_they_are = !frame.centre && !rows.weights && frame.scale == 1 && rows.d == length &&
                              rows.row_step == 4 * length && rows.holds_packed_floats(0);
@@ -85,8 +85,10 @@ void quantize_rows(const Program& rotation, const Levels& levels, nb::handle inp
     require(levels.d == frame.length && has_shape(codes, rows.count, levels.code_bytes()),
             "the codes do not match the rows");
     rotate_tiles(rotation, rows, frame, threads, [&](Index first, Index count, float* rotated) {
-        for (Index i = 0; i < count; ++i)
+        for (Index i = 0; i < count; ++i) {
+            rows.prefetch(std::min(first + count + i, rows.count - 1), 0, std::min<Index>(rows.d, 4096));
             levels.encode(rotated + i * levels.d, codes.data() + (first + i) * levels.code_bytes());
+        }
     });
 }
 

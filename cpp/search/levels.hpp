@@ -61,17 +61,18 @@ class Levels {
                 position = line < position ? line : position;
             }
             const IntLanes index = __builtin_convertvector(position, IntLanes);
-            auto put = [&](int plane, IntLanes lanes) {
-                std::uint8_t* to = code + plane * stride + at / 8;
-                const std::uint32_t set = negative_lanes(lanes);
-                if (width<float> == 16 && at / 8 + 1 < stride)
-                    std::memcpy(to, &set, 2);
-                else if (at / 8 < stride)
-                    *to = std::uint8_t(width<float> < 8 ? *to | set << at % 8 : set);
+            auto put_planes = [&](auto put) {
+                put(code + at / 8, negative_lanes(v < 0));
+                auto shifted = Vec<std::uint32_t>(index) << (32 - planes);
+                for (std::uint8_t* to = code + at / 8 + (planes - 1) * stride; to != code + at / 8; to -= stride)
+                    put(to, negative_lanes(IntLanes(shifted += shifted)));
             };
-            put(0, v < 0);
-            auto shifted = Vec<std::uint32_t>(index) << (32 - planes);
-            for (int plane = planes - 1; plane > 0; --plane) put(plane, IntLanes(shifted += shifted));
+            if (width<float> == 16 && at / 8 + 1 < stride)
+                put_planes([](std::uint8_t* to, std::uint16_t set) { std::memcpy(to, &set, 2); });
+            else if (at / 8 < stride)
+                put_planes([=](std::uint8_t* to, std::uint32_t set) {
+                    *to = std::uint8_t(width<float> < 8 ? *to | set << at % 8 : set);
+                });
             return size * level(__builtin_convertvector(index, Vec<float>));
         });
         const CodeFactors factors{std::sqrt(squared) * unit, product > 0 ? squared / product * unit : 0};
@@ -116,7 +117,7 @@ class Levels {
         Vec<float> sums[vectors] = {};
         float lanes[group] = {};
         const Index length = d, whole = length / group * group;
-        std::copy(z + whole, z + length, lanes);
+        if (whole < length) std::copy(z + whole, z + length, lanes);
         for (Index at = 0; at < length; at += group) {
             const float* from = at < whole ? z + at : lanes;
             for (int v = 0; v < vectors; ++v)

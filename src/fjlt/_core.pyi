@@ -16,6 +16,56 @@ class Core:
         a: np.ndarray, x: np.ndarray, b: np.ndarray, beta: np.ndarray, sums: np.ndarray, threads: int, /
     ) -> None: ...
     @staticmethod
+    def all_finite(values: np.ndarray, threads: int, /) -> bool: ...
+    @staticmethod
+    def narrow_gram(a: np.ndarray, b: np.ndarray, sums: np.ndarray, threads: int, /) -> None: ...
+    @staticmethod
+    def sparse_normal_product(
+        row_starts: np.ndarray,
+        columns: np.ndarray,
+        values: np.ndarray,
+        x: np.ndarray,
+        b: np.ndarray,
+        beta: np.ndarray,
+        sums: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
+    @staticmethod
+    def sparse_gram(
+        row_starts: np.ndarray, columns: np.ndarray, values: np.ndarray, sums: np.ndarray, threads: int, /
+    ) -> None: ...
+    @staticmethod
+    def centred_product(
+        a: np.ndarray, means: np.ndarray, of_rows: bool, b: np.ndarray, out: np.ndarray, threads: int, /
+    ) -> None: ...
+    @staticmethod
+    def centred_residual(
+        a: np.ndarray, means: np.ndarray, of_rows: bool, left: np.ndarray, right: np.ndarray, threads: int, /
+    ) -> float: ...
+    @staticmethod
+    def centred_gram(
+        a: np.ndarray, means: np.ndarray, of_rows: bool, out: np.ndarray, threads: int, /
+    ) -> None: ...
+    @staticmethod
+    def centred_moments(
+        a: np.ndarray, means: np.ndarray, of_rows: bool, out: np.ndarray, threads: int, /
+    ) -> None: ...
+    @staticmethod
+    def sparse_product(
+        row_starts: np.ndarray,
+        columns: np.ndarray,
+        values: np.ndarray,
+        x: np.ndarray,
+        out: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
+    @staticmethod
+    def sparse_moments(
+        row_starts: np.ndarray, columns: np.ndarray, values: np.ndarray, pairs: np.ndarray, /
+    ) -> None: ...
+    @staticmethod
     def score_points(
         points: np.ndarray, queries: np.ndarray, manhattan: bool, scores: np.ndarray, threads: int, /
     ) -> None: ...
@@ -160,7 +210,9 @@ class Core:
         def __init__(self, signs: np.ndarray, order: np.ndarray, /) -> None: ...
 
     class Sample:
-        def __init__(self, within_block: np.ndarray, block_bits: np.ndarray, /) -> None: ...
+        def __init__(
+            self, within_block: np.ndarray, block_bits: np.ndarray, pairwise_scale: float = 0.0, /
+        ) -> None: ...
 
     class SparseMatrix:
         def __init__(self, row_starts: np.ndarray, columns: np.ndarray, weights: np.ndarray, /) -> None: ...

@@ -45,6 +45,8 @@ class Goal:
         law, (k, d) = law_of(transform), transform.shape
         if law is None and self.factor is not None:
             raise ValueError(f"{transform.method} has no law on which eps could rest: use method='auto'")
+        if law is not None and self.factor is None:
+            return law.without_far_tail()  # which is slow to compute, and far below any recall's misses
         return law or gaussian_law(Target(d, k, transform.norm))
 
 

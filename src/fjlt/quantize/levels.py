@@ -37,8 +37,13 @@ def code_size(d: int, bits: int) -> int:
     return bits * -(-d // 8) + FACTOR_BYTES
 
 
+def factors_of(codes: np.ndarray) -> np.ndarray:
+    last = codes[:, -FACTOR_BYTES:]
+    return (last if last.strides[1] == 1 else np.ascontiguousarray(last)).view("<f4")
+
+
 def lengths_of(codes: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(codes[:, -FACTOR_BYTES:]).view("<f4")[:, 0]
+    return factors_of(codes)[:, 0].copy()
 
 
 def native_levels(d: int, bits: int) -> Any:

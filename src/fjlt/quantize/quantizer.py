@@ -187,7 +187,7 @@ class Quantizer:
                 f"codes must be rows of {self.code_size} bytes for {self!r}, not shape {codes.shape}"
             )
         rows = np.atleast_2d(codes)
-        factors = np.ascontiguousarray(rows[:, -levels.FACTOR_BYTES :]).view("<f4")
+        factors = levels.factors_of(rows)
         if (damaged := np.flatnonzero(~((factors >= 0) & (factors < np.inf)).all(axis=1))).size:
             raise ValueError(f"code {damaged[0]} (counted from 0) is damaged, or is not one that encode gave")
         return rows, codes.ndim == 1
