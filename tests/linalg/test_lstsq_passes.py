@@ -56,13 +56,23 @@ def test_kernels_follow_their_formulas_in_double_precision(isa, rng, order, dtyp
     ],
 )
 def test_gram_matrix_and_triangle_of_many_columns(rng, layout):
-    matrix, b = layout(np.round(100 * rng.normal(size=(1600, 260)))), rng.normal(size=(1600, 2))
+    matrix, b = layout(np.round(100 * rng.normal(size=(1600, 322)))), rng.normal(size=(1600, 2))
     A, system = row_passes.dense(matrix), LocalSystem(matrix, b, threads=2)
     check_gram(system.gram(), A, b)
     check_gram(system.gram(single=True), A, b, 1e-5)
     check_gram(LocalSystem(matrix, b, threads=1).gram(), A, b)
     triangle = system.triangle()
-    check_gram(LocalSystem(triangle[:, :260], triangle[:, 260:]).gram(), A, b)
+    check_gram(LocalSystem(triangle[:, :322], triangle[:, 322:]).gram(), A, b)
+
+
+@pytest.mark.parametrize("rows", [300, 140_000])
+def test_a_sparse_gram_matrix_bears_entries_out_of_order_and_repeated(rng, rows):
+    entries = rng.normal(size=2 * rows), rng.integers(40, size=2 * rows), 2 * np.arange(rows + 1)
+    A, b = scipy.sparse.csr_array(entries, (rows, 40)), rng.normal(size=(rows, 1))
+    wanted = np.triu((A.T @ A).toarray())
+    close(np.triu(LocalSystem(A, b).gram()[:40, :40]), wanted)
+    A.sum_duplicates()
+    close(np.triu(LocalSystem(A, b).gram()[:40, :40]), wanted)
 
 
 def test_a_tree_of_triangles_keeps_the_solution_and_the_residual(rng):
@@ -124,3 +134,5 @@ def test_a_damaged_sparse_matrix_is_refused(at, index):
     arguments[at][5] = index
     with pytest.raises(ValueError, match="damaged"):
         core().sparse_normal_product(*arguments)
+    with pytest.raises(ValueError, match="damaged"):
+        core().sparse_gram(*arguments[:3], np.ones((2, 4, 4)), 1)

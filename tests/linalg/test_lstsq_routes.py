@@ -42,7 +42,10 @@ def assert_solved(A, b, fit, ridge=0.0):
         ((800, 170), 1e9, np.float64, 0, "lapack"),
         ((800, 170), 10, np.float32, 0, "cholesky"),
         ((800, 170), 1e4, np.float32, 0, "cholesky"),
-        ((3300, 405), 100, np.float64, 0, "cholesky"),
+        pytest.param((16_000, 405), 100, np.float64, 0, "cholesky", marks=pytest.mark.slow),
+        pytest.param((16_000, 405), 1e5, np.float64, 0, "cholesky", marks=pytest.mark.slow),
+        pytest.param((16_000, 405), 1e4, np.float32, 0, "cholesky", marks=pytest.mark.slow),
+        pytest.param((16_000, 405), 1e9, np.float64, 0, "sketch", marks=pytest.mark.slow),
         ((365, 365), 1e6, np.float64, 0, "lu"),
         ((365, 365), 1, np.float32, 0, "lu"),
         ((365, 365), 1, np.complex128, 0, "lu"),
@@ -115,7 +118,9 @@ def test_a_column_too_short_to_square_is_not_taken_for_zero(rng):
     np.testing.assert_allclose(lstsq(A * scales, b).x * scales, lstsq(A, b).x, atol=1e-14)
 
 
-@pytest.mark.parametrize("shape", [(7000, 20), (20, 7000), (365, 365), (3300, 405), (5, 9)])
+@pytest.mark.parametrize(
+    "shape", [(7000, 20), (20, 7000), (365, 365), (5, 9), pytest.param((16_000, 405), marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
 def test_every_route_names_a_nan(rng, shape, layout):
     A, b = rng.random(shape), np.ones(shape[0])

@@ -10,7 +10,7 @@ from fjlt.linalg.triangles import DOUBLE, Pivoted, lengths
 
 _TRIALS = 32
 _MOST_SHIFT = 2.0**-16  # of x, for the sake of the residual
-_UNLIKE_SCALES = 1e3
+_LIKE_SCALES, _UNLIKE_SCALES = 10, 1e3
 _MOST_WORK = 1e9
 
 
@@ -43,6 +43,8 @@ def _null_basis(scaled: np.ndarray, norms: np.ndarray, cutoff: float, precision:
     Undoing that scaling magnifies rounding errors. A direction that drowns in them is shrunk towards zero,
     since moving x along it would spoil the residual.
     """
+    if norms.max() < _LIKE_SCALES * norms.min():
+        return triangles.orthonormal(scaled * (norms.max() / norms[:, None]))
     n, count = scaled.shape
     # In echelon form, unrelated dependencies share no column of A, so each keeps its own scale.
     echelon = scaled / np.abs(scaled).max(axis=0)
@@ -122,7 +124,11 @@ class Preconditioner:
             return x
         if self._basis is None:
             self._basis = _null_basis(self._sparse_null(cutoff), self.norms, cutoff, precision)
-        short = x - self._basis @ (self._basis.conj().T @ x)
+        short, adjoint = x, self._basis.conj().T
+        for _ in range(
+            1 + (self.norms.max() < _LIKE_SCALES * self.norms.min())
+        ):  # that basis is less orthonormal
+            short = short - self._basis @ (adjoint @ short)
         harmless = self.length(short) <= np.maximum(100 * self.length(x), residual / (300 * precision))
         return np.where(harmless, short, x)
 

@@ -16,7 +16,7 @@ from fjlt.base.runtime import core
 TileFunction = Callable[[Any, np.ndarray], np.ndarray]
 
 # Up to this many columns, the core's Gram matrix is faster than BLAS's in double and in single precision.
-NARROW, NARROW_FOR_SINGLE = 256, 160
+NARROW, NARROW_FOR_SINGLE = 320, 160
 _TILE_ENTRIES = 1 << 17
 _MOST_FUSED_SIDES = 6  # beyond, two BLAS products of a cached tile are faster
 _LONGEST_SUM = 1 << 16
@@ -46,6 +46,11 @@ def _is_native(A: Any, b_rows: np.ndarray) -> bool:
     return A.format == "csr" if validation.is_sparse(A) else A.flags.aligned and A.itemsize in A.strides
 
 
+def _csr_arrays(A: Any) -> list[np.ndarray]:
+    arrays = A.indptr.astype(A.indices.dtype, copy=False), A.indices, A.data
+    return [np.ascontiguousarray(array) for array in arrays]
+
+
 def normal_product(
     A: Any, b_rows: np.ndarray, x: np.ndarray, beta: np.ndarray, threads: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -57,8 +62,7 @@ def normal_product(
         sums = np.empty((parts, sides, n + 1))
         vectors = np.ascontiguousarray(x.T, np.float64), b_rows, beta, sums, threads
         if sparse:
-            arrays = A.indptr.astype(A.indices.dtype, copy=False), A.indices, A.data
-            core().sparse_normal_product(*map(np.ascontiguousarray, arrays), *vectors)
+            core().sparse_normal_product(*_csr_arrays(A), *vectors)
         else:
             core().normal_product(A, *vectors)
         total = sums.sum(axis=0)
@@ -75,12 +79,13 @@ def normal_product(
 
 def times(A: Any, x: np.ndarray, threads: int) -> np.ndarray:
     """A x in the precision of x, with no copy of A."""
-    if validation.is_sparse(A) or (A.dtype == x.dtype and A.flags.forc):
+    if validation.is_sparse(A):
         return A @ x
-    if x.dtype == np.float64:
+    # NumPy's BLAS comes second, since its threads go on spinning and would slow down SciPy's.
+    if x.dtype == np.float64 and x.shape[1] <= _MOST_FUSED_SIDES and _is_native(A, x):
         zeros, ones = np.zeros((len(A), x.shape[1])), np.ones(x.shape[1])
         return normal_product(A.T, np.ascontiguousarray(x.T), zeros, ones, threads)[0]
-    return np.concatenate([tile @ x for _, tile in tiles(A, x.dtype, 1)])
+    return np.concatenate([tile @ x for _, tile in tiles(A, x.dtype, 64)])
 
 
 def precise_product(tile: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -106,8 +111,10 @@ def gram(A: Any, b_rows: np.ndarray, single: bool, threads: int) -> np.ndarray:
     """
     n, size = A.shape[1], A.shape[1] + len(b_rows)
     with np.errstate(all="ignore"):
-        if validation.is_sparse(A) and pairs(A) * 400 < A.shape[0] * n * (n + 100):
-            return _gram_of_tiles(A, b_rows, _LONGEST_SUM)
+        if validation.is_sparse(A):
+            native = _is_native(A, b_rows)
+            if pairs(A) * (30 if native else 400) < A.shape[0] * n * (n + 100):
+                return _sparse_gram(A, b_rows, threads) if native else _gram_of_tiles(A, b_rows, _LONGEST_SUM)
         if validation.is_sparse(A) or b_rows.dtype.kind == "c":
             return _gram_of_tiles(A, b_rows, max(1024, n), densify=True)
         if size > (NARROW_FOR_SINGLE if single else NARROW):
@@ -133,6 +140,22 @@ def pairs(A: Any) -> float:
 def _empty_gram(n: int, b_rows: np.ndarray) -> np.ndarray:
     total = np.zeros((n + 1, n + len(b_rows)), b_rows.dtype, order="F")
     total[n, n:] = np.einsum("ij,ij->i", b_rows.conj(), b_rows)
+    return total
+
+
+def _sparse_gram(A: Any, b_rows: np.ndarray, threads: int) -> np.ndarray:
+    (m, n), sides, (starts, *entries) = A.shape, len(b_rows), _csr_arrays(A)
+    total, parts = _empty_gram(n, b_rows), int(np.clip(pairs(A) / (4 * n * n), 1, 2 if n > 1000 else 16))
+    sums, half, span = np.empty((parts, n, n)), total[:n, :n].T, parts * _LONGEST_SUM
+    for first in range(0, m, span):
+        core().sparse_gram(starts[first : first + span + 1], *entries, sums, threads)
+        for part in sums:
+            half += part
+    if not A.has_canonical_format:  # or all of it lies on one side of the diagonal already
+        half += np.triu(half, 1).T
+    np.fill_diagonal(half, 2 * half.diagonal())
+    if sides:
+        total[:n, n:] = normal_product(A, b_rows, np.zeros((n, sides)), np.ones(sides), threads)[0]
     return total
 
 

@@ -14,7 +14,6 @@ import scipy.linalg
 from fjlt.engine.streams import Stream
 
 DOUBLE = float(np.finfo(np.float64).eps)
-_POWER_STEPS = 3
 
 
 def _applied(name: str, triangle: np.ndarray, x: np.ndarray, adjoint: bool) -> np.ndarray:
@@ -47,11 +46,11 @@ def probes(rows: int, columns: int = 1) -> np.ndarray:
     return values
 
 
-def spectral_norm(apply: Callable[[np.ndarray, bool], np.ndarray], n: int) -> float:
+def spectral_norm(apply: Callable[[np.ndarray, bool], np.ndarray], n: int, steps: int = 5) -> float:
     """A power method's estimate, from products with a matrix and with its adjoint."""
     vector, norm = probes(n) / math.sqrt(n), 0.0
     with np.errstate(all="ignore"):
-        for step in range(2 * _POWER_STEPS - 1):
+        for step in range(steps):
             vector = apply(vector, step % 2 == 1)
             norm = float(lengths(vector)[0])
             if not 0 < norm < math.inf:
@@ -78,6 +77,19 @@ def with_diagonal_below(triangle: np.ndarray, diagonal: float) -> np.ndarray:
     np.fill_diagonal(below, diagonal)
     tpqrt = scipy.linalg.get_lapack_funcs("tpqrt", (triangle,))
     return tpqrt(n, min(n, 32), triangle, below, overwrite_b=True)[0]
+
+
+def orthonormal(vectors: np.ndarray) -> np.ndarray:
+    """A basis of the independent `vectors`, orthonormal to eight digits or more."""
+    gemm, trsm = scipy.linalg.get_blas_funcs(("gemm", "trsm"), (vectors,))
+    vectors = np.asfortranarray(vectors)
+    triangle, failed = scipy.linalg.get_lapack_funcs("potrf", (vectors,))(
+        gemm(1, vectors, vectors, trans_a=2)
+    )
+    largest, smallest = (1.0, 0.0) if failed else extremes(triangle)
+    if largest < 3000 * smallest:
+        return trsm(1, triangle, vectors, side=1)
+    return scipy.linalg.qr(vectors, mode="economic", check_finite=False)[0]
 
 
 class Pivoted(NamedTuple):

@@ -15,7 +15,7 @@ from fjlt.linalg.systems import LocalSystem
 
 _SMALL_ENTRIES = 1 << 17
 _LEAST_ASPECT = 12  # nearer to square, a sketch large enough saves nothing
-_LEAST_SAMPLED_ASPECT = 8
+_LEAST_SAMPLED_ROWS = 16_000
 _LEAST_SINGLE_COLUMNS = 400  # with fewer, the extra passes cost more than single precision saves
 _MOST_GRAM_COLUMNS = 1500  # beyond, a sketch of a tall dense A costs less than its Gram matrix
 
@@ -44,6 +44,7 @@ def _attempts(
             yield from _wide_attempts(problem)
         elif m == n and not problem.ridge:
             yield lu.solve(problem)
+            yield cholesky.solve(problem)
         elif not isinstance(system, LocalSystem):  # passes cost most, and this route takes the fewest
             yield cholesky.solve(problem)
         elif system.sparse:
@@ -70,7 +71,7 @@ def _wide_attempts(problem: Problem) -> Iterator[Solution | None]:
 def _sparse_attempts(problem: Problem, system: LocalSystem) -> Iterator[Solution | None]:
     (m, n), entries = system.shape, system.entries
     # Rough costs, in nanoseconds.
-    gram = min(10 * row_passes.pairs(system.rows), m * n * (n + 100) / 40) + n * n * (n / 75 + 20)
+    gram = min(row_passes.pairs(system.rows), m * n * (n + 100) / 40) + n * n * (n / 75 + 20)
     steps = gram / (system.sides * (2 * entries + 4 * m) + 100_000)
     if factor_bytes(n, n) > usable_bytes():
         steps = problem.max_iterations
@@ -82,7 +83,9 @@ def _sparse_attempts(problem: Problem, system: LocalSystem) -> Iterator[Solution
 def _dense_attempts(problem: Problem, system: LocalSystem, sketchable: bool) -> Iterator[Solution | None]:
     m, n = system.shape
     single = _gains_by_single(system, n)
-    if n <= _LEAST_SINGLE_COLUMNS or m < _LEAST_SAMPLED_ASPECT * n:
+    if n <= _LEAST_SINGLE_COLUMNS or m < max(
+        8 * n, _LEAST_SAMPLED_ROWS
+    ):  # a sample would cost more than it saves
         if single and problem.single and m >= 2 * n:
             yield cholesky.solve(problem, single=True)
         yield cholesky.solve(problem)
@@ -123,9 +126,9 @@ class _Sample:
     def is_graded(self) -> bool:
         """Whether the singular values run down to where a Gram matrix loses them, with no gap."""
         factors = self.factors
-        if factors is None:
-            return True
-        return not self.problem.single and factors.null.size > 0 and factors.condition > 5e5
+        if self.problem.single:
+            return False
+        return factors is None or (factors.null.size > 0 and factors.condition > 5e5)
 
     def predicted_steps(self, factors: Preconditioner) -> float:
         """A step of conjugate gradients gains about the spread of the scaled Gram matrix's eigenvalues."""

@@ -19,6 +19,7 @@ SINGLE = float(np.finfo(np.float32).eps)
 # Sums of equal terms err in one direction, so the errors of a Gram matrix can be this many roundings.
 _ROUNDINGS = 512
 _SPARSE_ROUNDINGS = 1 << 14  # SciPy adds the terms one by one
+_LEAST_PIVOT = 2e-6  # if the last that is kept is below this, the singular values have no gap
 
 
 def resolution(single: bool, sparse: bool = False) -> float:
@@ -51,6 +52,8 @@ def factor(gram: np.ndarray, ridge: float, cutoff: float, pivot: bool) -> Precon
     if not pivot:
         return None
     triangle, order, rank, _ = pstrf(scaled(), tol=cutoff**2, overwrite_a=True)
+    if 0 < rank < n and abs(triangle[rank - 1, rank - 1]) < _LEAST_PIVOT:
+        return None
     triangle = np.tril(triangle.T).T
     triangle[rank:] = 0
     pivoted = Pivoted.of(triangle, order - 1)
@@ -105,7 +108,7 @@ def _sharpen_null(problem: Problem, factors: Preconditioner) -> bool:
     if error > 1e-4:  # the spectrum has no gap
         return False
     used = np.flatnonzero(factors.null[factors.kept].any(axis=0))  # the others are columns of zeros
-    for _ in range(0 if error < 30 * problem.precision or not len(used) else 1 if error < 1e-10 else 2):
+    for _ in range(0 if error < 30 * problem.precision or not len(used) else 1 if error < 1e-7 else 2):
         vectors = factors.null[:, used] / factors.norms[:, None]
         gradient = problem.system.normal_product(vectors, np.zeros(len(used)))[0] - problem.ridge * vectors
         factors.null[:, used] += factors.times(factors.adjoint_times(gradient)) * factors.norms[:, None]

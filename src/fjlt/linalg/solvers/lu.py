@@ -34,7 +34,7 @@ def solve(problem: Problem) -> Solution | None:
         return found.astype(system.b_rows.dtype)
 
     # The errors of elimination grow with n. The largest singular value is between 1 and √n.
-    if singular or not triangles.spectral_norm(solved, n) * problem.cutoff * math.sqrt(n) < 2:
+    if singular or not triangles.spectral_norm(solved, n, steps=3) * problem.cutoff * math.sqrt(n) < 2:
         return None
     b_scales = powers_of_two(b_norms)
     b = residual = system.b_rows.T / b_scales

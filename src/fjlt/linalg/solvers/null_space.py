@@ -5,7 +5,6 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from fjlt.base import validation
 from fjlt.linalg import triangles
@@ -48,7 +47,7 @@ def can_be_dropped(refinement: Refinement, material: float = MATERIAL) -> bool:
     count = factors.null.shape[1]
     if not count:
         return True
-    basis = scipy.linalg.qr(factors.null, mode="economic", check_finite=False)[0]
+    basis = triangles.orthonormal(factors.null)
     if count > _PROBES:
         basis = basis @ triangles.probes(count, _PROBES) / math.sqrt(_PROBES)
     basis = basis / factors.norms[:, None]
@@ -64,7 +63,7 @@ def can_be_dropped(refinement: Refinement, material: float = MATERIAL) -> bool:
     weakest = max(min(typical, rounding / 2), DOUBLE * factors.largest / 2)
     harmless = gradient <= math.sqrt(material) * weakest * residual
     harmless |= residual <= 4 * DOUBLE * factors.length(refinement.x)
-    is_noise = typical <= max(rounding, 4 * DOUBLE * factors.largest)
+    is_noise = typical <= max(rounding, 15 * DOUBLE * factors.largest)  # with the errors of forming A N
     if count >= MANY and is_noise and factors.condition * problem.cutoff * GAP < 1:
         harmless |= gradient <= 2 * image * residual / math.sqrt(
             max(1, problem.system.shape[0] - factors.rank)

@@ -19,7 +19,7 @@ from fjlt.linalg.triangles import DOUBLE, Pivoted, lengths
 # Below this share of the largest singular value, the factorisation's own rounding errors may show.
 DOUBTFUL = 1500 * DOUBLE
 _MOST_TRIALS = 12
-_BY_CHANCE = 1e-7
+_RARE, _UNLIKELY = 1e-3, 1e-7
 
 
 class Reduced(NamedTuple):
@@ -120,7 +120,7 @@ class _Ranking:
         matters = before - after > MATERIAL / 2 * before
         matters &= before > (2 * DOUBLE * lengths(self._coefficients(rank))) ** 2
         if n - rank >= MANY and self._has_gap(rank):
-            matters &= self._is_significant(rank, n, after, before)
+            matters &= self._chance(rank, n, after, before) < _UNLIKELY
         return bool(matters.any())
 
     def _sharpen(self, strong: int) -> None:
@@ -141,12 +141,12 @@ class _Ranking:
         self.pivoted = Pivoted.of(triangle, np.concatenate([order[:strong], order[strong + within]]))
         self.target, self.rest = target, block[n, n:].real / self.reduced.b_scales
 
-    def _is_significant(self, rank: int, higher: int, after: np.ndarray, before: np.ndarray) -> np.ndarray:
-        """Whether the residual fell by more than it would along directions drawn at random."""
+    def _chance(self, rank: int, higher: int, after: np.ndarray, before: np.ndarray) -> np.ndarray:
+        """The probability that the squared residual falls as far along directions drawn at random."""
         if higher >= self.rows:
-            return np.zeros(len(after), bool)
+            return np.ones(len(after))
         share = np.minimum(after / np.maximum(before, np.finfo(float).tiny), 1)
-        return scipy.special.betainc((self.rows - higher) / 2, (higher - rank) / 2, share) < _BY_CHANCE
+        return scipy.special.betainc((self.rows - higher) / 2, (higher - rank) / 2, share)
 
     def _cost(self, rank: int) -> tuple[np.ndarray, np.ndarray]:
         """The squared residual that x will have once it is rounded, and the length of x."""
@@ -169,10 +169,12 @@ class _Ranking:
         least, length = self._cost(rank)
         for higher in sorted(trial for trial in trials if trial > rank):
             cost, new_length = self._cost(higher)
-            floor = (precision * length * (0.25 if higher <= trusted else 8)) ** 2
+            # LAPACK's own errors can lift a singular value that is a little below the precision.
+            is_near = higher - rank < MANY and higher <= self._rank(precision / 4)
+            floor = (precision * length * (0.25 if higher <= trusted else 2 if is_near else 8)) ** 2
             better = least - cost > np.maximum(MATERIAL * least, floor)
             if higher > trusted:
-                better &= self._is_significant(rank, higher, cost, least)
+                better &= self._chance(rank, higher, cost, least) < (_RARE if is_near else _UNLIKELY)
             if better.any() and np.all(cost <= least * (1 + MATERIAL) + floor):
                 rank, least, length = higher, cost, new_length
         return rank

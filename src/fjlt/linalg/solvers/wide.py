@@ -15,7 +15,7 @@ from fjlt.linalg import row_passes, triangles
 from fjlt.linalg.preconditioner import Preconditioner, column_scales, to_single
 from fjlt.linalg.row_passes import column_norms
 from fjlt.linalg.solvers import cholesky, qr
-from fjlt.linalg.solvers.null_space import GAP
+from fjlt.linalg.solvers.null_space import GAP, MANY
 from fjlt.linalg.solvers.problem import MATERIAL, Problem, Solution, powers_of_two, require_room
 from fjlt.linalg.systems import LocalSystem
 from fjlt.linalg.triangles import DOUBLE, Pivoted, lengths
@@ -146,7 +146,7 @@ class _Transposed:
             return not self.alike and bool(
                 np.any(rounding > np.maximum(objective / 100, self.problem.cutoff))
             )
-        dropped = self.pivoted.levels[self.rank]
+        dropped = self.pivoted.levels[self.rank] / (4 if len(self.A) - self.rank >= MANY else 1)
         return not (self.alike and self.has_gap() and dropped <= self.problem.precision * self.largest)
 
     def _lifted(self, y: np.ndarray) -> np.ndarray:
@@ -164,9 +164,11 @@ class _Transposed:
 
     def _measured(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The residual, formed precisely if rounding errors could decide between rivals; the objective."""
-        if self.rank == len(self.A) or self.problem.single:
-            residual = self.b - self.A @ x
-        else:
+        residual = self.b - row_passes.times(self.A, x, self.threads)
+        rounding = DOUBLE * lengths(x * self.norms[:, None])
+        if self.rank < len(self.A) and np.any(
+            rounding > np.maximum(MATERIAL * lengths(residual), 30 * DOUBLE)
+        ):
             scales = powers_of_two(self.norms)
             residual = self.b - row_passes.precise_product(self.A / scales, x * scales[:, None])
         return residual, np.hypot(lengths(residual), lengths(math.sqrt(self.problem.ridge) * x))
@@ -184,7 +186,9 @@ class _Transposed:
             x, y = np.where(better, refined, x), y + better * step
         x = to_single(x) if problem.single else x
         residual, objective = self._measured(x)
-        gradient = (_adjoint(self.A) @ residual - problem.ridge * x) / self.norms[:, None]
+        gradient = (
+            row_passes.times(_adjoint(self.A), residual, self.threads) - problem.ridge * x
+        ) / self.norms[:, None]
         # Two bounds: by the gradient, and by how far the square problem is from A and from being solved.
         expected = self.b - self.square @ y
         unsolved = lengths(factors.adjoint_times(_adjoint(self.square) @ expected - problem.ridge * y))
