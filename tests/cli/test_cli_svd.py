@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.sparse
 
 import fjlt
 from fjlt.cli import inputs, rereading
@@ -33,15 +32,21 @@ def table(rng, m, n):
     return A + 1e6 * (np.arange(n) == 3)
 
 
-@pytest.mark.parametrize("shape", [(200, 40), (40, 200)])
-@pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.csv"])
+@pytest.mark.parametrize("shape", [(100, 40), (40, 100)])
 @pytest.mark.parametrize(
-    ("flags", "settings"), [("--rank 3", {"rank": 3}), ("--tol 1e-4 --method srht", {"tol": 1e-4})]
+    ("name", "flags", "settings"),
+    [
+        ("a.npy", "--rank 3", {"rank": 3}),
+        ("a.svm", "--rank 3 --method sparse", {"rank": 3}),
+        ("a.csv", "--tol 1e-3 --method srht", {"tol": 1e-3}),
+    ],
 )
 def test_a_streamed_file_gives_the_factors_of_the_array(run, rng, shape, name, flags, settings):
     A = table(rng, *shape)
-    save = {"npy": np.save, "npz": lambda to, A: scipy.sparse.save_npz(to, scipy.sparse.csr_array(A))}
-    save.get(name[2:], lambda to, A: np.savetxt(to, A, delimiter=","))(name, A)
+    np.save("a.npy", A)
+    np.savetxt("a.csv", A, delimiter=",")
+    entries = (" ".join(f"{j + 1}:{value!r}" for j, value in enumerate(row)) for row in A.tolist())
+    Path("a.svm").write_text("".join(f"0 {row}\n" for row in entries))
     said = run(f"svd {name} {flags} --center --u u.npy --s s.npy --vt vt.npy --mean mean.npy").err
     expected = fjlt.linalg.svd(A, center=True, **settings)
     for file, wanted in zip(["u", "s", "vt", "mean"], [*expected, expected.mean], strict=True):

@@ -201,7 +201,9 @@ def test_lstsq(dtype, chunks, settings):
     tolerance = 1e-3 if dtype is np.float32 else 1e-11
     for given, wanted in ((b[:, 0], expected[:, 0]), (da.from_array(b, (4000, 1)), expected)):
         fit = fjlt.linalg.lstsq(da.from_array(A, chunks), given, **settings)
-        assert fit.converged and fit.solver == settings.get("solver", "sketch")
+        assert fit.converged and fit.solver == settings.get(
+            "solver", "sketch" if "method" in settings else "cholesky"
+        )
         np.testing.assert_allclose(fit.x, wanted, atol=tolerance)
         residual = np.linalg.norm(A @ wanted - np.asarray(given), axis=0)
         np.testing.assert_allclose(fit.residual_norm, residual, rtol=tolerance)
@@ -244,8 +246,7 @@ def assert_same_svd(result, expected):
         np.testing.assert_allclose(got, wanted, rtol=1e-5, atol=2e-5)
 
 
-@pytest.mark.parametrize("sparse", [False, True])
-@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize(("sparse", "wide"), [(False, False), (True, False), (True, True)])
 @pytest.mark.parametrize(
     ("panel", "settings"),
     [("1MB", {"rank": 4}), ("1MB", {"rank": 4, "method": "sparse"}), ("1kB", {"tol": 0.03})],

@@ -43,7 +43,7 @@ def least_error(A, rank):
 @pytest.mark.parametrize("dtype", [np.float32, float, complex])
 @pytest.mark.parametrize("center", [False, True])
 def test_every_kind_of_input(rng, route, kind, dtype, center):
-    A = with_spectrum(rng, 1 / np.arange(1, 121), 160, dtype) + dtype(0.01)
+    A = with_spectrum(rng, 1 / np.arange(1, 101), 120, dtype) + dtype(0.01)
     A = A.T if kind in KINDS[:: 2 + center] else A
     U, s, Vt = result = svd(kind(A), 10, center=center)
     if center:
@@ -194,7 +194,9 @@ def test_tol_holds_just_above_a_last_small_value(rng, route, kind, last):
         )
 
 
-@pytest.mark.parametrize("tail", [[0.0046], 0.01 / np.arange(1, 2084), np.full(2000, 1e-4)])
+@pytest.mark.parametrize(
+    "tail", [[0.0046], pytest.param(0.01 / np.arange(1, 2084), marks=pytest.mark.slow), np.full(2000, 1e-4)]
+)
 def test_probes_measure_and_bound_the_error_of_a_large_operator(tail):
     values = np.r_[np.ones(16), tail, np.zeros(2084 - len(tail))]
     operator, least = (

@@ -56,7 +56,8 @@ class Reference:
         """Gives the true error."""
         U, s, Vt = (factor.astype(float) for factor in result)
         rank, eps, slack = len(s), self.eps, 0.01 * (result.route == "krylov")
-        assert np.abs([U.T @ U, Vt @ Vt.T] - np.eye(rank)).max() < 50 * eps
+        # Sums of many like terms cost LAPACK's own QR over 50 eps.
+        assert np.abs([U.T @ U, Vt @ Vt.T] - np.eye(rank)).max() < 100 * eps
         assert (np.abs(s - self.values[:rank]) <= 50 * eps * s[0] + slack * s).all()
         error = np.linalg.norm(self.A - U * s @ Vt) / self.norm
         assert error <= (1 + slack / 10) * self.least_error(rank) + 50 * eps

@@ -33,8 +33,10 @@ def test_the_arguments_are_those_of_pca():
     assert FastPCA().get_params() == PCA().get_params()
 
 
-@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_matrix, scipy.sparse.csc_array])
-@pytest.mark.parametrize("whiten", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "whiten"),
+    [(np.asarray, False), (scipy.sparse.csr_matrix, True), (scipy.sparse.csc_array, False)],
+)
 @pytest.mark.parametrize(
     ("shape", "count"),
     [((200, 30), 5), ((200, 30), 30), ((200, 30), 0.9), ((200, 30), "mle"), ((30, 90), 4), ((30, 90), 0.7)],

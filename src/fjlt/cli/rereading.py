@@ -26,18 +26,19 @@ class Passes:
     ----------
     rows : int
     held : list of Batch, or None
-        The whole file, if it is small.
+        The whole file, if it is small or its reader has loaded it anyway.
     """
 
     def __init__(self, source: Source, stack: ExitStack) -> None:
         self._source, self._count = source, itertools.count(1)
         self._spool: IO[bytes] | None = None
         self.held: list[Batch] | None = None
-        if source.rows is None or source.sparse:
+        is_loaded = source.sparse and source.whole is not None
+        if source.rows is None or (source.sparse and not is_loaded):
             self.rows = self._parse(stack)
             return
         self.rows = source.rows
-        if self.rows * source.width * source.dtype.itemsize <= HELD_BYTES:
+        if is_loaded or self.rows * source.width * source.dtype.itemsize <= HELD_BYTES:
             self.held = [read_whole(source)]
 
     def _parse(self, stack: ExitStack) -> int:
