@@ -111,6 +111,13 @@ def test_refusals_write_nothing(run, points, arguments, code, message):
     assert sorted(os.listdir()) == ["m.json", "x.csv", "x.npy"]
 
 
+def test_the_eps_of_the_map_is_told_on_request(run, points):
+    eps = fjlt.max_distortion(40, 64, 300, failure=0.1)
+    assert (
+        f"within eps={eps:.3g} with probability 0.9" in run("project x.npy -o y.npy -k 64 --failure 0.1").err
+    )
+
+
 def test_a_warning_when_little_is_saved(run, points):
     assert "k=150 gives eps=" in run("project x.npy -o y.npy --eps 0.05").err
 

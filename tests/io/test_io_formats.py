@@ -232,7 +232,7 @@ def test_mat_73_is_stored_by_columns(tmp_path):
 def test_hdf5_and_zarr(tmp_path):
     h5py, zarr = pytest.importorskip("h5py"), pytest.importorskip("zarr")
     with h5py.File(tmp_path / "a.h5", "w") as file:
-        for group in (file, zarr.open_group(tmp_path / "a.zarr")):
+        for group in (file, zarr.open_group(tmp_path / "a.zarr", zarr_format=2)):
             create = file.create_dataset if group is file else group.create_array
             create("sets/train", shape=(7, 5), dtype=">f4", chunks=(2, 2))[:] = MATRIX
             create("huge", shape=(10**12, 5), dtype="f4", chunks=(2, 2))
@@ -299,9 +299,13 @@ def test_leaving_early_ends_the_reading_thread(tmp_path):
 
 
 def test_extras_are_loaded_late_and_named(tmp_path, monkeypatch):
-    code = "import sys, fjlt.cli.project"
-    code += "; sys.exit(bool({'pyarrow', 'h5py', 'zarr', 'openpyxl', 'scipy'} & set(sys.modules)))"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+    np.save(tmp_path / "a.npy", MATRIX)
+    code = """if True:
+        import sys, fjlt.cli
+        assert fjlt.cli.main(["project", "a.npy", "-o", "b.npy", "-k", "2"]) == 0
+        sys.exit(bool({"pyarrow", "h5py", "zarr", "openpyxl", "scipy", "fjlt.cli.report"} & set(sys.modules)))
+    """
+    assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path).returncode == 0
     monkeypatch.setitem(sys.modules, "h5py", None)
     (tmp_path / "a.h5").write_bytes(b"\x89HDF\r\n")
     with pytest.raises(ImportError, match=r"pip install 'fjlt\[files\]'"):

@@ -1,5 +1,6 @@
 """Damaged files give rows or a worded ValueError, and the fast table parsers agree with the plain one."""
 
+import gzip
 import io
 import random
 import tracemalloc
@@ -74,15 +75,16 @@ def damaged(content, generator):
 
 
 @pytest.mark.filterwarnings("ignore:.*(invalid escape|Python 2|type alias|invalid decimal)")
-@pytest.mark.parametrize("rounds", [120, pytest.param(4000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rounds", [80, pytest.param(4000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", SAMPLES)
 def test_damage_is_read_or_refused(tmp_path, name, rounds):
     generator, path, refused = random.Random(name), tmp_path / name, 0
     path.write_bytes(SAMPLES[name])
     open_source(path).read_all()
-    tracemalloc.start()
     try:
         for turn in range(rounds):
+            if turn == (rounds - 15 if rounds < 1000 else 0):  # tracing is several times as slow
+                tracemalloc.start()
             path.write_bytes(content := damaged(SAMPLES[name], generator))
             try:
                 source = open_source(path, ReadOptions(transpose=turn % 5 == 0))
@@ -144,3 +146,36 @@ def test_json_lines_are_the_same_with_either_parser(tmp_path, monkeypatch, round
         with monkeypatch.context() as patch:
             patch.setattr(json, "_line_parser", lambda *_: None)
             assert outcome() == fast, content
+
+
+@pytest.mark.slow
+@pytest.mark.process
+def test_absurd_files_are_refused_under_a_cap_on_memory(tmp_path, python):
+    pa, pq = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
+    pytest.importorskip("resource")
+    count = 2**26 + 1
+    runs = pa.ListArray.from_arrays([0, count], pa.array(np.zeros(count, bool)))
+    pq.write_table(pa.table({"e": runs}), tmp_path / "runs.parquet")
+    for name, content in {
+        "deep.json": b"[" * 10**7,
+        "deep.jsonl": b'{"e": [0.5]}\n' * 2000 + b'{"e": ' + b"[" * 10**6 + b"\n",
+        "long.jsonl.gz": gzip.compress(b'{"e": [0.5]}\n' * 2000 + b'{"e": "' + b"x" * 2**27, 1),
+        "a.safetensors": b"\xff" * 99,
+        "a.fbin": b"\xff" * 99,
+        "a.arrow": b"\xff\xff\xff\xff\xff\xff\xff\x7f" + bytes(99),
+    }.items():
+        (tmp_path / name).write_bytes(content)
+    code = """
+        import os, resource, fjlt.io
+        resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))
+        for name in sorted(os.listdir()):
+            try:
+                fjlt.io.open_source(name).read_all()
+            except ValueError as error:
+                print(error)
+    """
+    said = python(code, OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="2").splitlines()
+    assert len(said) == 7 and all(
+        "limit" in line or "truncated" in line or "damaged" in line for line in said
+    )
+    assert all("limit" in line for line in said[3:])

@@ -109,8 +109,10 @@ def exactly_one(flags: dict[str, object]) -> None:
 
 def refuse_given(names: list[str], reason: str) -> None:
     """Stop if the user gave one of the parameters `names`, which would have no effect."""
-    context = click.get_current_context()
-    for parameter in context.command.params:
-        source = context.get_parameter_source(parameter.name or "")
-        if parameter.name in names and source is click.core.ParameterSource.COMMANDLINE:
+    for parameter in click.get_current_context().command.params:
+        if parameter.name in names and was_given(parameter.name):
             raise click.UsageError(f"leave out {parameter.opts[-1]}: {reason}")
+
+
+def was_given(name: str) -> bool:
+    return click.get_current_context().get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE

@@ -1,6 +1,7 @@
 """``fjlt project``."""
 
 import importlib
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -118,7 +119,9 @@ def project(
             say(f"wrote {output}: {counted(rows, 'row')} of {transform.shape[0]:,}")
         else:
             _project_here(source, (name, output), transform, outputs, report, threads)
-    say(_describe(transform, count_rows(source), failure))
+    # The law takes SciPy, whose import is as slow as projecting a gigabyte: a script gets it only by asking.
+    with_law = sys.stderr.isatty() or eps is not None or report is not None or flags.was_given("failure")
+    say(_describe(transform, count_rows(source) if with_law else 0, failure))
 
 
 def _project_here(

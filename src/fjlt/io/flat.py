@@ -29,7 +29,7 @@ def stream_rows(file: IO[bytes], rows: int, width: int, stored: np.dtype) -> Bat
 def _stream_mapped(file: IO[bytes], rows: int, width: int, stored: np.dtype) -> Batches:
     """Rows without a copy. Each batch is a map of its own, so that its pages leave with it."""
     offset, row_bytes = file.tell(), width * stored.itemsize
-    for start, stop in spans(rows, 2 * batch_rows(width, stored)):
+    for start, stop in spans(rows, 4 * batch_rows(width, stored)):
         first, last = offset + start * row_bytes, offset + stop * row_bytes
         if os.fstat(file.fileno()).st_size < last:
             raise ValueError("it ends early: it is truncated")

@@ -12,7 +12,7 @@ from typing import IO
 from fjlt.io import listing, text
 from fjlt.io.arrays import transposed
 from fjlt.io.foreign import refuse_foreign
-from fjlt.io.format import FORMATS, READ_FORMATS, delimited, format_named, json, svmlight, words, zarr
+from fjlt.io.format import FORMATS, READ_FORMATS, format_named
 from fjlt.io.options import ReadOptions
 from fjlt.io.shards import joined_source
 from fjlt.io.source import Batches, Source, reading
@@ -93,7 +93,9 @@ def _matrix_in(path: Path) -> Path:
 
 
 def _is_unit(folder: Path) -> bool:
-    return zarr.is_zarr(folder) or _matrix_in(folder) != folder
+    from fjlt.io.format.zarr import is_zarr
+
+    return is_zarr(folder) or _matrix_in(folder) != folder
 
 
 def _from_stream(
@@ -157,6 +159,12 @@ def _detect(path: Path, options: ReadOptions) -> str:
         return "arrow"
     if start[4:10] == b'\0\0\0\0{"':
         return "safetensors"
+    return _text_format(path, named, options)
+
+
+def _text_format(path: Path, named: str | None, options: ReadOptions) -> str:
+    from fjlt.io.format import delimited, json, svmlight, words
+
     if not (options.delimiter or options.skip_rows) and json.looks_like_json(
         text.start_of(path, options.encoding)
     ):

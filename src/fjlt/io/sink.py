@@ -12,8 +12,6 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from fjlt.io.container.slots import Slot
 from fjlt.io.format import FORMATS, WRITE_FORMATS
-from fjlt.io.format.delimited import start_delimited
-from fjlt.io.format.zarr import zarr_target
 from fjlt.io.opening import format_by_name, split_dataset
 from fjlt.io.output import Output, Write
 from fjlt.io.source import Source
@@ -179,6 +177,8 @@ def open_sink(
     names = None if column_names is None else list(column_names)
     output = Output(kind, width, dtype, carried, id_name, names, vector, slot=slot)
     if name == STANDARD_OUTPUT:
+        from fjlt.io.format.delimited import start_delimited
+
         yield Sink(output, start_delimited(output, sys.stdout), notes, ExitStack())
         return
     path, dataset, being_read = output_place(name, inputs)
@@ -204,6 +204,8 @@ def output_place(name: str | os.PathLike[str], inputs: Iterable[Input]) -> tuple
     kind, (path, dataset) = output_format(name), split_dataset(name)
     output_slot(name)
     if kind == "zarr":
+        from fjlt.io.format.zarr import zarr_target
+
         path, dataset = zarr_target(path, dataset)
     being_read = []
     for item in inputs:

@@ -1,32 +1,15 @@
 """One file for each format, with its reader beside its writer; and the table of them all."""
 
+import importlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from fjlt.base.atomic import replacing
 from fjlt.io.container.slots import Slot
-from fjlt.io.format import (
-    arrow,
-    bin,
-    delimited,
-    hdf5,
-    json,
-    matlab,
-    matrix_market,
-    npy,
-    npz,
-    parquet,
-    raw,
-    safetensors,
-    svmlight,
-    vecs,
-    words,
-    xlsx,
-    zarr,
-)
 from fjlt.io.output import Output, Write
 from fjlt.io.source import Source
 
@@ -52,63 +35,88 @@ class Format:
     replacing: Callable[[Path], AbstractContextManager[Path]] = replacing
 
 
+def _later(name: str, *leading: str) -> Callable[..., Any]:
+    """A function of a module in this folder, which is imported only when a file needs it."""
+    module, function = name.split(".")
+    return lambda *rest: getattr(importlib.import_module(f"{__name__}.{module}"), function)(*leading, *rest)
+
+
 _DELIMITED = partial(
-    Format, delimited.read_delimited, delimited.write_delimited, text=True, table=True, holds_text=True
+    Format,
+    _later("delimited.read_delimited"),
+    _later("delimited.write_delimited"),
+    text=True,
+    table=True,
+    holds_text=True,
 )
 
 FORMATS: dict[str, Format] = {
     "csv": _DELIMITED(),
     "tsv": _DELIMITED(aliases=("tab",)),
-    "json": Format(json.read_json, aliases=("jsonl", "ndjson"), text=True, table=True, container=True),
-    "mtx": Format(matrix_market.read_matrix_market, aliases=("mm",), text=True, transposes=True),
-    "svmlight": Format(svmlight.read_svmlight, aliases=("svm", "libsvm"), text=True),
-    "word2vec": Format(partial(words.read_words, "word2vec"), text=True),
-    "glove": Format(partial(words.read_words, "glove"), text=True),
-    "npy": Format(
-        npy.read_npy, npy.write_npy, signatures=(b"\x93NUMPY",), transposes=True, holds_complex=True
+    "json": Format(
+        _later("json.read_json"), aliases=("jsonl", "ndjson"), text=True, table=True, container=True
     ),
-    "npz": Format(npz.read_npz, container=True, transposes=True),
-    "xlsx": Format(xlsx.read_xlsx, aliases=("xlsm",), table=True),
+    "mtx": Format(_later("matrix_market.read_matrix_market"), aliases=("mm",), text=True, transposes=True),
+    "svmlight": Format(_later("svmlight.read_svmlight"), aliases=("svm", "libsvm"), text=True),
+    "word2vec": Format(_later("words.read_words", "word2vec"), text=True),
+    "glove": Format(_later("words.read_words", "glove"), text=True),
+    "npy": Format(
+        _later("npy.read_npy"),
+        _later("npy.write_npy"),
+        signatures=(b"\x93NUMPY",),
+        transposes=True,
+        holds_complex=True,
+    ),
+    "npz": Format(_later("npz.read_npz"), container=True, transposes=True),
+    "xlsx": Format(_later("xlsx.read_xlsx"), aliases=("xlsm",), table=True),
     "parquet": Format(
-        parquet.read_parquet, parquet.write_parquet, ("pq",), (b"PAR1\x15",), table=True, holds_text=True
+        _later("parquet.read_parquet"),
+        _later("parquet.write_parquet"),
+        ("pq",),
+        (b"PAR1\x15",),
+        table=True,
+        holds_text=True,
     ),
     "arrow": Format(
-        arrow.read_arrow,
+        _later("arrow.read_arrow"),
         aliases=("feather", "ipc", "arrows"),
         signatures=(b"ARROW1\0\0", b"FEA1\0"),
         table=True,
     ),
-    "safetensors": Format(safetensors.read_safetensors, container=True, transposes=True),
+    "safetensors": Format(_later("safetensors.read_safetensors"), container=True, transposes=True),
     "hdf5": Format(
-        hdf5.read_hdf5,
-        hdf5.write_hdf5,
+        _later("hdf5.read_hdf5"),
+        _later("hdf5.write_hdf5"),
         ("h5", "hdf", "h5ad"),
         (b"\x89HDF\r\n",),
         container=True,
         transposes=True,
         holds_text=True,
         holds_complex=True,
-        slot=hdf5.hdf5_slot,
+        slot=_later("hdf5.hdf5_slot"),
     ),
-    "loom": Format(hdf5.read_hdf5, container=True, transposes=True),
+    "loom": Format(_later("hdf5.read_hdf5"), container=True, transposes=True),
     "zarr": Format(
-        zarr.read_zarr,
-        zarr.write_zarr,
+        _later("zarr.read_zarr"),
+        _later("zarr.write_zarr"),
         container=True,
         transposes=True,
         holds_complex=True,
-        slot=zarr.zarr_slot,
-        replacing=zarr.replacing_member,
+        slot=_later("zarr.zarr_slot"),
+        replacing=_later("zarr.replacing_member"),
     ),
     "mat": Format(
-        matlab.read_mat, signatures=(b"MATLAB 5.0", b"MATLAB 7.3"), container=True, transposes=True
+        _later("matlab.read_mat"), signatures=(b"MATLAB 5.0", b"MATLAB 7.3"), container=True, transposes=True
     ),
-    "fvecs": Format(partial(vecs.read_vecs, "fvecs"), vecs.write_vecs),
-    "ivecs": Format(partial(vecs.read_vecs, "ivecs"), vecs.write_vecs),
-    "bvecs": Format(partial(vecs.read_vecs, "bvecs")),
-    **{kind: Format(partial(bin.read_bin, kind), transposes=True) for kind in bin.BIN_DTYPES},
-    "f32": Format(partial(raw.read_raw, "f32"), transposes=True),
-    "f64": Format(partial(raw.read_raw, "f64"), transposes=True),
+    "fvecs": Format(_later("vecs.read_vecs", "fvecs"), _later("vecs.write_vecs")),
+    "ivecs": Format(_later("vecs.read_vecs", "ivecs"), _later("vecs.write_vecs")),
+    "bvecs": Format(_later("vecs.read_vecs", "bvecs")),
+    **{
+        kind: Format(_later("bin.read_bin", kind), transposes=True)
+        for kind in ("fbin", "f16bin", "u8bin", "i8bin", "ibin")
+    },
+    "f32": Format(_later("raw.read_raw", "f32"), transposes=True),
+    "f64": Format(_later("raw.read_raw", "f64"), transposes=True),
 }
 READ_FORMATS = tuple(FORMATS)
 WRITE_FORMATS = tuple(name for name, format in FORMATS.items() if format.write)

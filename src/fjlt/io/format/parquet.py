@@ -37,7 +37,7 @@ def _row_values(metadata: Any) -> int:
 def read_parquet(path: Path, options: ReadOptions) -> Source:
     with _open(path) as file:
         schema, metadata = file.schema_arrow, file.metadata
-        count = min(_SAMPLE_ROWS, max(8, _SAMPLE_VALUES // _row_values(metadata)))
+        count = min(_SAMPLE_ROWS, max(2, _SAMPLE_VALUES // _row_values(metadata)))
         first = next(file.iter_batches(count, use_threads=False), None) if metadata.num_rows else None
     try:
         layout = arrow_layout(schema, first, options)
@@ -64,7 +64,7 @@ def read_parquet(path: Path, options: ReadOptions) -> Source:
 def _source(path: Path, layout: TypedLayout, schema: Any, metadata: Any, options: ReadOptions) -> Source:
     path, rows = path.absolute(), metadata.num_rows  # a cluster's workers have their own working folders
     values = _row_values(metadata) if layout.sparse else max(_row_values(metadata), layout.width)
-    step = min(1 << 16, max(batch_rows(values, layout.dtype), 1 if layout.vector else 256))
+    step = min(1 << 16, max(batch_rows(2 * values, layout.dtype) // 2, 1 if layout.vector else 256))
     step //= (
         8 if step > 8 and layout.vector and layout.vector.form != "list" else 1
     )  # these become Python objects

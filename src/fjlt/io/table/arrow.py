@@ -76,11 +76,11 @@ def _fields(route: Route, name: str, array: Any) -> Iterator[Field]:
     dtype = _dtype(item)
     if len(array) and array.null_count == len(array) and not kind.num_fields:
         yield Field(route, name, "empty")
+    elif dtype is not None and item is kind:
+        yield Field(route, name, "number", [], dtype, dtype.kind == "f")
     elif dtype is not None:
-        sample = (
-            [] if item is kind else array[:SURVEYED_ROWS].to_pylist() or [[0] * getattr(kind, "list_size", 0)]
-        )
-        yield Field(route, name, "number" if item is kind else "list", sample, dtype, dtype.kind == "f")
+        widths = [_size(row) for row in array[:SURVEYED_ROWS]] or [getattr(kind, "list_size", 0)]
+        yield Field(route, name, "list", [], dtype, dtype.kind == "f", widths=widths)
     elif types.is_struct(kind) and is_sparse_record(member.name for member in kind):
         yield Field(route, name, "sparse", array[:SURVEYED_ROWS].to_pylist())
     elif types.is_struct(kind):
@@ -99,6 +99,14 @@ def _fields(route: Route, name: str, array: Any) -> Iterator[Field]:
     else:
         sample = array.to_pylist()
         yield Field(route, name, "text" if any(sample) or not sample else "empty", sample)
+
+
+def _size(row: Any) -> int:
+    """The numbers in one cell of lists, which may be too many to turn into Python's."""
+    values = row.values if row.is_valid else ()
+    while len(values) and _is_list((values := _stored(values)).type):
+        values = values.flatten()
+    return len(values)
 
 
 def list_of_text(sample: list[Any]) -> tuple[str, list[Any], np.dtype, bool]:

@@ -34,6 +34,7 @@ class Field:
     dtype: np.dtype = FLOAT
     fractional: bool = False
     doubt: str | None = None
+    widths: list[int] | None = None  # of a column of lists, in place of the sample
 
     @property
     def inner(self) -> bool:
@@ -172,7 +173,7 @@ def _candidate(field: Field, column: int, named: bool, options: ReadOptions) -> 
     if field.kind == "unreadable":
         return Candidate(field.name, [column], "list", [], True, fault=UNREADABLE)
     if field.kind == "list":
-        widths = [_size(row) for row in field.sample]
+        widths = field.widths or [_size(row) for row in field.sample]
         return Candidate(field.name, [column], "list", widths, field.fractional, field.doubt)
     if field.kind == "sparse":
         sizes = [
