@@ -158,7 +158,7 @@ def test_the_sample_is_spread_over_the_file_whatever_the_batches(tmp_path, monke
 
 def test_on_a_cluster(run, points):
     distributed, zarr = pytest.importorskip("distributed"), pytest.importorskip("zarr")
-    zarr.open_group("x.zarr").create_array("X", data=points, chunks=(16, 300))
+    zarr.open_group("x.zarr").create_array("X", shape=points.shape, dtype=float, chunks=(16, 300))[:] = points
     with distributed.LocalCluster(
         n_workers=1,
         processes=False,
@@ -186,8 +186,15 @@ def test_parquet_shards_on_a_cluster(run, points):
     os.mkdir("in")
     for part in range(4):
         save(part)
-    settings = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(n_workers=1, silence_logs=50, **settings) as cluster:
+    settings = {
+        "processes": False,
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with distributed.LocalCluster(
+        n_workers=1, silence_logs=50, scheduler_kwargs={"dashboard": False}, **settings
+    ) as cluster:
         flags = f"--scheduler {cluster.scheduler_address}"
         for k in (8, 16):
             assert "wrote out: 40 rows" in run(f"project in -o out -k {k} {flags}").err

@@ -299,10 +299,10 @@ def test_leaving_early_ends_the_reading_thread(tmp_path):
 
 
 def test_extras_are_loaded_late_and_named(tmp_path, monkeypatch):
-    np.save(tmp_path / "a.npy", MATRIX)
+    np.save(tmp_path / "a.npy", np.ones((2, 4096)))
     code = """if True:
         import sys, fjlt.cli
-        assert fjlt.cli.main(["project", "a.npy", "-o", "b.npy", "-k", "2"]) == 0
+        assert fjlt.cli.main(["project", "a.npy", "-o", "b.npy", "-k", "256"]) == 0
         sys.exit(bool({"pyarrow", "h5py", "zarr", "openpyxl", "scipy", "fjlt.cli.report"} & set(sys.modules)))
     """
     assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path).returncode == 0

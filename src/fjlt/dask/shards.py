@@ -57,7 +57,7 @@ def project_parquet(
     --------
     >>> import distributed, pyarrow as pa, pyarrow.parquet as pq
     >>> pq.write_table(pa.table({"vector": list(np.ones((50, 100)))}), "X.parquet")
-    >>> with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
+    >>> with distributed.Client(processes=False, n_workers=1, dashboard_address="127.0.0.1:0") as client:
     ...     project_parquet("X.parquet", "Y.parquet", fjlt.plan(100, 16), client)
     50
     """
