@@ -10,10 +10,7 @@ jnp = jax.numpy
 
 T = fjlt.plan(2048, 50, "block")
 # Each function takes JAX some tenths of a second to compile, so the quick tests take one method.
-METHODS = [
-    name if name == "block" else pytest.param(name, marks=pytest.mark.slow)
-    for name in fjlt.methods()
-]
+METHODS = [name if name == "block" else pytest.param(name, marks=pytest.mark.slow) for name in fjlt.methods()]
 
 
 def assert_same(result, expected):
@@ -52,7 +49,7 @@ def test_tiles_are_a_loop_and_every_product_asks_for_full_precision(rng, tile, m
     monkeypatch.setattr(tables, "MOST_UNPACKED_SIGNS", 0)
     transform, X = fjlt.plan(2048, 50, "block", seed=9), rng.standard_normal((2, 2048, 7), "f")
     assert_same(jax.jit(lambda x: transform.apply(x, 1))(X), transform.apply(X, 1))
-    few, many = (str(jax.make_jaxpr(transform.apply)(np.ones((n, 2048), "f"))) for n in (16, 1600))
+    few, many = (str(jax.make_jaxpr(transform.apply)(np.ones((n, 2048), "f"))) for n in (16, 160))
     assert (
         few.count("dot_general")
         == many.count("dot_general")

@@ -63,6 +63,14 @@ def test_small_tiles_and_packed_signs_change_nothing(rng, tile, monkeypatch, met
     assert_every_direction(fjlt.plan(6500, 13, method, seed=4, **options), rng)
 
 
+def test_a_small_map_is_one_product_for_many_rows(rng):
+    T, X = fjlt.plan(300, 20, "block", seed=11), rng.standard_normal((256, 300), "f")
+    assert_same(array_api.apply(T, there(X)), T.apply(X))
+    assert_same(array_api.apply_piece(T, there(X[:, :50]), 70), T.apply_piece(X[:, :50], 70))
+    assert_same(array_api.adjoint(T, there(X[:, :20].T), 0), T.adjoint(X[:, :20].T, 0))
+    assert T not in array_api.adapter._factors
+
+
 def test_a_product_of_maps(rng):
     T = fjlt.plan(90, 9, "sparse") @ fjlt.plan(200, 90, "srft") @ fjlt.rotation(200) @ fjlt.plan(3000, 200)
     assert_every_direction(T, rng)
@@ -171,7 +179,7 @@ def test_tables_are_sent_once_and_die_with_their_map(monkeypatch, method):
         gc.enable()
 
 
-@pytest.mark.parametrize(("shape", "axis"), [((2, 1 << 20), 1), ((2048, 1000), 0), ((16, 1024, 128), 1)])
+@pytest.mark.parametrize(("shape", "axis"), [((2, 1 << 20), 1), ((5000, 400), 0), ((16, 5000, 25), 1)])
 def test_scratch_is_a_few_tiles(tile, shape, axis):
     tile(1 << 15)
     T, X = fjlt.plan(shape[axis], 64, "block"), np.ones(shape, np.float16)

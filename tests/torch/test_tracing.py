@@ -97,19 +97,20 @@ def test_an_exported_program_is_saved_batched_and_differentiated(strict):
     assert_close(torch.func.vjp(loaded, X)[1](V)[0], V @ MATRIX)
 
 
-@pytest.mark.parametrize(
-    ("backend", "dynamic"),
-    [
-        ("aot_eager", False),
-        pytest.param("aot_eager", True, marks=pytest.mark.slow),
-        pytest.param("inductor", None, marks=pytest.mark.slow),
-    ],
-)
-def test_compile_makes_one_graph(backend, dynamic):
-    compiled = torch.compile(lambda x: everything(x), backend=backend, fullgraph=True, dynamic=dynamic)
+@pytest.mark.parametrize("dynamic", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_compile_makes_one_graph(dynamic):
+    compiled = torch.compile(lambda x: everything(x), backend="aot_eager", fullgraph=True, dynamic=dynamic)
     x = X.clone().requires_grad_()
     assert_close(y := compiled(x), X @ MATRIX.T)
     assert_close(torch.autograd.grad(y, x, V)[0], V @ MATRIX)
+
+
+@pytest.mark.slow
+def test_inductor():
+    compiled = torch.compile(lambda x: fjlt.fwht(array_api.apply(T, R.apply(x.T, 0), 0), 0), fullgraph=True)
+    x, matrix = X.clone().requires_grad_(), torch.from_numpy(fjlt.fwht((T @ R).to_dense(), 0))
+    assert_close(y := compiled(x), matrix @ X.T)
+    assert_close(torch.autograd.grad(y, x, V[:, :8].T)[0], V[:, :8] @ matrix)
 
 
 def test_compile_tells_maps_apart_and_writes_out():

@@ -1,6 +1,7 @@
 """Checks a call on an array of the array API standard, and hands it to the executor."""
 
 import functools
+import math
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -14,12 +15,17 @@ from fjlt.array_api.executor import execute
 from fjlt.array_api.factors import Factor
 from fjlt.array_api.stages import factor_of
 from fjlt.base import validation
+from fjlt.engine.array_stages import Dense
 from fjlt.engine.request import Request
 from fjlt.transform import Transform
 from fjlt.walsh import checked_walsh_axis
 
 # The factors own the tables on each device, which so live as long as their map.
 _factors: weakref.WeakKeyDictionary[Transform, Sequence[Factor]] = weakref.WeakKeyDictionary()
+_matrices: weakref.WeakKeyDictionary[Transform, Sequence[Factor]] = weakref.WeakKeyDictionary()
+
+# Up to this size one product beats the stages' dozen passes, given enough rows to pay for the matrix.
+_LARGEST_MATRIX, _FEWEST_ROWS_FOR_A_MATRIX = (512, 4096), 256
 
 
 def run(transform: Transform, x: Any, request: Request) -> Any:
@@ -32,9 +38,22 @@ def run(transform: Transform, x: Any, request: Request) -> Any:
     _refuse_scalar(x, request.name)
     axis = request.checked_axis(tuple(x.shape), request.lengths(transform.shape)[0])
     backend = backend_for(x)
-    if (factors := _factors.get(transform)) is None:
-        factors = _factors[transform] = [factor_of(stage) for stage in transform.stages]
+    factors = _factors_for(transform, math.prod(x.shape[:axis]) * math.prod(x.shape[axis + 1 :]))
     return execute(backend, factors, x, axis, request.transposed, request.first or 0)
+
+
+def _factors_for(transform: Transform, rows: int) -> Sequence[Factor]:
+    (k, d), stages = transform.shape, transform.stages
+    small = k <= _LARGEST_MATRIX[0] and d <= _LARGEST_MATRIX[1]
+    is_matrix = len(stages) == 1 and isinstance(stages[0], Dense)
+    if small and not is_matrix and rows >= max(k, _FEWEST_ROWS_FOR_A_MATRIX):
+        if (factors := _matrices.get(transform)) is None:
+            entries = transform.to_dense().T.ravel()
+            matrix = Dense(d, k, lambda count, start: entries[start : start + count], 1.0)
+            factors = _matrices[transform] = [factor_of(matrix)]
+    elif (factors := _factors.get(transform)) is None:
+        factors = _factors[transform] = [factor_of(stage) for stage in stages]
+    return factors
 
 
 def walsh(x: Any, power: float, axis: int, order: str, out: Any, threads: int | None) -> Any:
