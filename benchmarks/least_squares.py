@@ -17,7 +17,7 @@ PEERS = {
     "Cholesky": lambda A, b: scipy.linalg.solve(A.T @ A, A.T @ b, assume_a="pos", overwrite_a=True),
     "NumPy": lambda A, b: np.linalg.lstsq(A, b, 1e-15)[0],
 }
-SLOW_PEER_PRODUCTS = 5e10  # from here on NumPy gets one turn
+SLOW_PEER_PRODUCTS = 1e10  # from here on NumPy gets one turn
 
 
 def problem(rng: np.random.Generator, basis: np.ndarray, noise: np.ndarray, condition: float) -> tuple:
@@ -47,6 +47,9 @@ def main() -> None:
             contenders = {"fjlt": lambda: lstsq(A, b), peer: lambda: PEERS[peer](A, b)}
             slow = peer == "NumPy" and m * n * n >= SLOW_PEER_PRODUCTS
             times, found = race_keeping(contenders, turns=1 if slow else 3)
+            if slow:
+                again = [race_keeping({"fjlt": contenders["fjlt"]}, turns=1)[0]["fjlt"] for _ in range(2)]
+                times["fjlt"] = float(np.median([times["fjlt"], *again]))
             fit, size = found["fjlt"], np.sqrt(np.einsum("ij,ij", A, A))
             solutions = fit.x, found[peer]
             residuals = [b - A @ solution for solution in solutions]

@@ -1,6 +1,5 @@
 """`lstsq` over aspect, rank, density, precision and layout, against the fastest peer that is as accurate."""
 
-import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,7 +14,7 @@ from timing import Table, at_most, duration, race
 
 from fjlt.linalg import lstsq
 
-SHAPES = [(800, 800), (1500, 700), (5000, 500), (30_000, 300), (100_000, 50), (10**6, 10), (300, 6000)]
+SHAPES = [(800, 800), (1500, 700), (5000, 500), (20_000, 250), (100_000, 50), (10**6, 10), (200, 5000)]
 SPARSE = [(20_000, 1500, 5), (100_000, 200, 5), (20_000, 200, 40), (500, 20_000, 100)]
 SHORTEST_CALL, ALLOWED = 0.01, 1.25
 # A peer is as accurate if its x is within this many roundings, times the condition number, of ours.
@@ -55,7 +54,7 @@ def cases(rng: np.random.Generator) -> Iterator[Case]:
         yield Case(mixed(rng, shape, 1.0 * (np.arange(size) < size // 2)), "half rank", 10)
     for m, n, each in SPARSE:
         entries = rng.normal(size=m * each), rng.integers(n, size=m * each), np.arange(m + 1) * each
-        A = scipy.sparse.csr_array(entries, (m, n))
+        A = scipy.sparse.csr_array(entries, (m, n), copy=True)
         A.sum_duplicates()
         yield Case(A, "random", 10)
         yield Case(A.tocsc().astype(np.float32), "random", 10)
@@ -110,14 +109,12 @@ def fastest_peer(case: Case, b: np.ndarray, x: np.ndarray) -> tuple[str, Callabl
     return best
 
 
-def main(part: slice = slice(None)) -> None:
+def main() -> None:
     warnings.simplefilter("ignore")
     title = "`lstsq`: its time over that of the fastest peer that is as accurate"
     table = Table(title, "shape", "matrix", "type", "layout", "route", "fjlt", "peer", "time ratio")
     rng = np.random.default_rng(0)
-    for number, case in enumerate(cases(rng)):
-        if number not in range(1000)[part]:
-            continue
+    for case in cases(rng):
         A = case.A
         b = (A @ rng.normal(size=A.shape[1])).astype(A.dtype)
         if case.condition < 1e4:  # or a residual would make every x uncertain
@@ -127,7 +124,7 @@ def main(part: slice = slice(None)) -> None:
         ours = time.perf_counter() - start
         name, peer, theirs = fastest_peer(case, b, fit.x)
         if ours > 0.7 * theirs:  # one turn is enough only for a clear result
-            times = race({"fjlt": lambda: lstsq(A, b), "peer": peer}, 3, 0.03, settle=0.12, warm_up=False)
+            times = race({"fjlt": lambda: lstsq(A, b), "peer": peer}, 3, 0.02, settle=0.12, warm_up=False)
             ours, theirs = times["fjlt"], times["peer"]
         ratio = at_most(ours / theirs, ALLOWED) if ours > SHORTEST_CALL else f"{ours / theirs:.3g}×"
         shape = " × ".join(map(str, A.shape))
@@ -135,4 +132,4 @@ def main(part: slice = slice(None)) -> None:
 
 
 if __name__ == "__main__":
-    main(slice(*map(int, sys.argv[1:])) if sys.argv[1:] else slice(None))
+    main()

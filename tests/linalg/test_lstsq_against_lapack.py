@@ -24,8 +24,13 @@ def compare(A, b, ridge, ways):
 
 
 def ways(shape):
-    dense_and_sparse = [(np.asarray, "auto"), (scipy.sparse.csr_array, "auto")]
-    return dense_and_sparse + [(np.asfortranarray, "sketch")] * (shape[0] > 12 * shape[1])
+    """A small sparse matrix takes the same route as a dense one."""
+    sparse, sketched = [(scipy.sparse.csr_array, "auto")], [(np.asfortranarray, "sketch")]
+    return [
+        (np.asarray, "auto"),
+        *sparse * (shape[0] * shape[1] > 2**17),
+        *sketched * (shape[0] > 12 * shape[1]),
+    ]
 
 
 @every_kind

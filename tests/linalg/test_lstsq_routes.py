@@ -3,6 +3,9 @@ import pytest
 import scipy.sparse
 
 from fjlt.linalg import lstsq
+from fjlt.linalg.solvers import cholesky
+from fjlt.linalg.solvers.problem import Problem
+from fjlt.linalg.systems import LocalSystem
 
 
 def graded(rng, shape, condition):
@@ -82,6 +85,21 @@ def test_a_repeated_sparse_column_does_not_escape_the_iteration(rng):
     fit = lstsq(A, b)
     assert fit.rank == 700 and fit.x[-1] == pytest.approx(3 * fit.x[5])
     assert_solved(A, b, fit)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_some_rows_precondition_all_unless_the_others_differ(rng, dtype):
+    A, b = graded(rng, (6000, 40), 100).astype(dtype), rng.normal(size=(6000, 1)).astype(dtype)
+    problem = Problem(LocalSystem(A, b), 0.0, 200, float(np.finfo(dtype).eps))
+    found = cholesky.from_some_rows(problem, 3, 30)
+    wanted = np.linalg.lstsq(A.astype(float), b, rcond=None)[0]
+    assert np.linalg.norm(found.x * found.b_scales - wanted) < 1000 * problem.precision * np.linalg.norm(
+        wanted
+    )
+    A[1:121:3] = np.diag(np.geomspace(10, 1e5, 40))
+    assert cholesky.from_some_rows(problem, 3, 30) is None
+    A[1, 0] = np.nan
+    assert cholesky.from_some_rows(problem, 3, 30) is None
 
 
 @pytest.mark.slow

@@ -99,9 +99,19 @@ def _dense_attempts(problem: Problem, system: LocalSystem, sketchable: bool) -> 
             extremes = factors.largest, min(1.0, 3 * factors.smallest)
             yield conjugate_gradients.solve(problem, sample.squares, int(2 * steps), extremes)
         if single and factors.condition < 4000:
+            cost, stride = min((_steps_with_some_rows(problem, s) + steps / s, s) for s in (3, 5, 7, 11, 17))
+            if cost < steps and sample.has_even_rows:
+                yield cholesky.from_some_rows(problem, stride, int(1.5 * cost))
             yield cholesky.solve(problem, single=True, full_rank=True)
     if not sample.is_graded() and (n <= _MOST_GRAM_COLUMNS or not sketchable):
         yield cholesky.solve(problem)
+
+
+def _steps_with_some_rows(problem: Problem, stride: int) -> float:
+    """Of conjugate gradients, with the Gram matrix of every `stride`-th row as the preconditioner."""
+    m, n = problem.system.shape
+    aspect = m / n / (stride - 1)
+    return 2 * math.log(30 * problem.precision) / -math.log(aspect) if aspect > 4 else math.inf
 
 
 class _Sample:
@@ -115,6 +125,9 @@ class _Sample:
         rows = validation.converted(system.A[chosen], system.b_rows.dtype)
         self.gram = row_passes.gram(rows, np.empty((0, self.count), rows.dtype), False, system.threads)[:n]
         with np.errstate(all="ignore"):
+            # Some rows can stand for all only if no entry stands out in its column.
+            peaks = np.maximum(rows.real.max(axis=0), -rows.real.min(axis=0)) ** 2
+            self.has_even_rows = bool(np.all(peaks * self.count < 40 * self.gram.diagonal().real))
             self.gram *= m / self.count
         self.squares, self.factors = self.gram.diagonal().real.copy(), None
         least, most = cholesky.safe_range(single=False)

@@ -3,22 +3,24 @@
 The refinement works on A itself, so the result is backward stable, which the normal equations alone are not.
 """
 
+import dataclasses
 import math
 
 import numpy as np
 import scipy.linalg
 
-from fjlt.linalg import triangles
+from fjlt.linalg import row_passes, triangles
 from fjlt.linalg.preconditioner import Preconditioner, column_scales
 from fjlt.linalg.solvers.null_space import finished
 from fjlt.linalg.solvers.problem import Problem, Solution, powers_of_two, require_room
 from fjlt.linalg.solvers.refinement import Refinement
+from fjlt.linalg.systems import LocalSystem
 from fjlt.linalg.triangles import DOUBLE, Pivoted
 
 SINGLE = float(np.finfo(np.float32).eps)
 # Sums of equal terms err in one direction, so the errors of a Gram matrix can be this many roundings.
 _ROUNDINGS = 512
-_SPARSE_ROUNDINGS = 1 << 14  # SciPy adds the terms one by one
+_SPARSE_ROUNDINGS = 1 << 14  # there the terms are added one by one
 _LEAST_PIVOT = 2e-6  # if the last that is kept is below this, the singular values have no gap
 
 
@@ -69,7 +71,7 @@ def solve(problem: Problem, single: bool = False, full_rank: bool = False) -> So
     b_squares = gram[n, n:].real
     if not is_in_range(problem, gram.diagonal()[:n].real, b_squares, single):
         return None
-    sparse = system.entries < math.prod(system.shape)
+    sparse = not isinstance(system, LocalSystem) or system.sparse  # chunks may be
     cutoff = math.sqrt(SINGLE) if single and full_rank else resolution(single, sparse)
     factors = factor(gram[:n, :n], problem.ridge, max(cutoff, problem.cutoff), pivot=not single)
     if factors is None or (factors.null.size and not _sharpen_null(problem, factors)):
@@ -82,6 +84,31 @@ def solve(problem: Problem, single: bool = False, full_rank: bool = False) -> So
     return finished(
         refinement, "cholesky", exact=factors.condition**2 * (SINGLE if single else DOUBLE) < 1e-4
     )
+
+
+def from_some_rows(problem: Problem, stride: int, most_steps: int) -> Solution | None:
+    """Preconditions by the Gram matrix of every `stride`-th row, in single precision, for an A of full rank.
+
+    That is at most A's own, so the estimates of the error are at worst √`stride` times too low.
+    """
+    system, n = problem.system.local(), problem.system.shape[1]
+    require_room(n, n)
+    b = system.b_rows.T
+    gram = row_passes.gram(system.A[::stride], system.b_rows[:, ::stride], True, system.threads)
+    (least, most), squares, b_norms = safe_range(True), gram.diagonal()[:n], row_passes.column_norms(b)
+    if not (np.all((squares > least) & (squares < most)) and np.isfinite(gram[:n, n:]).all()):
+        return None
+    factors = factor(stride * gram[:n, :n], problem.ridge, math.sqrt(SINGLE), pivot=False)
+    if factors is None or not np.isfinite(b_norms).all():
+        return None
+    b_scales = powers_of_two(b_norms)
+    start = factors.times(factors.adjoint_times(stride * gram[:n, n:] / b_scales))
+    problem = dataclasses.replace(problem, max_iterations=min(most_steps, problem.max_iterations))
+    with np.errstate(all="ignore"):  # a NaN in A makes it unstable, and the next route names the entry
+        refinement = Refinement(problem, factors, b_scales, start)
+        refinement.run()
+        is_done = refinement.is_stable() and not refinement.is_exhausted()
+    return refinement.solution("cholesky") if is_done else None
 
 
 def is_in_range(problem: Problem, squares: np.ndarray, b_squares: np.ndarray, single: bool) -> bool:

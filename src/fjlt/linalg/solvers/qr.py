@@ -164,7 +164,9 @@ class _Ranking:
         precision, rank = self.problem.precision, self._rank(self.problem.cutoff)
         if usable <= rank:
             return rank
-        trusted = min(usable, self._rank(precision if self._has_gap(rank) else precision / 4))
+        # Most of a column's rounding error lies in the span of the others, if A is nearly square.
+        outside = math.sqrt(max(self.rows - rank, 0) / self.rows) if len(self.target) - rank < MANY else 1.0
+        trusted = min(usable, self._rank(precision * max(0.25, outside if self._has_gap(rank) else 0)))
         trials = {*np.linspace(rank + 1, usable, _MOST_TRIALS).round().astype(int).tolist(), trusted}
         least, length = self._cost(rank)
         for higher in sorted(trial for trial in trials if trial > rank):

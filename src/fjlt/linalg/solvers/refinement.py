@@ -83,7 +83,9 @@ class Refinement:
 
     def tolerated(self, x: np.ndarray, objective: np.ndarray) -> np.ndarray:
         """How high the objective may be for a shorter solution than `x`, which reaches `objective`."""
-        rounding = self.problem.precision * self.factors.length(x) * (4 if self.problem.single else 1000)
+        # Rounding at the level of b's own is always borne. That of large coefficients which cancel is not.
+        length, roundings = self.factors.length(x), 4 if self.problem.single else 1000
+        rounding = self.problem.precision * np.maximum(roundings * np.minimum(length, 30), length / 10)
         return np.hypot(objective * (1 + 5 * MATERIAL), rounding)
 
     def _shortened(self, x: np.ndarray) -> np.ndarray:
