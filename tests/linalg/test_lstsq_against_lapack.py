@@ -118,6 +118,23 @@ def test_heavy_rows_do_not_hide_the_others_in_float32(rng, solver, m, weight):
     assert fit.converged and fit.rank == 30 and np.abs(fit.x - x).max() < 0.002
 
 
+def test_heavy_rows_do_not_hide_the_others_of_a_wide_problem(rng):
+    A, b = rng.normal(size=(16, 40)), rng.normal(size=16)
+    weights = np.where(np.arange(16) < 3, 2.0**30, 1)
+    fit = lstsq(np.float32(A * weights[:, None]), np.float32(b * weights))
+    assert fit.converged and fit.rank == 16
+    np.testing.assert_allclose(fit.x, np.linalg.pinv(A) @ b, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(16, 9000), (2, 50_000), (9000, 16), (50_000, 2)])
+@pytest.mark.parametrize("solver", ["auto", "lapack"])
+def test_long_sums_of_equal_terms_do_not_raise_the_rank(rng, shape, solver):
+    b = 1 + rng.normal(size=shape[0])
+    fit = lstsq(np.full(shape, 0.1), b, solver=solver)
+    assert fit.converged and fit.rank == 1
+    np.testing.assert_allclose(fit.x, b.mean() / 0.1 / shape[1], rtol=1e-9)
+
+
 @every_solver
 def test_rows_too_heavy_for_double_precision_draw_a_warning(rng, solver):
     with pytest.warns(ConvergenceWarning, match="only 5 of 30 directions"):

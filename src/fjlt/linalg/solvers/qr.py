@@ -73,6 +73,13 @@ def solve(problem: Problem) -> Solution:
     return dataclasses.replace(solution, rank=min(solution.rank, m))
 
 
+def too_heavy(rank: int, balanced: int) -> str:
+    return (
+        f"a few rows are so much longer than the others that only {rank} of {balanced} directions can be "
+        "told from rounding errors. Lower their weights"
+    )
+
+
 class _Ranking:
     """Decides how many directions to keep, when some singular values are at the level of rounding errors."""
 
@@ -105,10 +112,7 @@ class _Ranking:
         if rank < n and (length := ordinary_row_length(problem, self.reduced.norms)):
             balanced = self._rank_of_balanced_rows(length)
             if balanced > max(rank, self._rank(15 * DOUBLE)):
-                return rank, (
-                    f"a few rows are so much longer than the others that only {rank} of {balanced} "
-                    "directions can be told from rounding errors. Lower their weights"
-                )
+                return rank, too_heavy(rank, balanced)
             rank = max(rank, balanced)
         return rank, None
 

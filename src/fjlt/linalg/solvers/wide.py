@@ -15,7 +15,7 @@ from fjlt.linalg import row_passes, triangles
 from fjlt.linalg.preconditioner import Preconditioner, column_scales, to_single
 from fjlt.linalg.row_passes import column_norms
 from fjlt.linalg.solvers import cholesky, qr
-from fjlt.linalg.solvers.null_space import GAP, MANY
+from fjlt.linalg.solvers.null_space import GAP, MANY, ordinary_row_length, row_lengths
 from fjlt.linalg.solvers.problem import MATERIAL, Problem, Solution, powers_of_two, require_room
 from fjlt.linalg.systems import LocalSystem
 from fjlt.linalg.triangles import DOUBLE, Pivoted, lengths
@@ -74,14 +74,22 @@ def by_qr(problem: Problem) -> Solution:
     """The shortest solution, unless one that uses only the most independent columns has a lower residual."""
     require_room(*reversed(problem.system.shape))
     wide = _Transposed(problem)
+    if (balanced := wide.rank_of_balanced_rows()) > wide.rank:
+        if balanced <= wide.pivoted.rank(15 * DOUBLE * wide.largest):
+            return wide.shortest(balanced)[0]
+        return dataclasses.replace(wide.shortest(wide.rank)[0], failure=qr.too_heavy(wide.rank, balanced))
+
     best, objective = wide.shortest(wide.rank)
     rivals = []
-    if not wide.has_gap():
+    if wide.rank < len(wide.A) and not wide.has_gap():
         rivals.append(wide.shortest(wide.pivoted.rank(problem.precision * wide.largest / 2)))
     if wide.is_doubtful(best, objective):
-        rivals.append(wide.as_tall())
+        rivals.append(tall := wide.as_tall())
+        # Long sums of equal terms can lift a rounding error above the cutoff.
+        if wide.pivoted.rank(qr.DOUBTFUL * wide.largest) <= tall[0].rank < wide.rank:
+            best, objective = wide.shortest(tall[0].rank)
+    floor = problem.precision * (1 if problem.single else 30)
     for rival, lower in rivals:
-        floor = problem.precision * (1 if problem.single else 30)
         if np.any(lower**2 + floor**2 < objective**2 * (1 - 10 * MATERIAL)):
             best, objective = rival, lower
     return best
@@ -126,12 +134,21 @@ class _Transposed:
         self.scales, self.target = reduced.norms, reduced.target * reduced.b_scales
         largest, smallest = triangles.extremes(reduced.triangle)
         self.largest = max(largest, 1.0)
-        if smallest > 4 * problem.cutoff * self.largest:
+        if smallest > max(4 * problem.cutoff, qr.DOUBTFUL) * self.largest:
             self.pivoted = Pivoted(reduced.triangle, np.arange(m), np.full(m, smallest))
         else:
             triangle, order, self.target = triangles.pivoted_qr(reduced.triangle, self.target)
             self.pivoted = Pivoted.of(triangle, order)
         self.rank = self.pivoted.rank(problem.cutoff * self.largest)
+
+    def rank_of_balanced_rows(self) -> int:
+        """Of A with its long rows shortened, if those could have hidden directions; or else 0."""
+        if self.rank == len(self.A) or not (length := ordinary_row_length(self.problem, self.norms)):
+            return 0
+        balanced = self.A / np.maximum(row_lengths(self.A, self.norms), length)[:, None]
+        system = LocalSystem(balanced, self.b, self.threads)
+        wide = _Transposed(dataclasses.replace(self.problem, system=system, ridge=0.0))
+        return min(wide.rank, wide.pivoted.rank(qr.DOUBTFUL * wide.largest))
 
     def has_gap(self) -> bool:
         levels = self.pivoted.levels
@@ -141,6 +158,8 @@ class _Transposed:
 
     def is_doubtful(self, found: Solution, objective: np.ndarray) -> bool:
         """Whether scaled columns might give a lower residual."""
+        if self.pivoted.rank(qr.DOUBTFUL * self.largest) < self.rank:
+            return True
         if self.rank == len(self.A):
             rounding = self.problem.precision * lengths(found.x * self.norms[:, None])
             return not self.alike and bool(
