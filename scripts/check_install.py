@@ -15,6 +15,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 USERS_EXTRAS = ("sklearn", "files", "dask", "plot")
 TESTS_ON_OLDEST = ("engine/test_layouts.py", "io", "cli", "dask", "sklearn", "base/test_door.py", "frozen")
+TEST_TOOLS = ("pytest", "hypothesis", "pandas<2.3", "polars", "safetensors", "ml_dtypes<0.6")
 # An install from source shows that the sources are all there, which the quickest compilation does too.
 QUICK_BUILD = {"SKBUILD_CMAKE_DEFINE": "FJLT_FLAGS=-O0;FJLT_WITHOUT=avx2,avx512"}
 
@@ -59,7 +60,7 @@ def run_without_compiler(folder: Path, wheel: Path) -> None:
 
 
 def run_on_oldest(folder: Path, wheel: Path) -> None:
-    python = install_and_run(folder, wheel, *oldest_dependencies(), "pytest", "hypothesis", "pandas")
+    python = install_and_run(folder, wheel, *oldest_dependencies(), *TEST_TOOLS)
     tests = [ROOT / "tests" / name for name in TESTS_ON_OLDEST]
     subprocess.run([python, "-m", "pytest", "--quiet", *tests], cwd=folder, check=True)
 

@@ -45,6 +45,7 @@ test-aarch64: $(ARM)/installed
 
 # This Python's headers, with the configuration of the other systems. For Windows, an import library too.
 FOREIGN := $(CROSS)/foreign-python
+IMPORTS := $(FOREIGN)/python$(shell $(PYTHON) -c 'import sys; print(*sys.version_info[:2], sep="")').lib
 FOREIGN_DEFINES := -DPython_EXECUTABLE=$(abspath $(VENV))/bin/python -DPython_INCLUDE_DIR=$(FOREIGN)/include
 
 $(FOREIGN)/include/pyconfig.h: scripts/cross/pyconfig.h | $(VENV)/build-tools
@@ -52,7 +53,7 @@ $(FOREIGN)/include/pyconfig.h: scripts/cross/pyconfig.h | $(VENV)/build-tools
 	cp -rL "$$($(VENV)/bin/python -c 'import sysconfig; print(sysconfig.get_path("include"))')" $(FOREIGN)/include
 	cp $< $@
 
-$(FOREIGN)/python3.lib: $(FOREIGN)/include/pyconfig.h
+$(IMPORTS): $(FOREIGN)/include/pyconfig.h
 	{ echo EXPORTS; grep -rhoE '\b_?Py\w+' $(FOREIGN)/include | sort -u; } > $(FOREIGN)/python3.def
 	x86_64-w64-mingw32-dlltool -d $(FOREIGN)/python3.def -D python3.dll -l $@
 
@@ -79,9 +80,9 @@ $(BUILD)/checks/windows.digest: $(BUILD)/checks/windows.bin
 	WINEPREFIX=$(CROSS)/wine WINEDEBUG=-all WINEDLLOVERRIDES="mscoree,mshtml=" $(WINE) $(<:.bin=.exe) > $@
 	sed -i 's/\r$$//' $@
 
-cross-windows: $(FOREIGN)/python3.lib same-bits-windows
+cross-windows: $(IMPORTS) same-bits-windows
 	$(call cross_build,windows,Windows,AMD64,$(compiler.windows),$(FOREIGN_DEFINES) -DNB_SUFFIX=.pyd \
-	    -DPython_LIBRARY=$(FOREIGN)/python3.lib)
+	    -DPython_LIBRARY=$(IMPORTS))
 
 # The objects are those of the editable install. auditwheel gives the oldest tag that their symbols allow.
 WHEEL_BUILD ?= $(VENV)/core
