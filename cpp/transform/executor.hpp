@@ -34,6 +34,29 @@ FJLT_OUTLINE bool run_abreast(const AbreastPlan<T>& plan, Threads threads, Index
     return finite;
 }
 
+// Sparse rows of a map that has kept its columns. Those that go by columns are summed together, a tile at a time.
+template <class T>
+FJLT_OUTLINE bool run_with_kept_columns(const Program& program, Threads threads, Index rows, Index work_per_row, Locate<T> locate) {
+    constexpr Index most_rows = 4096, most_work_between_polls = Index(1) << 26;
+    threads = threads.limited_by(rows * work_per_row / 2);
+    const Index turns = ceil_div(rows, threads.count * std::clamp<Index>(most_work_between_polls / work_per_row, 1, most_rows));
+    const Index tile = ceil_div(rows, threads.count * turns);
+    std::atomic<bool> finite{true};
+    parallel_ranges(rows, tile, threads, [&](Index begin, Index end, int) {
+        Worker<T> worker(program, 1);
+        const Scratch<ColumnsJob<T>> jobs(end - begin);
+        Index count = 0, step = 0;
+        for (Index row = begin; row < end; ++row) {
+            const auto [source, out] = locate(row);
+            const Route route = route_of(program, source);
+            if (route == Route::columns) jobs.data()[count++] = {source.sparse, out.data}, step = out.step;
+            else if (!worker.run_by(route, source, out)) finite = false;
+        }
+        if (!sum_kept_columns(program, jobs.data(), count, step)) finite = false;
+    });
+    return finite;
+}
+
 template <class T>
 FJLT_OUTLINE bool run_groups(const Program& program, Request request, Index groups, Index lanes, Index work_per_group, Locate<T> locate) {
     const Stage& first = program.stages.front();
@@ -173,7 +196,7 @@ bool run_sparse(const Program& program, Csr<T, I> in, Index length, const Array&
     const Index touched = first.steps.empty() ? per_row : std::min(length, (per_row + 1) * first.block);
     const Index work = detail::work_per_vector(program, request.transposed ? program.inputs() : touched);
     if (!request.transposed) prepare_for_batch(program, in.rows, in.entries, request.threads);
-    return detail::run_groups<T>(program, request, in.rows, 1, work, [&](Index row) {
+    const auto locate = [&](Index row) {
         const auto [begin, end] = in.row(row);
         int falls = 0;
         for (Index at = begin + 1; at < end; ++at) falls |= in.columns[at] < in.columns[at - 1];
@@ -181,7 +204,9 @@ bool run_sparse(const Program& program, Csr<T, I> in, Index length, const Array&
                 "the sparse matrix is damaged: an index is out of range or out of order");
         return std::pair(Source<T>(SparseSource<T>{in.columns + begin, sizeof(I) == 8, in.values + begin, end - begin, in.entries - begin, request.first}),
                          Strip{out.data + row * out.strides[0], out.strides[1], 0, 1});
-    });
+    };
+    if (!request.transposed && kept_columns_of(program)) return detail::run_with_kept_columns<T>(program, request.threads, in.rows, work, locate);
+    return detail::run_groups<T>(program, request, in.rows, 1, work, locate);
 }
 
 }  // namespace fjlt

@@ -143,21 +143,32 @@ FJLT_OUTLINE void first_panel_pass(Panel<const T> in, Panel<T> out, Index rows, 
     for (Index start = 0; start < rows; start += Radix) {
         T sign[Radix];
         FJLT_UNROLL for (int i = 0; i < Radix; ++i) sign[i] = signs ? signs.one<T>(start + i) : 1;
-        auto column = [&](auto zero, Index at) __attribute__((always_inline)) {
-            decltype(zero) v[Radix];
-            FJLT_UNROLL for (int i = 0; i < Radix; ++i) v[i] = load<decltype(zero)>(in.row(start + i) + at) * sign[i];
+        auto mixed = [&](auto* v, Index at) __attribute__((always_inline)) {
+            FJLT_UNROLL for (int i = 0; i < Radix; ++i) v[i] = load<std::decay_t<decltype(*v)>>(in.row(start + i) + at) * sign[i];
             butterflies<Radix>(v, subtract);
+        };
+        auto put = [&](const auto* v, Index at) __attribute__((always_inline)) {
             FJLT_UNROLL for (int i = 0; i < Radix; ++i) store(out.row(start + i) + at, v[i] * scale);
         };
         if (scattered && start + 2 * Radix <= rows)
             for (int i = Radix; i < 2 * Radix; ++i)
                 for (Index at = 0; at < lanes; at += cache_line / sizeof(T)) __builtin_prefetch(in.row(start + i) + at, 0, 2);
-        Index at = 0;
-        for (; at + width<T> <= lanes; at += width<T>) column(Vec<T>{}, at);
-        for (; at < lanes; ++at) {
-            column(T{}, at);
-            FJLT_KEEP_SCALAR();
+        if (lanes < width<T>) {
+            for (Index at = 0; at < lanes; ++at) {
+                T v[Radix];
+                mixed(v, at), put(v, at);
+                FJLT_KEEP_SCALAR();
+            }
+            continue;
         }
+        // The last vector may overlap the one before it, so both are read before either is written.
+        Vec<T> v[Radix], last[Radix];
+        const Index last_at = lanes - width<T>;
+        Index at = 0;
+        for (; at + width<T> <= last_at; at += width<T>) mixed(v, at), put(v, at);
+        mixed(last, last_at);
+        if (at < last_at) mixed(v, at), put(v, at);
+        put(last, last_at);
     }
 }
 

@@ -15,7 +15,7 @@ constexpr Index most_bytes_of_columns = 32 << 20;
 // that with probability under 10^-13 (Hoeffding); if one does, the columns are computed at each use.
 constexpr Index longest_block_of_columns = 4096;
 
-// Entries that are summed in registers together on the widest target. Columns are padded to a multiple.
+// The longest slice of any target. Sizes and costs are reckoned with it, so that routes are the same on all.
 constexpr Index column_piece = 128;
 
 inline Index padded_column(const Program& program) { return ceil_div(program.outputs(), column_piece) * column_piece; }
@@ -87,102 +87,129 @@ FJLT_INLINE Vec<T> unpacked(const std::uint32_t* words, int number) {
 
 }  // namespace detail
 
-// The columns without the first signs, which go with a row's values.
+// The columns are cut into slices of eight vectors. All first slices come first, then all second ones: a batch is
+// summed slice by slice, and the slices of its frequent columns then stay in cache.
 struct KeptColumns {
-    Index length;  // in words
+    static constexpr Index slice = 8 * width<float>, slice_words = slice / 2;
+
+    Index columns;
     Scratch<std::uint32_t> words;
     std::atomic<bool> exact{true};
 
     FJLT_OUTLINE KeptColumns(const Program& program, const Threads& allowed)
-        : length(padded_column(program) / 2), words(program.inputs() * length) {
+        : columns(program.inputs()), words(columns * ceil_div(program.outputs(), slice) * slice_words) {
+        const Threads threads = allowed.limited_by(columns * program.outputs());
+        parallel_for(ceil_div(columns, Fold::group), threads, [&](Index group, int) { keep(program, group); });
+    }
+
+    // The words that hold entries from `first` on of column 0.
+    std::uint32_t* from(Index first) const {
+        return words.data() + first / slice * columns * slice_words + first % slice / 2;
+    }
+
+  private:
+    FJLT_OUTLINE void keep(const Program& program, Index group) {
         using Words = Vec<std::uint32_t>;
         const Stage& stage = program.stages.front();
+        const Signs signs = stage.step_fused_with_fold()->signs.from(0);
         const std::uint32_t* rows = std::get_if<Sample>(&program.stages.back().reducer)->within_block.data();
-        const Index outputs = program.outputs();
-        parallel_for(ceil_div(stage.inputs, Fold::group), allowed.limited_by(stage.inputs * length),
-                     [&](Index group, int) {
-                         alignas(cache_line) float spectrum[longest_block_of_columns], column[longest_block_of_columns];
-                         detail::group_spectrum(stage, group, spectrum);
-                         std::fill(column + outputs, column + 2 * length, 0.0f);
-                         Words lost{};
-                         for (std::uint32_t m = 0; m < std::min(Fold::group, stage.inputs - group * Fold::group); ++m) {
-                             for (Index i = 0; i < outputs; ++i) column[i] = spectrum[rows[i] ^ m];
-                             std::uint32_t* to = words.data() + (group * Fold::group + m) * length;
-                             for (Index at = 0, end = length; at < end; at += width<float>) {
-                                 const Words upper = Words(load<Vec<float>>(column + 2 * at));
-                                 const Words lower = Words(load<Vec<float>>(column + 2 * at + width<float>));
-                                 lost |= (upper | lower) << 16;
-                                 store(to + at, upper | lower >> 16);
-                             }
-                         }
-                         for (int lane = 0; lane < width<float>; ++lane)
-                             if (lost[lane]) exact = false;
-                     });
+        alignas(cache_line) float spectrum[longest_block_of_columns], entries[slice];
+        detail::group_spectrum(stage, group, spectrum);
+        Words lost{};
+        for (Index first = 0; first < program.outputs(); first += slice) {
+            const Index count = std::min(slice, program.outputs() - first);
+            std::fill(entries + count, entries + slice, 0.0f);
+            for (Index column = group * Fold::group; column < std::min(columns, (group + 1) * Fold::group); ++column) {
+                const std::uint32_t m = column % Fold::group;
+                for (Index i = 0; i < count; ++i) entries[i] = spectrum[rows[first + i] ^ m];
+                const float sign = signs.one<float>(column);
+                std::uint32_t* to = from(first) + column * slice_words;
+                FJLT_UNROLL
+                for (Index at = 0; at < slice_words; at += width<float>) {
+                    const Words upper = Words(sign * load<Vec<float>>(entries + 2 * at));
+                    const Words lower = Words(sign * load<Vec<float>>(entries + 2 * at + width<float>));
+                    lost |= (upper | lower) << 16;
+                    store(to + at, upper | lower >> 16);
+                }
+            }
+        }
+        for (int lane = 0; lane < width<float>; ++lane)
+            if (lost[lane]) exact = false;
     }
 };
+
+inline const KeptColumns* kept_columns_of(const Program& program) {
+    const auto* kept = program.derived->kept_columns.if_made<KeptColumns>();
+    return kept && kept->exact ? kept : nullptr;
+}
 
 // Computing a quarter of the columns one by one costs about as much as computing and keeping all.
 inline bool worth_keeping(const Program& program, Index columns) { return 4 * columns >= program.inputs(); }
 
 // Leaves the row's image, over column_scale, in `sum`. That and `spectrum` each hold a block.
 template <class T>
-FJLT_OUTLINE void sum_columns(const Program& program, const SparseSource<T>& row, T* sum, T* spectrum) {
+FJLT_OUTLINE void sum_computed_columns(const Program& program, const SparseSource<T>& row, T* sum, T* spectrum) {
     const Stage& stage = program.stages.front();
     const Signs signs = stage.step_fused_with_fold()->signs.from(0);
-    const auto* kept = program.derived->kept_columns.if_made<KeptColumns>();
-    if (!kept || !kept->exact) {
-        const std::uint32_t* rows = std::get_if<Sample>(&program.stages.back().reducer)->within_block.data();
-        std::fill_n(sum, program.outputs(), T(0));
-        for (Index at = 0, last = -1; at < row.count; ++at) {
-            const Index column = row.column(at), group = column / Fold::group;
-            if (std::exchange(last, group) != group) detail::group_spectrum(stage, group, spectrum);
-            const T value = row.values[at] * signs.one<T>(column);
-            const std::uint32_t m = column % Fold::group;
-            for (Index i = 0, outputs = program.outputs(); i < outputs; ++i) {
-                sum[i] += value * spectrum[rows[i] ^ m];
-                FJLT_KEEP_SCALAR();
-            }
-        }
-        const Index before = program.derived->columns_computed.fetch_add(row.count);
-        if (!worth_keeping(program, before) && worth_keeping(program, before + row.count))
-            program.derived->kept_columns.get<KeptColumns>(program, Threads{});
-        return;
-    }
-
-    constexpr Index most_entries = 128, vectors = 8, piece = vectors * width<T>, line = cache_line / 4;
-    const std::uint32_t *columns[most_entries], *following[most_entries];
-    const auto kept_column = [&](Index column) { return kept->words.data() + column * kept->length; };
-    T values[most_entries];
-    for (Index start = 0; start < row.count; start += most_entries) {
-        const Index count = std::min(most_entries, row.count - start);
-        for (Index i = 0; i < count; ++i) {
-            const Index column = row.column(start + i);
-            columns[i] = kept_column(column);
-            values[i] = row.values[start + i] * signs.one<T>(column);
-            __builtin_prefetch(columns[i]);
-            // Perhaps of the next row, and so not checked yet.
-            const std::uint64_t next = row.unchecked_column(std::min(start + count + i, row.readable - 1));
-            following[i] = kept_column(std::min<std::uint64_t>(next, stage.inputs - 1));
+    const std::uint32_t* rows = std::get_if<Sample>(&program.stages.back().reducer)->within_block.data();
+    std::fill_n(sum, program.outputs(), T(0));
+    for (Index at = 0, last = -1; at < row.count; ++at) {
+        const Index column = row.column(at), group = column / Fold::group;
+        if (std::exchange(last, group) != group) detail::group_spectrum(stage, group, spectrum);
+        const T value = row.values[at] * signs.one<T>(column);
+        const std::uint32_t m = column % Fold::group;
+        for (Index i = 0, outputs = program.outputs(); i < outputs; ++i) {
+            sum[i] += value * spectrum[rows[i] ^ m];
             FJLT_KEEP_SCALAR();
         }
-        for (Index first = 0, outputs = program.outputs(); first < outputs; first += piece) {
-            const bool last = first + piece >= outputs;
-            const std::uint32_t* const* ahead = last ? following : columns;
-            const Index next = last ? 0 : (first + piece) / 2;
-            Vec<T> totals[vectors];
-            FJLT_UNROLL
-            for (int v = 0; v < vectors; ++v) totals[v] = start ? load<Vec<T>>(sum + first + v * width<T>) : Vec<T>{};
-            for (Index i = 0; i < count; ++i) {
+    }
+    const Index before = program.derived->columns_computed.fetch_add(row.count);
+    if (!worth_keeping(program, before) && worth_keeping(program, before + row.count))
+        program.derived->kept_columns.get<KeptColumns>(program, Threads{});
+}
+
+template <class T>
+struct ColumnsJob {
+    SparseSource<T> row;
+    char* out;
+};
+
+// Writes the images of the rows, whose entries are `step` bytes apart. Tells whether all are finite.
+template <class T>
+FJLT_OUTLINE bool sum_kept_columns(const Program& program, const ColumnsJob<T>* jobs, Index count, Index step) {
+    constexpr Index vectors = 8, piece = vectors * width<T>, entries_ahead = 12, pitch = KeptColumns::slice_words;
+    const KeptColumns& kept = *kept_columns_of(program);
+    const T scale = T(column_scale(program));
+    FiniteWatch<T> watch;
+    for (Index first = 0, outputs = program.outputs(); first < outputs; first += piece) {
+        const Index length = std::min(piece, outputs - first);
+        for (const ColumnsJob<T>* job = jobs; job < jobs + count; ++job) {
+            const SparseSource<T>& row = job->row;
+            const std::uint32_t* words = kept.from(first) + row.first * pitch;
+            char* const out = job->out + first * step;
+            for (Index at = 0; at < length * step; at += std::max(step, cache_line)) __builtin_prefetch(out + at, 1);
+            // So few columns are told by the low half of a wide index. Those ahead may be another row's, and unchecked.
+            const char* index = static_cast<const char*>(row.indices);
+            const Index index_bytes = row.wide ? 8 : 4;
+            const Index ahead = std::min(entries_ahead, row.readable - row.count) * index_bytes;
+            Vec<T> totals[vectors] = {};
+            for (const T *value = row.values, *end = value + row.count; value < end; ++value, index += index_bytes) {
+                const auto soon = reinterpret_cast<std::uintptr_t>(words) +
+                                  Index(read_unaligned<std::uint32_t>(index + ahead)) * 4 * pitch;
                 FJLT_UNROLL
-                for (Index at = 0; at < piece / 2; at += line) __builtin_prefetch(ahead[i] + next + at);
+                for (Index at = 0; at < 2 * piece; at += cache_line)
+                    __builtin_prefetch(reinterpret_cast<const char*>(soon + at));
+                const std::uint32_t* column = words + read_unaligned<std::uint32_t>(index) * pitch;
                 FJLT_UNROLL
-                for (int v = 0; v < vectors; ++v)
-                    totals[v] += values[i] * detail::unpacked<T>(columns[i] + first / 2, v);
+                for (int v = 0; v < vectors; ++v) totals[v] += *value * detail::unpacked<T>(column, v);
             }
+            alignas(cache_line) T sums[piece];
             FJLT_UNROLL
-            for (int v = 0; v < vectors; ++v) store(sum + first + v * width<T>, totals[v]);
+            for (int v = 0; v < vectors; ++v) store(sums + v * width<T>, totals[v]);
+            detail::write_run(sums, 1, length, scale, {}, out, step, watch);
         }
     }
+    return watch.all_finite();
 }
 
 }  // namespace fjlt

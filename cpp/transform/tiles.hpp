@@ -184,10 +184,9 @@ struct SparseSource {
     Index count, readable;  // of this row, and with those after it
     Index first;
 
-    FJLT_INLINE std::uint64_t unchecked_column(Index i) const {
-        return std::uint64_t(first) + (wide ? static_cast<const std::int64_t*>(indices)[i] : static_cast<const std::int32_t*>(indices)[i]);
+    FJLT_INLINE Index column(Index i) const {
+        return first + (wide ? static_cast<const std::int64_t*>(indices)[i] : static_cast<const std::int32_t*>(indices)[i]);
     }
-    FJLT_INLINE Index column(Index i) const { return Index(unchecked_column(i)); }
 
     FJLT_OUTLINE Panel<const T> block(Index start, Index length, T* buffer) const {
         Index at = 0;

@@ -73,10 +73,12 @@ class Worker {
         return write_strip(sum_, lanes_, program_.outputs(), T(program_.scale), out);
     }
 
-    // The whole program, by a route that `sparse_route` chose.
+    // The whole program, by a route that `route_of` chose.
     bool run_by(Route route, const Source<T>& source, Strip out) {
         if (route == Route::columns) {
-            sum_columns(program_, source.sparse, sum_, block_);
+            const ColumnsJob<T> job{source.sparse, out.data};
+            if (kept_columns_of(program_)) return sum_kept_columns(program_, &job, 1, out.step);
+            sum_computed_columns(program_, source.sparse, sum_, block_);
             return write_strip(sum_, 1, program_.outputs(), T(column_scale(program_)), out);
         }
         if (route == Route::signs) fold_by_signs(program_, source.sparse, sum_);

@@ -106,7 +106,8 @@ def test_kept_columns_take_32_mebibytes_at_most(python, d, least, most):
         import sys, numpy, psutil, scipy.sparse, fjlt
 
         d, n = int(sys.argv[1]), 500
-        X = scipy.sparse.csr_array((numpy.ones(20 * n, "f"), numpy.arange(20 * n), 20 * numpy.arange(n + 1)), (n, d))
+        arrays = numpy.ones(20 * n, "f"), numpy.arange(20 * n), 20 * numpy.arange(n + 1)
+        X = scipy.sparse.csr_array(arrays, (n, d))
         T, out = fjlt.plan(d, 512), numpy.ones((n, 512), "f")
         T.apply(X[:1])
         before = psutil.Process().memory_info().rss
