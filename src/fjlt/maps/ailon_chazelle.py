@@ -50,7 +50,7 @@ def law(target: Target, *, density: float) -> Law | str:
 METHOD = Method(
     name="ailon-chazelle",
     norms=BOTH_NORMS,
-    cost="O(d log d + k log² n)",
+    cost="O(d log d + k log² n); O(d log(k log² n)) where P reads few rows of H",
     guarantee=(
         "proved up to the constant in the density, which is measured; min_dim allows for heavier far tails "
         "on sparse vectors, and in l1 for a bias that no k removes"
