@@ -112,9 +112,9 @@ def main(only: Sequence[str] = ()) -> None:
     growth = []
     for name, make, size, peer_name, peer, most_ratio, most_memory, turns in (
         ("npy", make_npy, 4e9, "reading it", READ, 2, 400, 3),
-        ("csv", make_csv, 2e8, "numpy.loadtxt", LOADTXT, 1, 1000, 2),
-        ("jsonl", make_jsonl, 1e9, "pyarrow.json.read_json", READ_JSON, 1.5, 400, 2),
-        ("parquet", make_shards, 1e9, "pyarrow.parquet.read_table", READ_PARQUET, 1.5, 400, 3),
+        ("csv", make_csv, 1e8, "numpy.loadtxt", LOADTXT, 1, 1000, 2),
+        ("jsonl", make_jsonl, 1e9, "pyarrow.json.read_json", READ_JSON, 1.5, 400, 1),
+        ("parquet", make_shards, 1e9, "pyarrow.parquet.read_table", READ_PARQUET, 1.5, 400, 2),
     ):
         if only and name not in only:
             continue

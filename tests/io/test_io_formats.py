@@ -1,5 +1,7 @@
 import bz2
 import io
+import pickle
+import shlex
 import subprocess
 import sys
 import threading
@@ -201,6 +203,20 @@ def test_formats_that_are_not_read_are_named(tmp_path, name, content, message):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(ValueError, match=message):
         open_source(tmp_path / name)
+
+
+@pytest.mark.slow
+def test_the_line_that_converts_a_pickle_works(tmp_path):
+    torch = pytest.importorskip("torch")
+    torch.save(torch.tensor(MATRIX, dtype=torch.bfloat16, requires_grad=True), tmp_path / "a.pt")
+    (tmp_path / "b.pkl").write_bytes(pickle.dumps(MATRIX))
+    for name in ("a.pt", "b.pkl"):
+        with pytest.raises(ValueError, match="python -c") as refusal:
+            open_source(tmp_path / name)
+        subprocess.run(
+            [sys.executable, *shlex.split(str(refusal.value).partition(": python ")[2])], check=True
+        )
+        assert_reads((tmp_path / name).with_suffix(".npy"), MATRIX)
 
 
 def test_large_flat_files_are_mapped_a_batch_at_a_time(tmp_path, monkeypatch):

@@ -96,7 +96,7 @@ def project(
             "name such an input and output, or leave it out"
         )
 
-    inputs = [source, *filter(None, [map_name])]
+    inputs: list[Source | str] = [source, *filter(None, [map_name])]
     with writing(inputs, [None if to_shards else output], [save_map, report]) as outputs:
         if eps is not None:
             n = max(1, count_rows(source))

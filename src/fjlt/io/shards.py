@@ -76,9 +76,9 @@ def _open_all(files: list[Path], open_file: OpenFile, options: ReadOptions) -> l
         part.format, part.paths = part.format or parts[0].format, part.paths or [file]
         parts = [*parts, part] if not parts or parts[0].rows != 0 else [part]
     parts = [part for part in parts if part.rows != 0] or parts[:1]
-    for file, error in failed:
+    for file, refusal in failed:
         if not parts or not _is_only_header(file, parts[0], options):
-            raise error
+            raise refusal
     if not parts:
         raise ValueError("all its files are empty")
     return parts
@@ -191,8 +191,13 @@ def _joined(parts: list[Source]) -> Source:
 def _chained(streams: Iterator[Batches], readers: int) -> Batches:
     """Each stream's batches in turn, while the next `readers` streams each read one ahead."""
     pending = deque[tuple[Batches, Future[Batch | None]]]()
+
+    def close_all() -> None:
+        for stream, _ in pending:
+            stream.close()
+
     with ExitStack() as stack:
-        stack.callback(lambda: [stream.close() for stream, _ in pending])
+        stack.callback(close_all)
         pool = stack.enter_context(ThreadPoolExecutor(readers, thread_name_prefix="fjlt-shard"))
         while True:
             for stream in islice(streams, readers + 1 - len(pending)):

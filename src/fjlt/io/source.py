@@ -113,7 +113,8 @@ class Source:
     def batches(self, max_rows: int = 1 << 16) -> Batches:
         """Yield the rows in order, at most `max_rows` at a time, while a thread reads the next batch.
 
-        A dense batch takes about 16 MB, or maps 64. Lower `max_rows` if each row grows, as sparse rows do when projected.
+        A dense batch takes about 16 MB, or maps 64.
+        Lower `max_rows` if each row grows, as sparse rows do when projected.
         """
         if max_rows < 1:
             raise ValueError(f"max_rows must be at least 1, not {max_rows}")

@@ -103,7 +103,7 @@ def _fields(route: Route, name: str, array: Any) -> Iterator[Field]:
 
 def _size(row: Any) -> int:
     """The numbers in one cell of lists, which may be too many to turn into Python's."""
-    values = row.values if row.is_valid else ()
+    values: Any = row.values if row.is_valid else ()
     while len(values) and _is_list((values := _stored(values)).type):
         values = values.flatten()
     return len(values)
