@@ -42,7 +42,8 @@ class Seeker {
             gaps[cell] = inner_ ? -products[cell] : centres.route(cell, products[cell]);
         const Index home = std::min_element(gaps, gaps + centres.count) - gaps;
         const float least = inner_ ? 0 : gaps[home] + 1e-5f * squared + 1e-30f;
-        spread_ = index_.radii[home];
+        spread_ = std::sqrt(
+            std::max(index_.radii[home] * index_.radii[home], squared + centres.squares[home] - 2 * products[home]));
         for (Index cell = 0; cell < centres.count; ++cell) gaps[cell] -= least;
         unvisited_.resize(centres.count);
         for (Index cell = 0; cell < centres.count; ++cell) unvisited_[cell] = std::uint32_t(cell);

@@ -172,3 +172,56 @@ def test_a_memory_map_is_neither_copied_nor_encoded_again(rng, tmp_path, monkeyp
     assert tracemalloc.get_traced_memory()[1] < 1 << 20
     tracemalloc.stop()
     np.testing.assert_array_equal(loaded.query(X[:50] + 0.1, 5), index.query(X[:50] + 0.1, 5))
+
+
+def tight(rng, count):
+    return (
+        np.random.default_rng(1).normal(size=(50, 64))[rng.integers(50, size=count)]
+        + rng.normal(size=(count, 64)) / 10
+    )
+
+
+@METRICS
+@pytest.mark.parametrize("count", [60, 500, 5000])
+def test_recall_holds_among_unlike_points_that_were_added(rng, metric, count):
+    X = np.vstack([tight(rng, 8000), rng.normal(size=(count, 64))])
+    index = Index(X[:8000], metric)
+    index.add(X[8000:])
+    assert uses_cells(index) and checked_recall(index, rng.normal(size=(200, 64)), X, 10) >= 0.95
+
+
+@METRICS
+@pytest.mark.parametrize("rank", [3, 12])
+def test_recall_holds_near_a_small_unlike_group(rng, metric, rank):
+    span = rng.normal(size=(rank, 64))
+    X = np.vstack([tight(rng, 8000), rng.normal(size=(100, rank)) @ span])
+    assert checked_recall(Index(X, metric), rng.normal(size=(300, rank)) @ span, X, 10) >= 0.95
+
+
+@pytest.mark.parametrize("batch", [10, 1000])
+def test_far_points_get_codes_as_good_as_the_others(rng, batch):
+    X = rng.normal(size=(2000, 64))
+    X[1000::3] += 30
+    index, Q = Index(X[:1000], bits=4), rng.normal(size=(100, 64)) + 30
+    for start in range(1000, 2000, batch):
+        index.add(X[start : start + batch])
+    assert checked_recall(index, Q, X, 10) > checked_recall(Index(X, bits=4), Q, X, 10) - 0.05 > 0.8
+    with pytest.raises(ValueError, match="too far above"):
+        index.add(np.vstack([X[:5], np.full(64, 3e38)]))
+
+
+def test_churn_does_not_grow_an_index_of_codes(rng):
+    X = np.vstack([np.zeros(8), rng.normal(size=(199, 8))])
+    index = Index(X, "cosine", range(200), bits=8)
+    for _ in range(5):
+        index.remove(iter(range(50, 200)))
+        index.add(X[50:], dict.fromkeys(range(50, 200)).keys())
+    assert index._state.search.store.slots == 200 and checked_recall(index, X, X, 150) > 0.99
+
+
+def test_the_map_and_k_fit_the_points(rng):
+    X = manifold(rng, 5000, d=70)
+    index = Index(X)
+    assert uses_cells(index) and index.transform.apply(X).shape == (5000, index.k)
+    index.add(X[:3000] / 2)
+    assert index._state.search.store.parts[0].data is X

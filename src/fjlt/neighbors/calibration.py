@@ -9,6 +9,7 @@ from fjlt.base.runtime import thread_count
 from fjlt.engine.streams import Stream
 from fjlt.neighbors.cells import FEW, MANY, Cells, Rule, allowed_misses
 from fjlt.neighbors.points import lengths_of
+from fjlt.neighbors.store import Store
 
 OWN_QUERIES = 320
 _OTHER_QUERIES = 96
@@ -17,17 +18,19 @@ _MOST_SCANNED = 0.85  # beyond this share, cells save too little to be worth a m
 _NEARLY_EXACT = Rule.allowing(0.01)
 
 
-def calibrated(cells: Cells, own: np.ndarray, stream: Stream) -> tuple[Cells, float]:
-    """`cells` with its reaches, from some of its points in float64; and a query's cost in nanoseconds."""
+def calibrated(cells: Cells, source: Store, own: np.ndarray, stream: Stream) -> tuple[Cells, float]:
+    """`cells` with its reaches, and a query's cost in nanoseconds.
+
+    `source` holds the last of the points, and `own` some of those in float64.
+    """
     allowed, count = allowed_misses(cells.settings)[1], min(len(own), _OTHER_QUERIES)
     cells = replace(cells, reaches=(math.inf, math.inf), calibrated_size=cells.size)
     if allowed * len(own) * FEW >= _FEWEST_MISSES and len(cells.partition) > 1:
         squared, scores = _neighbours(cells, own, FEW + 1)
-        unlike = [
-            _neighbours(cells, queries, FEW)[1]
-            for queries in _unlike(own[:count], squared[:count], cells, stream)
-        ]
-        few = max(_reach(found, allowed) for found in [scores[:, 1:], *unlike])
+        unlike = [_neighbours(cells, Q, FEW)[1] for Q in _unlike(own[:count], squared[:count], cells, stream)]
+        remote = [_neighbours(cells, Q, FEW + 1)[1][:, 1:] for Q in _remote(cells, source, count)]
+        reaches = (_reach(found, allowed) for found in [scores[:, 1:], *unlike, *remote])
+        few = max(_least_reach(cells, allowed), *reaches)
         many = max(
             _reach(_neighbours(cells, queries, MANY)[1], allowed)
             for queries in (own[:count], _blends(own[: count // 2]))
@@ -37,6 +40,13 @@ def calibrated(cells: Cells, own: np.ndarray, stream: Stream) -> tuple[Cells, fl
         if scanned < _MOST_SCANNED * cells.size:
             return trial, _cost(trial, scanned, ranked)
     return cells, _cost(cells, *_work(cells, own[:count]))
+
+
+def _least_reach(cells: Cells, allowed: float) -> float:
+    """What points with no structure need. A sample can miss a small group of them among tight clusters."""
+    deviations = Rule.allowing(allowed).deviations
+    # An inner product's score is a cosine, of a direction that is random in d dimensions.
+    return (deviations + 1) / math.sqrt(cells.store.d) if cells.store.metric == "inner" else deviations / 3
 
 
 def _neighbours(cells: Cells, queries: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -64,6 +74,17 @@ def _unlike(own: np.ndarray, squared: np.ndarray, cells: Cells, stream: Stream) 
         own + noise * steps[:, None],
         centre + noise[: len(own) // 2] * spreads[: len(own) // 2, None],
     ]
+
+
+def _remote(cells: Cells, source: Store, count: int) -> list[np.ndarray]:
+    """Points of the hundredth that lies farthest from its centres: a small group unlike the rest is there."""
+    slots = np.concatenate([segment.slots for segment in cells.segments]).astype(np.int64)
+    slopes = np.concatenate([segment.slopes[: len(segment.slots)] for segment in cells.segments])
+    slots -= cells.store.slots - source.slots
+    most = max(count, len(slots) // 100)
+    farthest = slots[np.argpartition(-slopes, min(most, len(slots) - 1))[:most]]
+    farthest = np.sort(farthest[farthest >= 0])[:: most // count]
+    return [source.take(farthest)] if len(farthest) >= count // 4 > 0 else []
 
 
 def _reach(scores: np.ndarray, allowed: float) -> float:

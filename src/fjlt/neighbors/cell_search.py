@@ -1,6 +1,7 @@
 """Builds cells for a store, keeps them as it changes, and answers through them."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -10,7 +11,7 @@ import numpy as np
 from fjlt.engine.streams import Stream
 from fjlt.neighbors.calibration import OWN_QUERIES, calibrated
 from fjlt.neighbors.cells import FEW, Cells
-from fjlt.neighbors.partition import leading_directions, trained
+from fjlt.neighbors.partition import Partition, leading_directions, trained
 from fjlt.neighbors.points import Rows, as_kind
 from fjlt.neighbors.projected import ProjectedSearch, exact_only
 from fjlt.neighbors.settings import Settings
@@ -24,7 +25,9 @@ Progress = Callable[[float], None]
 _TILE_ENTRIES = 1 << 20
 _FEWEST_IN_A_CELL = 32
 _POINTS_FOR_THE_BASIS = 1024
-_DRIFT, _MOST_SETS = 1.5, 16
+# Without the rows: far, in typical distances from a centre; cells, in square roots of a set's size.
+_FAR, _MOST_CELLS, _MOST_SETS = 2, 6, 16
+_WIDEST_RANGE = 1e12
 _MOST_NEIGHBOURS = 1 / 40  # of the points; for more, exact search is faster
 
 
@@ -48,39 +51,54 @@ def _own_queries(source: Store, slots: np.ndarray, stream: Stream) -> np.ndarray
     return source.take(slots[stream.subset(len(slots), count)])
 
 
-def built_cells(
-    store: Store, settings: Settings, source: Store, progress: Progress | None = None
-) -> tuple[Cells, float]:
-    """New cells for the visible points of `source`, which are the last of `store`; and a query's cost."""
-    slots, stream = source.visible(), Stream(f"{settings.seed}/cells/{store.slots}")
-    count, own = _cell_count(store, len(slots)), _own_queries(source, slots, stream / "queries")
-    space = Space.fitted(own, source.largest, settings.seed, keeps_rows=settings.bits is None)
+def _partition(
+    source: Store,
+    slots: np.ndarray,
+    count: int,
+    space: Space,
+    stream: Stream,
+    basis: np.ndarray | None = None,
+) -> Partition:
     size = min(len(slots), max(24 * count, min(64 * count, len(slots) // 8)))
     sample = slots[(stream / "sample").subset(len(slots), size)]
 
     def first(number: int) -> Iterator[np.ndarray]:
         return _tiles(source, np.sort(sample[:number]), space)
 
-    basis = leading_directions(
-        np.concatenate(list(first(min(_POINTS_FOR_THE_BASIS, max(64, _TILE_ENTRIES // space.length)))))
-    )
-    partition = trained(
+    if basis is None:
+        number = min(_POINTS_FOR_THE_BASIS, max(64, _TILE_ENTRIES // space.length))
+        basis = leading_directions(np.concatenate(list(first(number))))
+    return trained(
         np.concatenate(list(first(count))),
         basis,
         lambda share: first(math.ceil(share * size)),
         stream / "splits",
     )
+
+
+def built_cells(
+    store: Store, settings: Settings, source: Store, progress: Progress | None = None
+) -> tuple[Cells, float]:
+    """New cells for the visible points of `source`, which are the last of `store`; and a query's cost."""
+    slots, stream = source.visible(), Stream(f"{settings.seed}/cells/{store.slots}")
+    own = _own_queries(source, slots, stream / "queries")
+    if settings.bits and 0 < _WIDEST_RANGE * np.median(np.abs(own).max(axis=1)) < source.largest:
+        raise ValueError(
+            f"X holds {source.largest:g}, too far above its other rows for codes in float32: drop or fill it"
+        )
+    space = Space.fitted(own, source.largest, settings.seed, keeps_rows=settings.bits is None)
+    partition = _partition(source, slots, _cell_count(store, len(slots)), space, stream)
     empty = Cells(store, settings, space, partition, np.zeros(len(partition), np.float32), [])
     cells = empty.extended(
         store, _tiles(source, slots, space, progress), slots + (store.slots - source.slots)
     )
-    return calibrated(cells, own, stream / "noise")
+    return calibrated(cells, source, own, stream / "noise")
 
 
 class CellSearch:
     """With the rows at hand there is one set of cells, built anew from time to time.
 
-    Without them a point cannot be moved, so a large or unlike batch gets a set of its own.
+    Without them a point cannot be moved, so later ones get new cells, or a set of their own.
     """
 
     def __init__(self, store: Store, settings: Settings, sets: list[Cells]) -> None:
@@ -89,7 +107,7 @@ class CellSearch:
 
     @property
     def transform(self) -> Transform:
-        return rotation(self.sets[0].space.length if self.sets else self.store.d, self.settings.seed)
+        return rotation(self.store.d, self.settings.seed)
 
     @cached_property
     def _exact(self) -> ProjectedSearch:
@@ -99,9 +117,11 @@ class CellSearch:
         """None if the cells must be built anew."""
         search = CellSearch(store, self.settings, self.sets)
         if added is None:
-            if not store.parts and sum(cells.size for cells in self.sets) > 2 * store.size:
-                search.sets = [cells for cells in map(Cells.pruned, search.sets) if cells.size]
-            return search
+            if store.parts or store.removed is None or store.slots <= 2 * store.size:
+                return search
+            compact, new_slots = store.compacted(), np.cumsum(~store.removed) - 1
+            sets = [cells.renumbered(compact, new_slots) for cells in search.sets]
+            return CellSearch(compact, self.settings, [cells for cells in sets if cells.size])
         if added.sparse:
             added = Rows(as_kind(added.data, False), store.metric, "X")
         if store.parts and not self.sets[0].space.holds(added.largest):
@@ -115,32 +135,54 @@ class CellSearch:
             return
         if not self.sets:
             require_measurable(added.largest)
-        if (at := 0 if store.parts else self._fitting_set(source, slots)) is None:
+        stream = Stream(f"{self.settings.seed}/cells/{store.slots}")
+        at, cells = (0, self.sets[0]) if store.parts else self._set_for_codes(source, slots, stream)
+        if cells is None:
             self.sets.append(built_cells(store, self.settings, source, progress)[0])
             return
-        cells = self.sets[at]
         cells = cells.extended(store, _tiles(source, slots, cells.space), slots + (store.slots - len(added)))
-        if not store.parts and cells.size >= 2 * cells.calibrated_size:
-            stream = Stream(f"{self.settings.seed}/cells/{store.slots}")
-            cells = calibrated(cells, _own_queries(source, slots, stream / "queries"), stream / "noise")[0]
+        # The new points may be unlike those on which the reach was measured.
+        if (fresh := cells.size - cells.calibrated_size) >= max(
+            64, cells.calibrated_size / (8 if store.parts else 2)
+        ):
+            sampled = (store, store.visible()[-fresh:]) if store.parts else (source, slots)
+            measured = calibrated(
+                cells, sampled[0], _own_queries(*sampled, stream / "queries"), stream / "noise"
+            )[0]
+            few, many = map(max, measured.reaches, cells.reaches if store.parts else (0, 0))
+            cells = replace(measured, reaches=(few, many))
         self.sets[at] = cells
 
-    def _fitting_set(self, source: Store, slots: np.ndarray) -> int | None:
-        """The set whose centres lie nearest to these points; None if they need one of their own.
+    def _set_for_codes(self, source: Store, slots: np.ndarray, stream: Stream) -> tuple[int, Cells | None]:
+        """The set that is nearest to these points, with new cells for those far from it; None for a new set.
 
         The error of a code grows with its distance from the centre.
         """
-        sample, distances = slots[:: 1 + len(slots) // 64], {}
+        sample, medians = source.subset(slots[:: 1 + len(slots) // 64]), {}
         for at, cells in enumerate(self.sets):
             if cells.space.holds(source.largest):
-                distances[at] = cells.distance_from(cells.space.place(source.subset(sample)))
-        if not distances:
-            return None
-        best = self.sets[at := min(distances, key=distances.__getitem__)]
-        if _cell_count(self.store, len(slots)) >= 2 * max(len(cells.partition) for cells in self.sets):
-            return None
-        drifted = distances[at] > _DRIFT * best.typical_distance and len(slots) >= _FEWEST_IN_A_CELL
-        return None if drifted and len(self.sets) < _MOST_SETS else at
+                medians[at] = (
+                    np.median(cells.distances_from_centres(cells.space.place(sample))) / cells.space.scale
+                )
+        if not medians or _cell_count(self.store, len(slots)) >= 2 * max(len(c.partition) for c in self.sets):
+            return 0, None
+        cells = self.sets[at := min(medians, key=medians.__getitem__)]
+        distances = np.concatenate([*map(cells.distances_from_centres, _tiles(source, slots, cells.space))])
+        far = slots[distances > _FAR * cells.typical_distance]
+        room = round(_MOST_CELLS * math.sqrt(cells.size + len(slots))) - len(cells.partition)
+        if len(far) and room > 0:
+            count = max(1, min(room // 2, len(far) // _FEWEST_IN_A_CELL))
+            return at, cells.with_centres(
+                _partition(source, far, count, cells.space, stream, cells.partition.basis)
+            )
+        if 2 * len(far) <= len(slots):
+            return at, cells
+        if len(self.sets) < _MOST_SETS:
+            return at, None
+        warnings.warn(
+            "these points lie far from all cells, so their codes are coarse: build a new index", stacklevel=6
+        )
+        return at, cells
 
     @classmethod
     def of_codes(

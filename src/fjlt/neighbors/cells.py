@@ -5,10 +5,10 @@ This is the search of Ailon and Chazelle's section 3.1 with cells and short code
 Two things can lose a neighbour. Its estimate may be too high: that error has a known, near-Gaussian law, so a
 query ranks as far beyond its n-th distance as keeps the mean chance of it low. Or its cell may not be
 visited. With r the n-th distance so far, a cell's *score* is by how much its squared distance exceeds the
-nearest cell's, over r times the greater of r and the nearest cell's radius. For inner products it is the
-share of the cell's radius that a point needs, along the query, to be a neighbour. A query visits the cells up
-to a score of `reach`, which `calibration` measures, and goes further if its neighbours so far lie in cells of
-a high score.
+nearest cell's, over r times the greatest of r, the nearest cell's radius and the distance to it. For inner
+products it is the share of the cell's radius that a point needs, along the query, to be a neighbour. A query
+visits the cells up to a score of `reach`, which `calibration` measures, and goes further if its neighbours so
+far lie in cells of a high score.
 """
 
 import math
@@ -126,17 +126,32 @@ class Cells:
 
     @cached_property
     def typical_distance(self) -> float:
-        """Of a point from its centre, in the points' own units; only for an index without rows."""
-        return (
-            float(np.median(lengths_of(self.segments[0].refinements[:: 1 + self.size // 4096])))
-            / self.space.scale
+        """Of a point from its centre, in this space; only for an index without rows."""
+        step = 1 + self.size // 4096
+        return float(np.median(np.concatenate([lengths_of(s.refinements[::step]) for s in self.segments])))
+
+    def distances_from_centres(self, points: np.ndarray) -> np.ndarray:
+        """For other points in this space, which are overwritten."""
+        segment, _ = encoded([points], np.arange(len(points)), self.partition, 1, False)
+        return lengths_of(segment.refinements)[np.argsort(segment.slots)]
+
+    def with_centres(self, more: Partition) -> "Cells":
+        """With further cells, which are empty."""
+        words, stretches, squares = map(np.concatenate, zip(self.partition.arrays, more.arrays, strict=True))
+        return replace(
+            self,
+            partition=Partition(words, stretches, squares, self.partition.basis),
+            radii=np.pad(self.radii, (0, len(more))),
+            segments=[s._replace(starts=np.pad(s.starts, (0, len(more)), "edge")) for s in self.segments],
         )
 
-    def distance_from(self, points: np.ndarray) -> float:
-        """As `typical_distance`, for other points in this space, which are overwritten."""
-        segment, _ = encoded([points], np.arange(len(points)), self.partition, 1, False)
-        return float(np.median(lengths_of(segment.refinements))) / self.space.scale
-
-    def pruned(self) -> "Cells":
-        """Without the codes of the removed points."""
-        return replace(self, segments=[merged(self.segments, len(self.partition), self.store.removed)])
+    def renumbered(self, store: Store, new_slots: np.ndarray) -> "Cells":
+        """Without the codes of the removed points, for the store that has dropped their slots."""
+        segment = merged(self.segments, len(self.partition), self.store.removed)
+        segment = segment._replace(slots=new_slots[segment.slots].astype(np.uint32))
+        return replace(
+            self,
+            store=store,
+            segments=[segment],
+            calibrated_size=min(self.calibrated_size, len(segment.slots)),
+        )

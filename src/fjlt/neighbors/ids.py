@@ -1,5 +1,6 @@
 """The names by which users know the points."""
 
+from collections.abc import Iterator, Set, ValuesView
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,13 +13,10 @@ _LARGEST = np.iinfo(np.int64).max
 
 def as_ids(ids: Any, name: str = "ids") -> np.ndarray:
     """One id or a collection of them, as a vector of int64."""
-    ids = (
-        [ids]
-        if isinstance(ids, int | np.integer)
-        else list(ids)
-        if isinstance(ids, set | frozenset | range)
-        else ids
-    )
+    if isinstance(ids, int | np.integer):
+        ids = [ids]
+    elif isinstance(ids, Set | ValuesView | Iterator):
+        ids = list(ids)
     try:
         array = validation.as_dense(ids, name)
     except TypeError as error:

@@ -137,12 +137,12 @@ class Index:
 
     @property
     def transform(self) -> Transform | None:
-        """The codes' rotation, of the points padded with zeros, or the filter's map; None if exact."""
+        """The filter's map; None if exact. With cells, a rotation: the codes' own unless they pad d."""
         return self._state.search.transform
 
     @property
     def k(self) -> int | None:
-        """The dimension of the codes or of the projected space; None if the search is exact."""
+        """The projected dimension, which is d with cells; None if the search is exact."""
         return None if (transform := self.transform) is None else transform.shape[0]
 
     def query(

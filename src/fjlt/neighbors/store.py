@@ -80,7 +80,7 @@ class Store:
     def find(self, ids: np.ndarray) -> np.ndarray:
         """The slot of each id; -1 if it is not present."""
         slots = self.ids.slots(ids)
-        return slots if self.removed is None else np.where(self.removed[slots], -1, slots)
+        return slots if self.removed is None or not self.slots else np.where(self.removed[slots], -1, slots)
 
     def numbered_parts(self) -> Iterator[tuple[Rows, int]]:
         first = 0
@@ -136,8 +136,8 @@ class Store:
         elif copy and not (rows.sparse or rows.mapped):
             rows.data = rows.data.copy()  # callers often fill one buffer again for each batch
         parts = [part for part in parts if len(part)]
-        # Joining parts of like size keeps them few, at a logarithmic cost for each point.
-        while parts and len(parts[-1]) <= 2 * len(rows) and not (rows.mapped or parts[-1].mapped):
+        # Joining parts of like size keeps them few, at a logarithmic cost. The first may be the user's array.
+        while len(parts) > 1 and len(parts[-1]) <= 2 * len(rows) and not (rows.mapped or parts[-1].mapped):
             rows = Rows(_stacked([parts.pop().data, rows.data]), self.metric, "X")
         return [*parts, rows]
 
@@ -157,11 +157,15 @@ class Store:
         if 4 * self.size > 3 * self.slots or self.removed is None or any(rows.mapped for rows in self.parts):
             return self
         present = self.present()
+        ids = Ids.listed(self.ids.of(present), self.ids.next_number)
+        if not self.parts:
+            zeros = np.searchsorted(present, self.zeros[~self.removed[self.zeros]])
+            return Store(self.metric, self.d, [], len(present), ids, None, zeros)
         rows = self.subset(present)
         rows = Rows(
             rows.data.copy() if getattr(rows.data, "base", None) is not None else rows.data, self.metric, "X"
         )
-        return Store.of([rows], self.metric, Ids.listed(self.ids.of(present), self.ids.next_number))
+        return Store.of([rows], self.metric, ids)
 
 
 def require_measurable(largest: float) -> None:
