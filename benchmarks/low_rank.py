@@ -51,7 +51,7 @@ def memory_beyond_the_result(X, rank: int, center: bool) -> float:
     return peak - sum(factor.nbytes for factor in result)
 
 
-def pca(jobs=None, turns: int = 3) -> None:
+def pca(jobs=None, turns: int = 2) -> None:
     columns = (
         "route",
         "`svd`",

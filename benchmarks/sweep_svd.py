@@ -27,28 +27,28 @@ CASES = [
     (700, 700, 350, DOUBLE, "C"),
     (700, 700, 700, SINGLE, "C"),
     (2500, 2500, 1, SINGLE, "C"),
-    (2500, 2500, 10, DOUBLE, "F"),
-    (2500, 2500, 150, SINGLE, "C"),
+    (2000, 2000, 10, DOUBLE, "F"),
+    (2000, 2000, 100, SINGLE, "C"),
     (4000, 400, 2, DOUBLE, "C"),
-    (4000, 400, 400, SINGLE, "C"),
+    (3000, 300, 300, SINGLE, "C"),
     (10_000, 1000, 1, SINGLE, "C"),
-    (10_000, 1000, 30, DOUBLE, "strided"),
-    (1000, 10_000, 100, SINGLE, "C"),
+    (6000, 600, 30, DOUBLE, "strided"),
+    (600, 6000, 100, SINGLE, "C"),
     (30_000, 300, 10, SINGLE, "F"),
-    (300, 30_000, 3, DOUBLE, "C"),
+    (200, 20_000, 3, DOUBLE, "C"),
     (100_000, 100, 1, SINGLE, "C"),
     (100_000, 100, 50, DOUBLE, "C"),
     (100, 100_000, 20, SINGLE, "F"),
-    (300_000, 30, 30, SINGLE, "C"),
+    (100_000, 30, 30, SINGLE, "C"),
     (1_000_000, 10, 2, DOUBLE, "C"),
     (1_000_000, 10, 5, SINGLE, "F"),
     (10, 1_000_000, 3, SINGLE, "C"),
     (20_000, 20_000, 1, DOUBLE, 1e-3),
     (20_000, 20_000, 20, SINGLE, 1e-3),
-    (50_000, 50_000, 5, DOUBLE, 1e-4),
-    (3000, 3000, 100, DOUBLE, 0.05),
+    (30_000, 30_000, 5, DOUBLE, 1e-4),
+    (2000, 2000, 50, DOUBLE, 0.05),
     (50_000, 2000, 3, SINGLE, 0.01),
-    (2000, 50_000, 50, DOUBLE, 0.003),
+    (2000, 20_000, 20, DOUBLE, 0.003),
     (100_000, 100, 10, DOUBLE, 0.2),
     (200_000, 200, 20, SINGLE, 0.01),
     (1_000_000, 10, 3, DOUBLE, 0.1),
@@ -130,7 +130,7 @@ def main(cases=CASES) -> None:
             ):
                 seconds[name] = taken
         close = {name: candidates[name] for name in seconds if seconds[name] < 1.5 * min(seconds.values())}
-        times = race({"fjlt": lambda: svd(A, rank)} | close, 3, 0.0, settle=0.1, warm_up=False)
+        times = race({"fjlt": lambda: svd(A, rank)} | close, 3, 0.0, settle=0.05, warm_up=False)
         ours, best = times.pop("fjlt"), min(times, key=times.get, default=None)
         ratio = "" if best is None else at_most(ours / times[best], 1.25) if ours > 0.01 else "under 10 ms"
         table.row(

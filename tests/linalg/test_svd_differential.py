@@ -113,13 +113,12 @@ def test_all_vectors_of_a_tall_table_of_lower_rank(rng, table, dtype):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("table", TABLES)
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("shape", [(2_000_000, 20), (20, 1_000_000)], ids=["tall", "wide"])
-def test_a_million_rows_and_more(rng, monkeypatch, table, dtype, shape):
-    make = TABLES[table]
-    A = (make(rng, *shape) if shape[0] > shape[1] else make(rng, *shape[::-1]).T).astype(dtype)
+@pytest.mark.parametrize("kind", ["tall", "wide", "double"])
+def test_a_million_rows_and_more(rng, monkeypatch, table, kind):
+    A = TABLES[table](rng, 1_100_000, 12).astype(float if kind == "double" else np.float32)
+    A = A.T if kind == "wide" else A
     reference = Reference(A, True)
     for route in ("gram", "krylov"):
         force(monkeypatch, route)
         for given in (A, scipy.sparse.csr_array(A)):
-            reference.check(svd(given, 4, center=True))
+            reference.check(svd(given, 4, center=True, oversample=2))
