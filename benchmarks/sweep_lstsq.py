@@ -17,6 +17,7 @@ from fjlt.linalg import lstsq
 SHAPES = [(800, 800), (1500, 700), (5000, 500), (20_000, 250), (100_000, 50), (10**6, 10), (200, 5000)]
 SPARSE = [(20_000, 1500, 5), (100_000, 200, 5), (20_000, 200, 40), (500, 20_000, 100)]
 SHORTEST_CALL, ALLOWED = 0.01, 1.25
+SETTLE = 0.12  # seconds for the last contender's BLAS threads to stop spinning
 # A peer is as accurate if its x is within this many roundings, times the condition number, of ours.
 ROUNDINGS = 100
 
@@ -74,18 +75,20 @@ def peers(A: Any, b: np.ndarray) -> dict[str, Callable[[], np.ndarray]]:
 
     found = {
         "`Ridge`'s Cholesky": lambda: ridge_regression(A, b, 0, solver="cholesky", check_input=False),
-        "`lsqr`": lambda: scipy.sparse.linalg.lsqr(A, b, atol=eps, btol=eps, iter_lim=100)[0],
     }
-    if scipy.sparse.issparse(A):
-        return found
-    del found["`lsqr`"]  # at condition 10 it takes over 100 steps of two passes each
+    if scipy.sparse.issparse(A):  # on a dense A of condition 10 it takes over 100 steps of two passes each
+        return {
+            **found,
+            "`lsqr`": lambda: scipy.sparse.linalg.lsqr(A, b, atol=eps, btol=eps, iter_lim=100)[0],
+        }
     if m == n:
         found = {"`numpy.linalg.solve`": lambda: np.linalg.solve(A, b), **found}
+    found["SciPy's gels"] = by_qr
     for driver in ("gelsy", "gelsd"):
         found[f"SciPy's {driver}"] = lambda driver=driver: scipy.linalg.lstsq(
             A, b, 1000 * eps, check_finite=False, lapack_driver=driver
         )[0]
-    return {**dict(list(found.items())[:-2]), "SciPy's gels": by_qr, **found}
+    return found
 
 
 def fastest_peer(case: Case, b: np.ndarray, x: np.ndarray) -> tuple[str, Callable[[], np.ndarray], float]:
@@ -96,6 +99,7 @@ def fastest_peer(case: Case, b: np.ndarray, x: np.ndarray) -> tuple[str, Callabl
             continue  # it fails, and then takes an SVD that `gelsd` beats
         if best and name.startswith("SciPy") and not best[0].startswith("SciPy's gelsy"):
             break  # these only do more work than what has succeeded
+        time.sleep(SETTLE)
         start = time.perf_counter()
         try:
             error = np.linalg.norm(peer() - x)
@@ -119,12 +123,13 @@ def main() -> None:
         b = (A @ rng.normal(size=A.shape[1])).astype(A.dtype)
         if case.condition < 1e4:  # or a residual would make every x uncertain
             b += 0.1 * b.std() * rng.normal(size=len(b))
+        time.sleep(SETTLE)
         start = time.perf_counter()
         fit = lstsq(A, b)
         ours = time.perf_counter() - start
         name, peer, theirs = fastest_peer(case, b, fit.x)
         if ours > 0.7 * theirs:  # one turn is enough only for a clear result
-            times = race({"fjlt": lambda: lstsq(A, b), "peer": peer}, 3, 0.02, settle=0.12, warm_up=False)
+            times = race({"fjlt": lambda: lstsq(A, b), "peer": peer}, 3, 0.02, settle=SETTLE, warm_up=False)
             ours, theirs = times["fjlt"], times["peer"]
         ratio = at_most(ours / theirs, ALLOWED) if ours > SHORTEST_CALL else f"{ours / theirs:.3g}×"
         shape = " × ".join(map(str, A.shape))
