@@ -10,7 +10,7 @@ from fjlt.engine.trimming import trimmed
 
 
 @pytest.mark.usefixtures("isa")
-@pytest.mark.parametrize(("d", "k", "n"), [(4096, 3, 10), (20_000, 20, 10), (70_001, 3, 10**6)])
+@pytest.mark.parametrize(("d", "k", "n"), [(8192, 3, 10), (20_000, 20, 10), (70_001, 3, 10**6)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_trimming_changes_no_bit(rng, monkeypatch, d, k, n, dtype):
     X, y = rng.normal(size=(9, d)).astype(dtype), rng.normal(size=k).astype(dtype)

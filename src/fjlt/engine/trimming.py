@@ -29,7 +29,7 @@ def trimmed(stage: Blockwise) -> list[Blockwise] | None:
         return None
     # Where trimming pays, few of P's entries share a column.
     block = max(SHORTEST_TRIMMED_BLOCK, power_of_two_from(_ENTRIES_PER_ROW * len(p.positions)))
-    if 2 * block > length:
+    if 4 * block > length:  # one level of butterflies fewer gains nothing
         return None
     outputs, columns = np.divmod(p.positions, length)
     rows, places = np.unique(columns, return_inverse=True)
