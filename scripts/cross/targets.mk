@@ -80,9 +80,13 @@ $(BUILD)/checks/windows.digest: $(BUILD)/checks/windows.bin
 	WINEPREFIX=$(CROSS)/wine WINEDEBUG=-all WINEDLLOVERRIDES="mscoree,mshtml=" $(WINE) $(<:.bin=.exe) > $@
 	sed -i 's/\r$$//' $@
 
-cross-windows: $(IMPORTS) same-bits-windows
+# CMake asks this Python which libraries it needs, and Windows has no libdl.
+$(FOREIGN)/libdl.a: $(FOREIGN)/include/pyconfig.h
+	echo '!<arch>' > $@
+
+cross-windows: $(IMPORTS) $(FOREIGN)/libdl.a same-bits-windows
 	$(call cross_build,windows,Windows,AMD64,$(compiler.windows),$(FOREIGN_DEFINES) -DNB_SUFFIX=.pyd \
-	    -DPython_LIBRARY=$(IMPORTS))
+	    -DPython_LIBRARY=$(IMPORTS) -DCMAKE_MODULE_LINKER_FLAGS=-L$(FOREIGN))
 
 # The objects are those of the editable install. auditwheel gives the oldest tag that their symbols allow.
 WHEEL_BUILD ?= $(VENV)/core

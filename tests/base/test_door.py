@@ -227,7 +227,7 @@ def test_a_column_is_a_vector_and_its_null_is_named():
         pa.array,
     ):
         assert validation.as_dense(make([1, 2, 3])).tolist() == [1, 2, 3]
-        with pytest.raises(ValueError, match="b has a missing value .* in row 1 "):
+        with pytest.raises(ValueError, match=r"b has a missing value .* in row 1 "):
             validation.as_dense(make([1, None, 3]), "b")
 
 

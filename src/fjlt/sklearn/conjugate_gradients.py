@@ -1,4 +1,4 @@
-"""A pseudo-inverse applied by products alone: conjugate gradients for least squares (Hestenes and Stiefel)."""
+"""A pseudo-inverse by products alone: conjugate gradients for least squares (Hestenes and Stiefel)."""
 
 from collections.abc import Callable
 
