@@ -17,7 +17,18 @@ def true_distances(Q, X, metric="euclidean"):
         return -(Q.astype(float) @ X.T.astype(float))
     if metric == "hamming":
         return cdist(np.unpackbits(Q, 1), np.unpackbits(X, 1), "cityblock")
-    return np.nan_to_num(cdist(Q, X, metric), nan=1)
+    Q, X = Q.astype(float), X.astype(float)
+    with np.errstate(all="ignore"):
+        q, x = (Q * Q).sum(axis=1)[:, None], (X * X).sum(axis=1)
+        if metric == "cosine":
+            return np.nan_to_num(1 - Q @ X.T / np.sqrt(q) / np.sqrt(x), nan=1)
+        squared = q + x - 2 * Q @ X.T
+        cancelled = ~(squared > 1e-5 * (q + x))
+    if cancelled.mean() > 0.01:
+        return cdist(Q, X)
+    rows, columns = np.nonzero(cancelled)
+    squared[rows, columns] = ((Q[rows] - X[columns]) ** 2).sum(axis=1)
+    return np.sqrt(squared)
 
 
 def checked_recall(index, Q, X, n, atol=1e-12, ids=None, allowed=None):
