@@ -15,7 +15,7 @@ import numpy as np
 
 from fjlt.maps import concentration, saddlepoint
 from fjlt.maps.concentration import CROWDINGS, OVERLAPS
-from fjlt.maps.laws import Law, RandomSubspace, beta_above, special
+from fjlt.maps.laws import Law, RandomSubspace, special
 from fjlt.maps.saddlepoint import Curve
 
 # The normal scores at which a random factor is sampled, and their weights.
@@ -195,7 +195,7 @@ class TwoWindows(WorstCase):
         kept, lost = self.k / 2 / widening, (self.d - self.k) / 2 / widening
 
         def tails(ratio: float, upper: bool) -> np.ndarray:
-            beta = beta_above if upper else special().betainc
+            beta = special().betaincc if upper else special().betainc
             return chances @ (beta(kept, lost, min(1.0, ratio * self.k / self.d)) @ _WEIGHTS)
 
         return tails
@@ -215,7 +215,7 @@ class IndependentSigns(WorstCase):
         def tails(ratio: float, upper: bool) -> np.ndarray:
             count = round(ratio * self.k * chance, 9)
             first = min(math.floor(count) + 1 if upper else math.ceil(count), self.k + 1)
-            beta = special().betainc if upper else beta_above
+            beta = special().betainc if upper else special().betaincc
             return np.array(
                 [beta(first, self.k - first + 1, chance) if first <= self.k else float(not upper)]
             )

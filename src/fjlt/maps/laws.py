@@ -26,14 +26,6 @@ def special() -> Any:
     return scipy.special
 
 
-def beta_above(a: Any, b: Any, x: float) -> Any:
-    """P(Beta(a, b) > x), where a tiny x is at least the mean. SciPy has `betaincc` only from 1.12."""
-    if x > 1e-6:
-        return special().betainc(b, a, 1 - x)
-    # 1 - x would round x away. Here b dwarfs a, and -log(1 - Beta) has a gamma distribution to second order.
-    return special().gammaincc(a, -(b + (a - 1) / 2) * math.log1p(-x))
-
-
 class Law(ABC):
     """The distribution of the ratio, over the draw of the map."""
 
@@ -152,8 +144,8 @@ class RandomSubspace(Law):
         return float(special().betainc(self.k / 2, (self.d - self.k) / 2, ratio * self.k / self.d))
 
     def _above(self, ratio: float) -> float:
-        kept = ratio * self.k / self.d
-        return float(beta_above(self.k / 2, (self.d - self.k) / 2, kept)) if kept < 1 else 0.0
+        kept = ratio * self.k / self.d  # 1 - kept would round it away where d is huge
+        return float(special().betaincc(self.k / 2, (self.d - self.k) / 2, kept)) if kept < 1 else 0.0
 
     def _density(self, ratio: float) -> float:
         if self.k == self.d:
