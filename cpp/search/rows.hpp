@@ -53,7 +53,7 @@ FJLT_INLINE double span_distance(const S* values, double weight, const double* q
     Index at = 0;
     for (; at + 2 * width<double> <= count; at += 2 * width<double>)
         for (int i = 0; i < 2; ++i) {
-            V value;
+            V value{};
             for (int lane = 0; lane < width<double>; ++lane) value[lane] = values[at + i * width<double> + lane];
             const V q = load<V>(query + at + i * width<double>), gap = value * weight - q;
             sums[i] = Inner ? multiply_add(value, q, sums[i]) : multiply_add(gap, gap, sums[i]);
