@@ -204,8 +204,9 @@ class Abreast {
             FJLT_UNROLL
             for (int level = 0; level < levels; ++level) {
                 const V sign = splat(sign_table<T>.rows[bits][level]);
+                const int parts = Radix >> (level + 1);
                 FJLT_UNROLL
-                for (int part = 0; part < Radix >> (level + 1); ++part)
+                for (int part = 0; part < parts; ++part)
                     v[part] = multiply_add(v[2 * part + 1], sign, v[2 * part]);
             }
             store(to + i * lanes, v[0] * scale);
