@@ -46,9 +46,9 @@ def _is_native(A: Any, b_rows: np.ndarray) -> bool:
     return A.format == "csr" if validation.is_sparse(A) else A.flags.aligned and A.itemsize in A.strides
 
 
-def _csr_arrays(A: Any) -> list[np.ndarray]:
-    arrays = A.indptr.astype(A.indices.dtype, copy=False), A.indices, A.data
-    return [np.ascontiguousarray(array) for array in arrays]
+def _csr_arrays(A: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    starts = np.ascontiguousarray(A.indptr, A.indices.dtype)
+    return starts, np.ascontiguousarray(A.indices), np.ascontiguousarray(A.data)
 
 
 def normal_product(
@@ -144,11 +144,11 @@ def _empty_gram(n: int, b_rows: np.ndarray) -> np.ndarray:
 
 
 def _sparse_gram(A: Any, b_rows: np.ndarray, threads: int) -> np.ndarray:
-    (m, n), sides, (starts, *entries) = A.shape, len(b_rows), _csr_arrays(A)
+    (m, n), sides, (starts, columns, values) = A.shape, len(b_rows), _csr_arrays(A)
     total, parts = _empty_gram(n, b_rows), int(np.clip(pairs(A) / (4 * n * n), 1, 2 if n > 1000 else 16))
     sums, half, span = np.empty((parts, n, n)), total[:n, :n].T, parts * _LONGEST_SUM
     for first in range(0, m, span):
-        core().sparse_gram(starts[first : first + span + 1], *entries, sums, threads)
+        core().sparse_gram(starts[first : first + span + 1], columns, values, sums, threads)
         for part in sums:
             half += part
     if not A.has_canonical_format:  # or all of it lies on one side of the diagonal already

@@ -126,7 +126,8 @@ class LocalSystem:
             if self.sparse:
                 return np.bincount(A.indices, np.square(np.abs(A.data), dtype=np.float64), self.shape[1])
             tiles = row_passes.tiles(A, self.b_rows.dtype, least_rows=1)
-            return sum(np.einsum("ij,ij->j", tile.conj(), tile).real for _, tile in tiles)
+            squares = (np.einsum("ij,ij->j", tile.conj(), tile).real for _, tile in tiles)
+            return sum(squares, np.zeros(self.shape[1]))
 
     def require_finite(self) -> None:
         try:

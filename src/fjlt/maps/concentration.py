@@ -35,7 +35,7 @@ States = tuple[np.ndarray, np.ndarray, np.ndarray]
 def _profiles(entries: int) -> tuple[np.ndarray, np.ndarray]:
     """Each distinct vector of shares w, and its chance."""
     period = power_of_two_from(entries)
-    hadamard = np.ones((1, 1))
+    hadamard: np.ndarray = np.ones((1, 1))
     while len(hadamard) < period:
         hadamard = np.kron([[1, 1], [1, -1]], hadamard)
     # Adding a row of H to the signs only moves the shares, by an XOR: fix the signs that choose that row.

@@ -57,7 +57,7 @@ def _trial(problem: Problem, scaling: DiagonalPreconditioner) -> tuple[float, fl
     squares, first = inner(gradient, gradient), inner(error, error)
     # The solve has to gain twice as many digits as the trial in double precision.
     steps = problem.max_iterations * (5 if problem.single else 3) // 6
-    diagonal, beside, carried = [], [], 0.0
+    diagonal, beside, carried = list[float](), list[float](), 0.0
     for step in range(1, steps + 1):
         image = normal_times(direction)
         if not (curvature := inner(direction, image)) > 0:
