@@ -62,7 +62,8 @@ def normal_product(
         sums = np.empty((parts, sides, n + 1))
         vectors = np.ascontiguousarray(x.T, np.float64), b_rows, beta, sums, threads
         if sparse:
-            core().sparse_normal_product(*_csr_arrays(A), *vectors)
+            starts, columns, values = _csr_arrays(A)
+            core().sparse_normal_product(starts, columns, values, *vectors)
         else:
             core().normal_product(A, *vectors)
         total = sums.sum(axis=0)
