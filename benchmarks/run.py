@@ -11,7 +11,6 @@ import fjlt
 TOPICS = (
     "projection",
     "everyday",
-    "start_up",
     "walsh",
     "constructions",
     "sweep",

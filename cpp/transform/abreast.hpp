@@ -206,8 +206,7 @@ class Abreast {
                 const V sign = splat(sign_table<T>.rows[bits][level]);
                 const int parts = Radix >> (level + 1);
                 FJLT_UNROLL
-                for (int part = 0; part < parts; ++part)
-                    v[part] = multiply_add(v[2 * part + 1], sign, v[2 * part]);
+                for (int part = 0; part < parts; ++part) v[part] = multiply_add(v[2 * part + 1], sign, v[2 * part]);
             }
             store(to + i * lanes, v[0] * scale);
         }

@@ -132,7 +132,7 @@ def _map_chunk(chunk: Any, description: str, request: Request, block_info: Any =
     if is_piece:
         request = request._replace(first=(request.first or 0) + int(corner[axis]))
     try:
-        result = rebuilt(description).serve(chunk, request)
+        result = rebuilt(description).run(chunk, **request._asdict())
     except validation.NotFiniteError as error:
         raise _relocated(error, corner, place["chunk-location"]) from None
     return np.expand_dims(result, axis) if is_piece else result
