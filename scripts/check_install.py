@@ -15,7 +15,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 USERS_EXTRAS = ("sklearn", "files", "dask", "plot")
 TESTS_ON_OLDEST = ("engine/test_layouts.py", "io", "cli", "dask", "sklearn", "base/test_door.py", "frozen")
-TEST_TOOLS = ("pytest", "hypothesis", "pandas<2.3", "polars", "safetensors", "ml_dtypes<0.6")
+TEST_TOOLS = ("pytest", "hypothesis", "pandas<2.3", "polars<1.30", "safetensors", "ml_dtypes<0.6")
 # An install from source shows that the sources are all there, which the quickest compilation does too.
 QUICK_BUILD = {"SKBUILD_CMAKE_DEFINE": "FJLT_FLAGS=-O0;FJLT_WITHOUT=avx2,avx512"}
 
