@@ -3,7 +3,7 @@
 import pickle
 
 import pytest
-from frozen.test_frozen import digest
+from pinned import digest
 
 import fjlt
 

@@ -6,17 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from pinned import points
 
 import fjlt
 from fjlt.quantize import Quantizer
 
 HERE = Path(__file__).parent
 ANSWERS = json.loads((HERE / "code-answers.json").read_text())
-
-
-def points(count, d):
-    index = np.arange(count * d).reshape(count, d)
-    return ((index * index + 7 * index) % 1009 % 23 - 11).astype(np.float32)
 
 
 @pytest.mark.parametrize("name", ANSWERS["codes"])

@@ -8,16 +8,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse
+from pinned import points
 
 import fjlt
 
 HERE = Path(__file__).parent
 ANSWERS = json.loads((HERE / "pickle-answers.json").read_text())
-
-
-def points(count, d):
-    index = np.arange(count * d).reshape(count, d)
-    return ((index * index + 7 * index) % 1009 % 23 - 11).astype(np.float32)
 
 
 def loaded(name):
@@ -39,6 +35,7 @@ def test_an_index_answers_grows_and_is_saved(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["neighbors-transformer", "random-projection"])
 def test_an_estimator_transforms_as_it_did(name):
+    pytest.importorskip("sklearn")
     estimator = loaded(name)
     result = estimator.transform(points(3, estimator.n_features_in_) + 0.25)
     result = result.toarray() if scipy.sparse.issparse(result) else result
