@@ -11,9 +11,8 @@ from typing import Any
 from fjlt.base.validation import fraction, integer
 from fjlt.engine.stages import Blockwise, Hadamard, SparseMatrix
 from fjlt.engine.streams import Stream
-from fjlt.maps.far_tail import SparseRows
 from fjlt.maps.laws import Law
-from fjlt.maps.method import BOTH_NORMS, BYTES_TO_DRAW_A_SPARSE_ENTRY, Method, Target, gaussian_law
+from fjlt.maps.method import BOTH_NORMS, BYTES_TO_DRAW_A_SPARSE_ENTRY, Method, Target, far_tail, gaussian_law
 
 DENSITY_CONSTANT = 1.0
 _FEWEST_ENTRIES_FOR_A_LAW = 32
@@ -44,7 +43,11 @@ def law(target: Target, *, density: float) -> Law | str:
         return f"with under {_FEWEST_ENTRIES_FOR_A_LAW} entries in a row of P, it can miss a vector"
     # Sparsity adds 1.5 κ / per_row to the variance, where the kurtosis κ of H D x is 3 on average.
     typical = gaussian_law(target, extra_variance=9 * (1 - density) / per_row)
-    return typical if density == 1 else SparseRows(typical, target.k, target.padded, density, target.norm)
+    return (
+        typical
+        if density == 1
+        else far_tail().SparseRows(typical, target.k, target.padded, density, target.norm)
+    )
 
 
 METHOD = Method(

@@ -17,9 +17,8 @@ from fjlt.base.validation import integer
 from fjlt.codes import code_length, dual_bch
 from fjlt.engine.stages import Blockwise, Fold, Hadamard, padded_length, power_of_two_from, trimmed_hadamard
 from fjlt.engine.streams import Stream
-from fjlt.maps.far_tail import CodeRows
 from fjlt.maps.laws import Law
-from fjlt.maps.method import BOTH_NORMS, Method, Target, checked_rounds, gaussian_law
+from fjlt.maps.method import BOTH_NORMS, Method, Target, checked_rounds, far_tail, gaussian_law
 
 MOST_DEFAULT_ROUNDS = 2  # benchmarks/calibrate.py: further rounds change nothing that can be measured
 _SHORTEST_DEFAULT_BLOCK = 256
@@ -66,7 +65,7 @@ def law(target: Target, *, rounds: int, block: int) -> Law | str:
     if rounds == 0:
         return "with no rounds, the fold can cancel a sparse vector"
     typical = gaussian_law(target)
-    return CodeRows(typical, target.k, target.norm) if rounds == 1 and target.k > 1 else typical
+    return far_tail().CodeRows(typical, target.k, target.norm) if rounds == 1 and target.k > 1 else typical
 
 
 METHOD = Method(

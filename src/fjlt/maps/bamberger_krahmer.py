@@ -17,9 +17,8 @@ from fjlt.engine.array_stages import Dense
 from fjlt.engine.executor import Stage
 from fjlt.engine.stages import trimmed_hadamard
 from fjlt.engine.streams import Stream
-from fjlt.maps.far_tail import SampledThenDense
 from fjlt.maps.laws import Law
-from fjlt.maps.method import BOTH_NORMS, Method, Target, gaussian_law
+from fjlt.maps.method import BOTH_NORMS, Method, Target, far_tail, gaussian_law
 
 INNER_PER_OUTPUT, LEAST_INNER = 8, 2048
 
@@ -52,7 +51,7 @@ def law(target: Target, *, inner: int, strassen: int) -> Law | str:
         return gaussian_law(target)
     # Sampling adds k / inner to the variance on average, and its tail is heavier: allow for twice that.
     typical = gaussian_law(target, extra_variance=2 * target.k / inner)
-    return SampledThenDense(typical, target.k, inner, target.norm)
+    return far_tail().SampledThenDense(typical, target.k, inner, target.norm)
 
 
 METHOD = Method(

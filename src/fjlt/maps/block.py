@@ -13,9 +13,8 @@ from typing import Any
 
 from fjlt.engine.stages import GROUP, Blockwise, Fold, Hadamard, Sample, padded_length, power_of_two_from
 from fjlt.engine.streams import Stream
-from fjlt.maps.far_tail import FoldedSample
 from fjlt.maps.laws import Law, RandomSubspace
-from fjlt.maps.method import BOTH_NORMS, Method, Target, checked_rounds, gaussian_law, subspace_law
+from fjlt.maps.method import BOTH_NORMS, Method, Target, checked_rounds, far_tail, gaussian_law, subspace_law
 
 # In a shorter block, the few values that sums of signs can take show in the tails.
 _SHORTEST = 512
@@ -55,7 +54,7 @@ def law(target: Target, *, rounds: int = 1) -> Law:
     if k == b:
         return typical
     if rounds == 1:
-        return FoldedSample(typical, k, b, -(-target.d // b), target.norm)
+        return far_tail().FoldedSample(typical, k, b, -(-target.d // b), target.norm)
     if not isinstance(typical, RandomSubspace):
         return typical
     widening = 1 + _WIDENING / b

@@ -9,9 +9,8 @@ import numpy as np
 
 from fjlt.engine.array_stages import ArrayStage
 from fjlt.engine.streams import Stream
-from fjlt.maps.far_tail import ConvolvedSample
 from fjlt.maps.laws import Law
-from fjlt.maps.method import L2, Method, Target, gaussian_law
+from fjlt.maps.method import L2, Method, Target, far_tail, gaussian_law
 
 
 class SampledConvolution(ArrayStage):
@@ -44,7 +43,11 @@ class SampledConvolution(ArrayStage):
 def law(target: Target) -> Law:
     # The ratio is at most d / k and varies as a subspace's does, which leaves a Gaussian's law room to spare.
     roomy = target.d < 64 or 2 * target.k > target.d
-    return gaussian_law(target) if roomy else ConvolvedSample(gaussian_law(target), target.k, target.d)
+    return (
+        gaussian_law(target)
+        if roomy
+        else far_tail().ConvolvedSample(gaussian_law(target), target.k, target.d)
+    )
 
 
 METHOD = Method(

@@ -10,9 +10,16 @@ from fjlt.engine.array_stages import Dense
 from fjlt.engine.executor import Stage
 from fjlt.engine.stages import Blockwise, SparseMatrix
 from fjlt.engine.streams import Stream
-from fjlt.maps.far_tail import IndependentSigns
 from fjlt.maps.laws import Law
-from fjlt.maps.method import BOTH_NORMS, BYTES_TO_DRAW_A_SPARSE_ENTRY, L2, Method, Target, gaussian_law
+from fjlt.maps.method import (
+    BOTH_NORMS,
+    BYTES_TO_DRAW_A_SPARSE_ENTRY,
+    L2,
+    Method,
+    Target,
+    far_tail,
+    gaussian_law,
+)
 
 # Below this density, storing and multiplying only the nonzero entries beats BLAS.
 _STORED_SPARSE_BELOW = 1 / 32
@@ -55,7 +62,7 @@ def _achlioptas(target: Target, stream: Stream, *, density: float) -> list[Stage
 def _law_of_signs(target: Target, *, density: float = 1) -> Law | str:
     if density < 1 / 3:
         return "a very sparse matrix loses sparse vectors"
-    return IndependentSigns(gaussian_law(target), target.k, density)
+    return far_tail().IndependentSigns(gaussian_law(target), target.k, density)
 
 
 GAUSSIAN = Method(

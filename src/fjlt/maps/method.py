@@ -1,8 +1,10 @@
 """What a construction provides."""
 
+import importlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 from fjlt.base.validation import integer
@@ -32,6 +34,11 @@ class Target:
     def gain(self) -> float:
         """Turns a map scaled for l2, whose outputs are about N(0, |x|²/k), into one scaled for `norm`."""
         return 1.0 if self.norm == "l2" else math.sqrt(math.pi / (2 * self.k))
+
+
+def far_tail() -> ModuleType:
+    """The module of that name. It is slow to import, and a map with a given k does without."""
+    return importlib.import_module("fjlt.maps.far_tail")
 
 
 def gaussian_law(target: Target, extra_variance: float = 0.0) -> Law:

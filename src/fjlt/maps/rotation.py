@@ -13,9 +13,8 @@ from fjlt.engine.executor import Stage
 from fjlt.engine.stages import Blockwise, Givens, Hadamard, Sample
 from fjlt.engine.streams import Stream
 from fjlt.maps import orthogonal
-from fjlt.maps.far_tail import TwoWindows
 from fjlt.maps.laws import Law
-from fjlt.maps.method import BOTH_NORMS, Method, Target, subspace_law
+from fjlt.maps.method import BOTH_NORMS, Method, Target, far_tail, subspace_law
 
 ROUNDS = 2  # benchmarks/calibrate.py: a third changes nothing that can be measured
 LARGEST_DENSE = 64  # up to here a uniformly random matrix costs no more
@@ -43,7 +42,7 @@ def law(target: Target) -> Law:
     d, typical = target.d, subspace_law(target, target.d)
     # In l1 the Gaussian law has room for it, and at a power of two the windows are one.
     exact = d <= LARGEST_DENSE or target.k == d or target.norm == "l1" or d == target.padded
-    return typical if exact else TwoWindows(typical, target.k, d)
+    return typical if exact else far_tail().TwoWindows(typical, target.k, d)
 
 
 METHOD = Method(
