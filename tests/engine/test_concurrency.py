@@ -114,6 +114,8 @@ def test_ctrl_c_stops_a_long_call_within_a_second(python):
             pressed = time.process_time()
             signal.raise_signal(signal.SIGINT)
 
+        # What is imported on first use comes first, so that each press meets the call itself.
+        fjlt.fwht(fjlt.project(np.ones(64), 4, method='gaussian'))
         signal.signal(signal.SIGINT, signal.default_int_handler)
         for call in sys.argv[1:]:
             for threads in (1, 2):
