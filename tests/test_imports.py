@@ -58,7 +58,33 @@ def test_every_folder_is_a_layer_and_the_top_holds_only_what_users_import():
     assert {name for name in named if "/" not in name} - {"_core"} | {"__init__", *OLD_PATHS} == LOOSE
 
 
-@pytest.mark.parametrize("name", sorted(OLD_PATHS))
+NEIGHBORS_LAYERS = [
+    "__init__",
+    "index",
+    "pairs",
+    "saving",
+    "answers",
+    "state",
+    "ivf",
+    "scan",
+    "settings",
+    "store",
+]
+NEIGHBORS_OLD_PATHS = {"exact", "filtering", "points"}
+
+
+def test_imports_point_down_within_neighbors():
+    upward = []
+    for path in (SOURCE / "neighbors").rglob("*.py"):
+        owner = path.relative_to(SOURCE / "neighbors").parts[0].removesuffix(".py")
+        if owner not in NEIGHBORS_OLD_PATHS:
+            below = NEIGHBORS_LAYERS[NEIGHBORS_LAYERS.index(owner) :]
+            inner = (name for name in imported_names(path) if name.startswith("fjlt.neighbors."))
+            upward += [f"{path.name} imports {name}" for name in inner if name.split(".")[2] not in below]
+    assert not upward
+
+
+@pytest.mark.parametrize("name", sorted(OLD_PATHS | {f"neighbors/{name}" for name in NEIGHBORS_OLD_PATHS}))
 def test_an_old_path_holds_no_logic(name):
     body = ast.parse((SOURCE / f"{name}.py").read_text(encoding="utf-8")).body
     assert [type(node) for node in body] == [ast.Expr, ast.ImportFrom, ast.Assign]

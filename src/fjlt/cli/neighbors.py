@@ -217,7 +217,7 @@ def _search(
 def _search_own_rows(
     index: Any, values: Any, n: int, threads: int | None, among: np.ndarray | None, emit: Callable[..., None]
 ) -> None:
-    from fjlt.neighbors.projected import without_self
+    from fjlt.neighbors.scan.projected import without_self
 
     present = index.ids
     with progress_bar("searching") as show:
@@ -280,7 +280,7 @@ def _open_results(
 def _is_index(name: str) -> bool:
     if not Path(name).is_file():
         return False
-    magic = fjlt.neighbors.index_file.MAGIC
+    magic = fjlt.neighbors.saving.index_file.MAGIC
     with open(name, "rb") as file:
         return bool(file.read(len(magic)) == magic)
 

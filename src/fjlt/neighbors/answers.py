@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fjlt.neighbors.hamming import HammingSearch
-from fjlt.neighbors.points import Rows
-from fjlt.neighbors.projected import exact_only
+from fjlt.neighbors.scan.hamming import HammingSearch
+from fjlt.neighbors.scan.projected import exact_only
 from fjlt.neighbors.state import Search
-from fjlt.neighbors.store import Store
+from fjlt.neighbors.store.points import Rows
+from fjlt.neighbors.store.store import Store
 
 # Fewer allowed points than this share are searched exactly: for one query, and for a batch.
 _FEW_ALLOWED, _FEW_FOR_A_BATCH = 1 / 500, 1 / 40

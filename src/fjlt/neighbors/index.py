@@ -10,19 +10,20 @@ import scipy.sparse
 
 from fjlt.base import validation
 from fjlt.base.runtime import thread_count
-from fjlt.neighbors import answers, saving
-from fjlt.neighbors.cell_search import CellSearch
-from fjlt.neighbors.ids import as_ids
-from fjlt.neighbors.index_file import VERSION, read_index, write_index
-from fjlt.neighbors.points import Rows
-from fjlt.neighbors.projected import without_self
+from fjlt.neighbors import answers
+from fjlt.neighbors.ivf.cell_search import CellSearch
+from fjlt.neighbors.pairs import own_points
+from fjlt.neighbors.saving import formats
+from fjlt.neighbors.saving.index_file import VERSION, read_index, write_index
+from fjlt.neighbors.scan.filtering import Goal
 from fjlt.neighbors.settings import Settings
-from fjlt.neighbors.state import Search, State
+from fjlt.neighbors.state import State
+from fjlt.neighbors.store.ids import as_ids
+from fjlt.neighbors.store.points import Rows
 from fjlt.planning import plan
 from fjlt.transform import Transform
 
 _READ_AS_THEY_ARE = frozenset(map(np.dtype, "fdeBbHhiq"))
-_OWN_ENTRIES, _OWN_ROWS = 1 << 23, 8192  # in one batch of `neighbors`
 
 
 class Index:
@@ -101,7 +102,7 @@ class Index:
             raise ValueError(f"X must have at least one column, not shape {rows.shape}")
         # A small index has no filter yet, and its settings must not fail only once it has grown.
         if k is not None or eps is not None:
-            settings.goal.law(plan(rows.shape[1], k or 1, method, norm))
+            Goal.of(settings).law(plan(rows.shape[1], k or 1, method, norm))
         self._start(State.built(settings, rows, None if ids is None else as_ids(ids), progress), {})
 
     def _start(self, state: State, metadata: dict[str, Any]) -> None:
@@ -186,9 +187,9 @@ class Index:
         >>> fjlt.neighbors.Index([[0], [1], [5]]).neighbors(1)[1].ravel()
         array([1, 0, 1])
         """
-        search = self._state.search
-        distances, slots = _own_neighbours(search, n, threads, progress)
-        return distances, search.store.ids.of(slots)
+        state = self._state
+        distances, slots = own_points.own_neighbours(state, n, threads, progress)
+        return distances, state.search.store.ids.of(slots)
 
     def graph(self, n: int, threads: int | None = None) -> scipy.sparse.csr_array:
         """`neighbors` as a sparse matrix of distances. Duplicate points are joined by stored zeros.
@@ -196,15 +197,7 @@ class Index:
         Rows and columns are the points' numbers, and a removed point's stay empty. For an index with ids of
         yours they are places in `ids`.
         """
-        search = self._state.search
-        (distances, slots), store = _own_neighbours(search, n, threads, None), search.store
-        present, size = store.present(), store.ids.next_number
-        if size is None:
-            rows, columns, size = np.arange(store.size), np.searchsorted(present, slots), store.size
-        else:
-            rows, columns = store.ids.of(present), store.ids.of(slots)
-        starts = np.searchsorted(rows, np.arange(size + 1)) * slots.shape[1]
-        return scipy.sparse.csr_array((distances.ravel(), columns.ravel(), starts), shape=(size, size))
+        return own_points.own_graph(self._state, n, threads)
 
     def add(self, X: Any, ids: Any = None) -> None:
         """Append rows, with their `ids` or numbered on from the last that was ever added.
@@ -234,7 +227,7 @@ class Index:
         """Write the points, codes and settings to one file, which `load` reads in every later release."""
         if not isinstance(self.metadata, dict):
             raise TypeError(f"metadata must be a dict, not a {type(self.metadata).__name__}: put it in one")
-        data, arrays = saving.saved(self._state)
+        data, arrays = formats.saved(self._state)
         write_index(path, {**data, "metadata": self.metadata}, arrays)
 
     @classmethod
@@ -252,17 +245,17 @@ class Index:
         """
         try:
             index, (version, data, arrays) = cls.__new__(cls), read_index(path, mmap, verify)
-            index._start(saving.restored(version, data, arrays), dict(data["metadata"]))
+            index._start(formats.restored(version, data, arrays), dict(data["metadata"]))
             return index
         except (ValueError, TypeError, LookupError, ArithmeticError, RecursionError) as error:
             raise ValueError(f"{path} cannot be loaded as an index: {error}") from error
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"saved": (VERSION, *saving.saved(self._state)), "metadata": self.metadata}
+        return {"saved": (VERSION, *formats.saved(self._state)), "metadata": self.metadata}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._start(
-            saving.restored(*state["saved"]) if "saved" in state else saving.from_attributes(state),
+            formats.restored(*state["saved"]) if "saved" in state else formats.from_attributes(state),
             state["metadata"],
         )
 
@@ -273,22 +266,3 @@ class Index:
 
 
 load = Index.load
-
-
-def _own_neighbours(
-    search: Search, n: int, threads: int | None, progress: Callable[[float], None] | None
-) -> tuple[np.ndarray, np.ndarray]:
-    store = search.store
-    if not store.parts:
-        raise ValueError("an index with bits keeps no rows to ask with: give them to query")
-    present, n = store.present(), min(validation.integer("n", n, least=1) + 1, store.size)
-    distances, slots = np.empty((len(present), n)), np.empty((len(present), n), np.int64)
-    step = min(_OWN_ROWS, 8 + int(_OWN_ENTRIES / (max(rows.entries_per_row for rows in store.parts) + 1)))
-    for start in range(0, len(present), step):
-        span = slice(start, start + step)
-        distances[span], slots[span] = answers.nearest(
-            search, store.subset(present[span]), n, None, thread_count(threads)
-        )
-        if progress:
-            progress(min(1.0, span.stop / len(present)))
-    return without_self(distances, slots, present)

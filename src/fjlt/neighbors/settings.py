@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from fjlt.base import validation
-from fjlt.neighbors.filtering import Goal
 from fjlt.planning import check_method, resolve_seed
 from fjlt.quantize.quantizer import checked_bits
 
@@ -58,8 +57,3 @@ class Settings:
         """Those given of the arguments that ask for a projected filter in place of cells."""
         defaults = {"k": None, "eps": None, "candidates": None, "norm": "l2", "method": "auto"}
         return [name for name, default in defaults.items() if getattr(self, name) != default]
-
-    @property
-    def goal(self) -> Goal:
-        factor = None if self.eps is None else (1 + self.eps) ** (2 if self.metric == "euclidean" else 1)
-        return Goal(self.recall, factor, self.candidates)

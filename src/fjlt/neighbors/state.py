@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fjlt.neighbors.cell_search import CellSearch, Progress, built_cells
-from fjlt.neighbors.hamming import HammingSearch
-from fjlt.neighbors.points import Rows
-from fjlt.neighbors.projected import ProjectedSearch, exact_only
+from fjlt.neighbors.ivf.cell_search import CellSearch, Progress, built_cells
+from fjlt.neighbors.scan.hamming import HammingSearch
+from fjlt.neighbors.scan.projected import ProjectedSearch, exact_only
+from fjlt.neighbors.scan.tuning import FEWEST_POINTS, exact_cost, tuned_search
 from fjlt.neighbors.settings import Settings
-from fjlt.neighbors.store import Store, require_measurable
-from fjlt.neighbors.tuning import FEWEST_POINTS, exact_cost, tuned_search
+from fjlt.neighbors.store.points import Rows
+from fjlt.neighbors.store.store import Store, require_measurable
 
 Search = CellSearch | ProjectedSearch | HammingSearch
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fjlt.base.runtime import core, thread_count
-from fjlt.neighbors.points import SMALLEST, Rows, squared_lengths
+from fjlt.neighbors.store.points import SMALLEST, Rows, squared_lengths
 from fjlt.quantize.levels import native_rotation
 
 _RUN = 32  # as the core stores a centre

@@ -21,11 +21,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fjlt.base.runtime import core
-from fjlt.neighbors.partition import Partition
-from fjlt.neighbors.segments import Segment, encoded, merged
+from fjlt.neighbors.ivf.partition import Partition
+from fjlt.neighbors.ivf.segments import Segment, encoded, merged
+from fjlt.neighbors.ivf.space import Space
 from fjlt.neighbors.settings import METRICS, Settings
-from fjlt.neighbors.space import Space
-from fjlt.neighbors.store import Store
+from fjlt.neighbors.store.store import Store
 from fjlt.quantize.levels import lengths_of, native_levels
 
 # The rule is measured for these numbers of neighbours. Fewer than FEW are taken from among that many.

@@ -3,9 +3,9 @@
 import numpy as np
 
 from fjlt.base.runtime import core
-from fjlt.neighbors.blocks import blocked
-from fjlt.neighbors.points import Rows
-from fjlt.neighbors.store import Store
+from fjlt.neighbors.scan.blocks import blocked
+from fjlt.neighbors.store.points import Rows
+from fjlt.neighbors.store.store import Store
 
 
 class HammingSearch:

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from fjlt.base.runtime import core
-from fjlt.neighbors import Index, saving
-from fjlt.neighbors.partition import Partition, leading_directions
+from fjlt.neighbors import Index
+from fjlt.neighbors.ivf.partition import Partition, leading_directions
+from fjlt.neighbors.saving import formats
 from fjlt.quantize.levels import native_levels, native_rotation
 
 
@@ -62,7 +63,7 @@ def test_absurd_saved_arrays_work_or_are_refused(rng, settings):
     X = np.repeat(rng.integers(0, 256, (1000, 3), np.uint8), 4, axis=0)
     index = Index(X, ids=np.arange(4000)[::-1], **settings)
     index.remove([1, 2])
-    (data, arrays), refused = saving.saved(index._state), 0
+    (data, arrays), refused = formats.saved(index._state), 0
     assert ("cells" in data) != ("blocks" in data)
     for at, array in enumerate(arrays):
         ones, noise = np.full(array.nbytes, 255, np.uint8), rng.integers(0, 256, array.nbytes, np.uint8)

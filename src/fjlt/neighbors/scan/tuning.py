@@ -10,12 +10,12 @@ import numpy as np
 from fjlt.base.runtime import thread_count
 from fjlt.dimensions import largest_k
 from fjlt.engine.streams import Stream
-from fjlt.neighbors.exact import exact_search
-from fjlt.neighbors.filtering import SHARE_OF_MISSES, Filter, Goal, Grid, first_candidates, grouped
-from fjlt.neighbors.points import Frame, Rows, as_kind
-from fjlt.neighbors.projected import ProjectedSearch, exact_only, without_self
+from fjlt.neighbors.scan.exact import exact_search
+from fjlt.neighbors.scan.filtering import SHARE_OF_MISSES, Filter, Goal, Grid, first_candidates, grouped
+from fjlt.neighbors.scan.projected import ProjectedSearch, exact_only, without_self
 from fjlt.neighbors.settings import Settings
-from fjlt.neighbors.store import Store
+from fjlt.neighbors.store.points import Frame, Rows, as_kind
+from fjlt.neighbors.store.store import Store
 from fjlt.planning import plan
 from fjlt.transform import Transform
 
@@ -37,7 +37,7 @@ class Sample:
 
 
 def tuned_search(store: Store, settings: Settings) -> ProjectedSearch:
-    live, rows, goal = store.visible(), max(store.parts, key=len), settings.goal
+    live, rows, goal = store.visible(), max(store.parts, key=len), Goal.of(settings)
     if (size := len(live)) == 0:
         return exact_only(store)
     count = min(size, POINTS, max(64, int(_SAMPLE_ENTRIES / (rows.entries_per_row + 1))))

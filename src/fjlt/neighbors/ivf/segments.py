@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fjlt.base.runtime import core, thread_count
-from fjlt.neighbors.blocks import blocked, padded, unblocked
-from fjlt.neighbors.partition import Partition
+from fjlt.neighbors.ivf.partition import Partition
+from fjlt.neighbors.scan.blocks import blocked, padded, unblocked
 from fjlt.quantize import levels
 
 

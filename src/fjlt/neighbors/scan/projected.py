@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from fjlt.neighbors import exact, filtering
-from fjlt.neighbors.points import Frame, Rows, as_kind
-from fjlt.neighbors.store import Store
+from fjlt.neighbors.scan import exact, filtering
+from fjlt.neighbors.store.points import Frame, Rows, as_kind
+from fjlt.neighbors.store.store import Store
 from fjlt.transform import Transform
 
 _QUERY_ENTRIES = 1 << 23  # in one batch, which is held a few times over in float64

@@ -7,9 +7,9 @@ import numpy as np
 
 from fjlt.base.runtime import thread_count
 from fjlt.engine.streams import Stream
-from fjlt.neighbors.cells import FEW, MANY, Cells, Rule, allowed_misses
-from fjlt.neighbors.points import lengths_of
-from fjlt.neighbors.store import Store
+from fjlt.neighbors.ivf.cells import FEW, MANY, Cells, Rule, allowed_misses
+from fjlt.neighbors.store.points import lengths_of
+from fjlt.neighbors.store.store import Store
 
 OWN_QUERIES = 320
 _OTHER_QUERIES = 96

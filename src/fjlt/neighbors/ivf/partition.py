@@ -14,7 +14,7 @@ import scipy.sparse
 
 from fjlt.base.runtime import core, thread_count
 from fjlt.engine.streams import Stream
-from fjlt.neighbors.points import squared_lengths
+from fjlt.neighbors.store.points import squared_lengths
 
 _PANEL = 64  # as the core stores a matrix; also the dimension of the projection
 _ROUNDS = 7

@@ -9,14 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from fjlt.engine.streams import Stream
-from fjlt.neighbors.calibration import OWN_QUERIES, calibrated
-from fjlt.neighbors.cells import FEW, Cells
-from fjlt.neighbors.partition import Partition, leading_directions, trained
-from fjlt.neighbors.points import Rows, as_kind
-from fjlt.neighbors.projected import ProjectedSearch, exact_only
+from fjlt.neighbors.ivf.calibration import OWN_QUERIES, calibrated
+from fjlt.neighbors.ivf.cells import FEW, Cells
+from fjlt.neighbors.ivf.partition import Partition, leading_directions, trained
+from fjlt.neighbors.ivf.space import Space
+from fjlt.neighbors.scan.projected import ProjectedSearch, exact_only
 from fjlt.neighbors.settings import Settings
-from fjlt.neighbors.space import Space
-from fjlt.neighbors.store import Store, require_measurable
+from fjlt.neighbors.store.points import Rows, as_kind
+from fjlt.neighbors.store.store import Store, require_measurable
 from fjlt.planning import rotation
 from fjlt.transform import Transform
 

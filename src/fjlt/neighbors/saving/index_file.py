@@ -3,7 +3,7 @@
     fjlt-index 2\\n | header's length | header | each array, at a multiple of 64 bytes | CRC-32 of all before
 
 The length and the checksum are little-endian, of 8 and 4 bytes. The header lists each array's type and shape.
-Formats 1 and 2 differ only in what the header says of the arrays: see `saving`.
+Formats 1 and 2 differ only in what the header says of the arrays: see `formats`.
 """
 
 import json

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fjlt.neighbors.ids import Ids, require_distinct
-from fjlt.neighbors.points import SMALLEST, Rows, as_kind
+from fjlt.neighbors.store.ids import Ids, require_distinct
+from fjlt.neighbors.store.points import SMALLEST, Rows, as_kind
 
 MOST_SLOTS = (1 << 32) - 1
 

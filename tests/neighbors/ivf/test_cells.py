@@ -12,7 +12,7 @@ import pytest
 from nearest import checked_recall, manifold
 
 from fjlt.neighbors import Index, load
-from fjlt.neighbors.cell_search import CellSearch
+from fjlt.neighbors.ivf.cell_search import CellSearch
 
 METRICS = pytest.mark.parametrize("metric", ["euclidean", "cosine", "inner"])
 
@@ -166,7 +166,7 @@ def test_a_memory_map_is_neither_copied_nor_encoded_again(rng, tmp_path, monkeyp
     assert held < len(X) * (256 / 4 + 64) and peak < X.nbytes / 2
     assert index._state.search.store.parts[0].data.flags.c_contiguous
     index.save(tmp_path / "index")
-    monkeypatch.setattr("fjlt.neighbors.space.Space.place", None)
+    monkeypatch.setattr("fjlt.neighbors.ivf.space.Space.place", None)
     tracemalloc.start()
     loaded = load(tmp_path / "index", mmap=True, verify=False)
     assert tracemalloc.get_traced_memory()[1] < 1 << 20

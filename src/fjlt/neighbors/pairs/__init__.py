@@ -1,0 +1,1 @@
+"""All points at once: the neighbour graph, close pairs and duplicates."""

@@ -1,0 +1,1 @@
+"""The file of an index, and the formats and pickles of earlier releases."""

@@ -1,0 +1,1 @@
+"""Searches that meet every point: exact, in a projected space, and by Hamming distance."""

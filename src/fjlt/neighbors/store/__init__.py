@@ -1,0 +1,1 @@
+"""What an index holds, whatever its search: rows, ids and filters."""
