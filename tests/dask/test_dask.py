@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 
 import fjlt
+from fjlt.engine.request import Request
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
@@ -75,6 +76,25 @@ def test_every_method_in_any_chunks(method):
 )
 def test_every_call(function):
     assert_lazy_and_equal(function(da.from_array(X, (6, 700))), function(X))
+
+
+def test_run_takes_a_request_or_its_fields():
+    run, x = fjlt.dask.run, da.from_array(X.T, (1500, -1))
+    for lazy in (
+        run(T, x, 0, check_finite=True),
+        run(T, x, 0, None, 1),
+        run(transform=T, x=x.T).T,
+        run(T, x, Request(0, check_finite=True)),
+        run(T, x, request=Request(0)),
+    ):
+        assert_lazy_and_equal(lazy, T.apply(X).T)
+    assert_lazy_and_equal(run(T, x[5:], axis=0, first=5), T.apply_piece(X[:, 5:], 5).T)
+    assert_lazy_and_equal(run(T, x[:24].T, transposed=True), T.adjoint(X[:, :24]))
+    assert np.isnan(run(T, x * np.nan, 0).compute()).all()
+    with pytest.raises(ValueError, match="holds NaN"):
+        run(T, x * np.nan, 0, check_finite=True).compute()
+    with pytest.raises(TypeError, match="not both"):
+        run(T, x, Request(0), check_finite=True)
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "int32", "float16", "float32", "complex64"])

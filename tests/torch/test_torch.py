@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import fjlt
+from fjlt.engine.request import Request
 
 torch = pytest.importorskip("torch")
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* tensor support", "ignore:.*torch.jit.script")
@@ -82,6 +83,24 @@ def test_neither_side_copies_the_input(dtype):
     tracemalloc.stop()
     assert y.nbytes <= by_numpy < x.nbytes / 2
     assert max((event.cpu_memory_usage for event in profile.events()), default=0) < y.nbytes
+
+
+def test_run_takes_a_request_or_its_fields():
+    run, x = fjlt.torch.run, normal(300, 2)
+    for y in (
+        run(T, x, 0, check_finite=True),
+        run(T, x, 0, torch.empty(20, 2).double(), 1),
+        run(T, x.T).T,
+        run(T, x, Request(0)),
+        run(T, x, Request(0), False),
+        run(T, x, request=Request(0), native=False),
+        fjlt.torch.run_on_device(T, x, Request(0)),
+    ):
+        torch.testing.assert_close(y, T @ x)
+    torch.testing.assert_close(run(T, x[5:], 0, first=5), T.apply_piece(x[5:], 5, 0))
+    torch.testing.assert_close(run(T, x[:20], 0, transposed=True), T.T @ x[:20])
+    with pytest.raises(TypeError, match="not both"):
+        run(T, x, 0, request=Request(0))
 
 
 def test_views():

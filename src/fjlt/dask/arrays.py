@@ -13,6 +13,7 @@ import numpy as np
 from fjlt.base import validation
 from fjlt.engine.array_stages import Dense
 from fjlt.engine.request import Request
+from fjlt.engine.run_arguments import request_from
 from fjlt.engine.stages import Blockwise
 from fjlt.planning import restore
 from fjlt.transform import Transform
@@ -41,8 +42,20 @@ def rebuilt(description: str) -> Transform:
         return _drawn(description)
 
 
-def run(transform: Transform, x: da.Array, request: Request) -> da.Array:
-    """`Transform.serve` of a Dask array."""
+def run(
+    transform: Transform,
+    x: da.Array,
+    axis: int | Request = -1,
+    out: Any = None,
+    threads: int | None = None,
+    *,
+    check_finite: bool = False,
+    transposed: bool = False,
+    first: int | None = None,
+    request: Request | None = None,
+) -> da.Array:
+    """`Transform.serve` of a Dask array. Give the fields of a `Request`, or one in place of them all."""
+    request = request_from(request, axis, out, threads, check_finite, transposed, first)
     axis, dtype, threads = _checked(x, request.axis, request.out, request.threads)
     inputs, outputs = request.lengths(transform.shape)
     if not math.isnan(x.shape[axis]):

@@ -8,13 +8,29 @@ import torch
 
 from fjlt.base import validation
 from fjlt.engine.request import Request
+from fjlt.engine.run_arguments import request_from
 from fjlt.torch import kernels, operators
 from fjlt.transform import Transform
 from fjlt.walsh import checked_walsh_axis
 
 
-def run(transform: Transform, x: torch.Tensor, request: Request, native: bool = True) -> torch.Tensor:
-    """`Transform.serve` of a tensor."""
+def run(
+    transform: Transform,
+    x: torch.Tensor,
+    axis: int | Request = -1,
+    out: Any = None,
+    threads: int | None = None,
+    *,
+    check_finite: bool = False,
+    transposed: bool = False,
+    first: int | None = None,
+    request: Request | None = None,
+    native: bool = True,
+) -> torch.Tensor:
+    """`Transform.serve` of a tensor. Give the fields of a `Request`, or one in place of them all."""
+    if isinstance(axis, Request) and isinstance(out, bool):  # run(transform, x, request, native)
+        native, out = out, None
+    request = request_from(request, axis, out, threads, check_finite, transposed, first)
     _check_tensor(x)
     if x.layout != torch.strided and (x.is_mkldnn or x.dense_dim() or x.ndim > 2):
         raise ValueError(
