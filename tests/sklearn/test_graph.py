@@ -20,3 +20,13 @@ def test_bits_and_the_other_metrics(rng):
     np.testing.assert_array_equal(graph.indices, (X @ X.T).argmax(1))
     graph = NeighborsTransformer(metric="hamming", n_neighbors=59).fit_transform(np.packbits(X > 0, axis=1))
     np.testing.assert_array_equal(graph.toarray(), ((X > 0)[:, None] != (X > 0)).sum(-1))
+
+
+@pytest.mark.parametrize("mode", ["distance", "connectivity"])
+def test_squared_euclidean_distances_are_scikit_learns(rng, mode):
+    X, Q = rng.normal(size=(60, 5)), rng.normal(size=(7, 5))
+    ours, theirs = (
+        kind(metric="sqeuclidean", mode=mode) for kind in (NeighborsTransformer, KNeighborsTransformer)
+    )
+    np.testing.assert_allclose(ours.fit_transform(X).toarray(), theirs.fit_transform(X).toarray(), atol=1e-12)
+    np.testing.assert_allclose(ours.transform(Q).toarray(), theirs.transform(Q).toarray(), atol=1e-12)

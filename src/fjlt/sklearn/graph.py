@@ -29,7 +29,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         Mode "distance" gives one more, as a fitted point is its own nearest neighbour.
     metric : {"euclidean", "cosine", "inner", "hamming"}
         As in `fjlt.neighbors.Index`, so "hamming" takes packed bits. "l2", and "minkowski" with ``p=2``, are
-        "euclidean".
+        "euclidean", and "sqeuclidean" is its square.
     recall, bits, eps, norm, candidates, method
         As in `fjlt.neighbors.Index`.
     n_components : int, optional
@@ -134,6 +134,8 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             )
         distances, indices = self.index_.query(X, edges, self._threads())
         weights = distances.ravel().astype(np.float64) if self.mode == "distance" else np.ones(indices.size)
+        if self.metric == "sqeuclidean":
+            weights *= weights
         shape = (X.shape[0], self.n_samples_fit_)
         # The matrix class picks 32-bit indices where they fit, which scikit-learn's graph code expects.
         graph = scipy.sparse.csr_matrix((weights, indices.ravel(), edges * np.arange(shape[0] + 1)), shape)
@@ -148,7 +150,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             raise ValueError(
                 f"metric 'minkowski' needs p=2, not p={parameters['p']}: use KNeighborsTransformer"
             )
-        return "euclidean" if self.metric in ("minkowski", "l2") else self.metric
+        return "euclidean" if self.metric in ("minkowski", "l2", "sqeuclidean") else self.metric
 
     def _threads(self) -> int | None:
         if self.n_jobs is None:
