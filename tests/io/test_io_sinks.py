@@ -51,8 +51,7 @@ def test_ids_and_text_are_carried_or_their_loss_is_noted(output, tmp_path):
     if output.suffix in (".npy", ".fvecs", ".zarr"):
         assert "'id', 'row_id'" in sink.notes[0]
     else:
-        guarded = ["'=1+1", *IDS[1:4], "'@é"]
-        assert rows.ids == (IDS if output.suffix in (".h5", ".h5ad", ".parquet") else guarded)
+        assert rows.ids == IDS
         assert rows.text == {"row_id": ["-1"] * 5}
 
 
@@ -139,3 +138,16 @@ def test_what_a_format_cannot_hold_is_refused(tmp_path):
 def test_no_rows(tmp_path):
     save(tmp_path / "a.npy", np.empty((0, 3), "c8"))
     assert np.load(tmp_path / "a.npy").shape == (0, 3)
+
+
+@pytest.mark.parametrize("name", ["y.csv", "y.tsv"])
+def test_text_that_looks_like_a_formula_is_guarded_and_comes_back(tmp_path, name):
+    texts = ["-a", "+b", "=c", "@d", "'=e", "''-f", "'-5", "-5", "'g", "-"]
+    layout = {"id_name": "id", "text_names": ["note"], "column_names": ["=x"]}
+    with open_sink(tmp_path / name, width=1, dtype=float, **layout) as sink:
+        sink.write(np.full((10, 1), 0.5), texts, {"note": texts})
+    cells = (tmp_path / name).read_text().replace(",", " ").split()
+    assert {cell for cell in cells if cell[0] in "-+=@"} == {"-5"}
+    source = open_source(tmp_path / name)
+    rows = source.read_all()
+    assert (rows.ids, rows.text, source.column_names) == (texts, {"note": texts}, ["=x"])

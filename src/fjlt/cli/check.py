@@ -5,8 +5,9 @@ import json
 import click
 
 from fjlt.cli import flags
+from fjlt.cli.beside import SameRows
 from fjlt.cli.exits import TargetMissed
-from fjlt.cli.inputs import open_input, read_whole, require_same_rows, require_width
+from fjlt.cli.inputs import open_input, read_whole, require_width
 from fjlt.cli.outputs import writing
 from fjlt.cli.sample import Sample
 from fjlt.diagnostics.distortion import distortion
@@ -39,20 +40,22 @@ def check(
 ) -> None:
     """Measure how well OUT keeps the distances in IN.
 
-    The flags on reading apply to IN: give the same ones as to `fjlt project`.
+    Give the same flags on reading as to `fjlt project`. Those that name a column or a sheet reach OUT too.
     """
     transform = None if map_name is None else load(map_name)
     k, d = (None, None) if transform is None else transform.shape
-    source, result = open_input(name, read, d), open_input(projected, ReadOptions(), k)
+    source = open_input(name, read, d)
+    beside = SameRows(projected, read, source, projected=True, width=k)
     if transform is not None:
         flags.refuse_given(["norm"] * (norm != transform.norm), f"the map in --map is for {transform.norm}")
         require_width(source, transform.shape[1], f"the map in {map_name} takes")
-        require_width(result, transform.shape[0], f"the map in {map_name} gives")
         norm = transform.norm
 
-    with writing([source, result, *filter(None, [map_name])], files=[report]) as outputs:
-        points, images = read_whole(source), read_whole(result)
-        require_same_rows(source, points, result, images)
+    with writing([source, beside.source, *filter(None, [map_name])], files=[report]) as outputs:
+        points = read_whole(source)
+        images, result = beside.read(len(points), points.ids), beside.source
+        if k is not None:
+            require_width(result, k, f"the map in {map_name} gives")
         measured = distortion(points.values, images.values, norm, exact=exact)
         if report is not None:
             sample = Sample(source, result.width)

@@ -1,20 +1,30 @@
 """Opening the commands' inputs, and saying how they were read."""
 
-import unicodedata
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 from fjlt.base.validation import NotFiniteError, require_finite
 from fjlt.cli.console import counted, progress_bar, say
 from fjlt.io import Batch, ReadOptions, Source, open_source
+from fjlt.io.opening import spooled
+from fjlt.io.source import reading
+from fjlt.io.table.cells import unguarded
+from fjlt.io.text import blocks
 
 
 def open_input(name: str, read: ReadOptions, width: int | None = None) -> Source:
     """Open a file. `width` is how wide it has to be, which a file that does not state its own is told."""
-    if width is not None and read.width is None and not read.transpose:
-        read = replace(read, width=width)
-    source = open_source(name, read)
+    return describe(name, open_source(name, with_width(read, width)))
+
+
+def with_width(read: ReadOptions, width: int | None) -> ReadOptions:
+    return replace(read, width=width) if read.width is None and not read.transpose else read
+
+
+def describe(name: str, source: Source) -> Source:
+    """Say how a file is read."""
     rows = "rows" if source.rows is None else counted(source.rows, "row")
     say(f"{name}: {source.format}, {'sparse, ' * source.sparse}{rows} of {source.width:,} {source.dtype}")
     for note in source.notes:
@@ -37,8 +47,11 @@ def count_rows(source: Source) -> int:
 
 def require_width(source: Source, width: int, taker: str) -> None:
     if source.width != width:
-        remedy = "give --transpose" if source.rows == width else "check the file, --drop and --id-column"
-        raise ValueError(f"{_name(source)} has {source.width} columns of data, and {taker} {width}: {remedy}")
+        turn = f"{'leave out' if source.transposed else 'give'} --transpose"
+        remedy = turn if source.rows == width else "check the file, --drop and --id-column"
+        raise ValueError(
+            f"{name_of(source)} has {source.width} columns of data, and {taker} {width}: {remedy}"
+        )
 
 
 def read_whole(source: Source) -> Batch:
@@ -75,27 +88,14 @@ def naming_rows(source: Source, start: int) -> Iterator[None]:
         raise NotFiniteError(name, (start + row, column)) from None
 
 
-def require_same_rows(first: Source, rows: Batch, second: Source, other: Batch) -> None:
-    """Refuse two files that do not go together row for row."""
-    names = _name(first), _name(second)
-    if len(rows) != len(other):
-        remedy = "give --transpose" if first.width == len(other) else "they must go together row for row"
-        raise ValueError(f"{names[0]} has {len(rows)} rows and {names[1]} has {len(other)}: {remedy}")
-    ids, other_ids = _comparable(rows.ids), _comparable(other.ids)
-    # Under different names, ids are of one kind only if they are the same ones.
-    if ids and other_ids and (first.id_name == second.id_name or set(ids) == set(other_ids)):
-        for row, (one, another) in enumerate(zip(ids, other_ids, strict=True)):
-            if one != another:
-                raise ValueError(
-                    f"row {row} (counted from 0) is {one!r} in {names[0]} and {another!r} in {names[1]}: "
-                    "put the rows in the same order"
-                )
+def read_id_list(name: str, encoding: str | None = None) -> list[str]:
+    """The ids in a file or a pipe, one on each line, in order and each once."""
+    spool = spooled(name)
+    with reading(Path(name)):
+        parts = blocks(Path(name) if spool is None else spool.path, encoding, [])
+        lines = [line.strip() for block in parts for line in block.lines()]
+    return [unguarded(line) for line in dict.fromkeys(lines) if line]
 
 
-def _comparable(ids: list[str] | None) -> list[str]:
-    """Without the ' by which a table marks text that looks like a formula; blanks and accents made alike."""
-    return [unicodedata.normalize("NFC", " ".join(name.split()).strip("' ")) for name in ids or ()]
-
-
-def _name(source: Source) -> str:
+def name_of(source: Source) -> str:
     return f"{source.paths[0]}:{source.dataset}" if source.dataset else str(source.paths[0])

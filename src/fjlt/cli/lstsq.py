@@ -8,13 +8,13 @@ import numpy as np
 import fjlt
 from fjlt.base.validation import is_sparse
 from fjlt.cli import flags
+from fjlt.cli.beside import SameRows
+from fjlt.cli.columns import find_target, target_numbers
 from fjlt.cli.console import say
 from fjlt.cli.exits import TargetMissed
-from fjlt.cli.inputs import open_input, read_whole, require_same_rows
+from fjlt.cli.inputs import open_input, read_whole
 from fjlt.cli.outputs import writing
 from fjlt.io import STANDARD_OUTPUT, Batch, ReadOptions, Source
-from fjlt.io.table.cells import number
-from fjlt.io.table.columns import find
 
 
 @click.command()
@@ -54,16 +54,16 @@ def lstsq(
 ) -> None:
     """Find the x that makes |A x - B| least.
 
-    The flags on reading apply to A, and --header, --decimal and --encoding also to B.
+    The flags on reading apply to both files, but B may lack the columns that they name.
     """
     flags.exactly_one({"B": right_name, "--target": target})
     source = open_input(name, read)
-    spelling = ReadOptions(header=read.header, decimal=read.decimal, encoding=read.encoding)
-    right = [] if right_name is None else [open_input(right_name, spelling)]
-    with writing([source, *right], [output]) as outputs:
+    right = [] if right_name is None else [SameRows(right_name, read, source)]
+    with writing([source, *(file.source for file in right)], [output]) as outputs:
         rows = read_whole(source)
         if target is None:
-            A, names, b = rows.values, source.column_names, _read_right_side(source, rows, right[0])
+            b = _dense(right[0].read(len(rows), rows.ids).values)
+            A, names, b = rows.values, source.named_columns(), b[:, 0] if b.shape[1] == 1 else b
         else:
             A, names, b = _split_target(source, rows, target, read.decimal)
         if intercept:
@@ -72,7 +72,10 @@ def lstsq(
         x, single = result.x.reshape(A.shape[1], -1), b.ndim == 1
         layout: dict[str, Any] = {"vector": single}
         if names:
-            layout |= {"id_name": "column", "column_names": ["x"] if single else right[0].column_names}
+            layout |= {
+                "id_name": "column",
+                "column_names": ["x"] if single else right[0].source.named_columns(),
+            }
         outputs.sink(output, x.shape[1], x.dtype, **layout).write(x, names)
     residual, backward = _figures(result.residual_norm, 10), _figures(result.backward_error, 2)
     say(
@@ -100,32 +103,15 @@ def _dense(values: Any) -> np.ndarray:
     return values.toarray() if is_sparse(values) else values
 
 
-def _read_right_side(source: Source, rows: Batch, right: Source) -> np.ndarray:
-    other = read_whole(right)
-    if len(other) == 1 and (right.vector or right.width == len(rows)):
-        other = Batch(other.values.T)
-    require_same_rows(source, rows, right, other)
-    b = _dense(other.values)
-    return b[:, 0] if b.shape[1] == 1 else b
-
-
 def _split_target(
     source: Source, rows: Batch, target: str, decimal: str | None
 ) -> tuple[Any, list[str] | None, np.ndarray]:
     """A, the names of its columns, and b."""
-    names = source.column_names
-    # Labels that were carried into a Parquet file come back as its ids.
-    if cells := rows.ids if target == source.id_name else rows.text.get(target):
-        values = [number(cell, decimal) for cell in cells]
-        if None in values:
-            row = values.index(None)
-            raise ValueError(f"--target: {cells[row]!r} in row {row} (counted from 0) is not a number")
-        return rows.values, names, np.array(values)
-    column = find(target, names or [""] * source.width, "--target", "data column")
-    if source.width == 1:
-        raise ValueError(f"--target takes the only column of {source.paths[0]}, and leaves none for A")
+    names, column = source.named_columns(), find_target(source, target)
+    if isinstance(column, str):
+        cells = rows.text.get(column, rows.ids or [])
+        return rows.values, names, target_numbers(source, cells, decimal)
     others = np.delete(np.arange(source.width), column)
-    say(f"target: data column {column + 1}{f' ({names[column]!r})' if names else ''}")
     return (
         rows.values[:, others],
         names and [names[i] for i in others],

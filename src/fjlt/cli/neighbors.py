@@ -12,12 +12,13 @@ import numpy as np
 import fjlt
 from fjlt.base.validation import require_finite
 from fjlt.cli import flags
+from fjlt.cli.beside import open_with_same_columns
+from fjlt.cli.columns import as_points
 from fjlt.cli.console import counted, progress_bar, say
-from fjlt.cli.inputs import naming_rows, open_input, read_whole, require_width, streamed
+from fjlt.cli.inputs import naming_rows, open_input, read_id_list, read_whole, streamed
 from fjlt.cli.outputs import Outputs, writing
 from fjlt.io import STANDARD_OUTPUT, ReadOptions, Source, output_format
 from fjlt.io.sink import Input
-from fjlt.io.text import blocks
 
 _DEFAULT_COUNT = 10
 _QUERIES_PER_BATCH = 4096
@@ -115,16 +116,18 @@ def neighbors(
         width = index.shape[1]
     else:
         base = open_input(name, replace(read, same_columns=bool(queries_name or save_index or more_name)))
-        names, width = _Names(columns=base.column_names), base.width
-        read = replace(read, optional_columns=True)
-    queries, more = (_open_beside(other, read, name, width, names) for other in (queries_name, more_name))
+        names, width = _Names(columns=base.named_columns()), base.width
+    queries, more = (
+        None if other is None else open_with_same_columns(other, read, name, width, names.columns)
+        for other in (queries_name, more_name)
+    )
 
     inputs: list[Input] = [base or name, *filter(None, [queries, more, remove, allowed])]
     with writing(inputs, [output, distances], [save_index]) as outputs:
         rows = None if base is None else read_whole(base)
         if rows is not None:
             with progress_bar("indexing") as show:
-                values = _as_points(rows.values, settings["metric"])
+                values = as_points(rows.values, settings["metric"])
                 index = fjlt.neighbors.Index(
                     values, **settings, progress=lambda share: show(share, int(share * len(rows)))
                 )
@@ -163,36 +166,18 @@ def neighbors(
             )
 
 
-def _open_beside(other: str | None, read: ReadOptions, name: str, width: int, names: _Names) -> Source | None:
-    if other is None:
-        return None
-    source = open_input(other, read, width)
-    require_width(source, width, f"{name} has")
-    _require_same_order(source, names.columns)
-    return source
-
-
-def _as_points(values: Any, metric: str) -> Any:
-    """Bytes that a table or a wider type holds, as uint8."""
-    if metric != "hamming" or not isinstance(values, np.ndarray) or values.dtype == np.uint8:
-        return values
-    if values.dtype.kind == "c" or not (values.clip(0, 255).astype(np.uint8) == values).all():
-        raise ValueError("--metric hamming takes bytes of packed bits: whole numbers from 0 to 255")
-    return values.astype(np.uint8)
-
-
 def _add(index: Any, more: Source, names: _Names) -> None:
     rows = read_whole(more)
     if (rows.ids is None) != (names.ids is None):
         lacking = "the index" if names.ids is None else more.paths[0]
         raise ValueError(f"--add: {lacking} has no ids and the other has: see --id-column")
-    index.add(_as_points(rows.values, index.metric))
+    index.add(as_points(rows.values, index.metric))
     names.ids = None if names.ids is None else names.ids + (rows.ids or [])
 
 
 def _listed_points(path: str, names: _Names, index: Any, must_be_present: bool) -> np.ndarray:
     """The points that a file names by their ids, or by their numbers if they have none."""
-    listed = {line.strip() for block in blocks(Path(path), None, []) for line in block.lines()} - {""}
+    listed = set(read_id_list(path))
     present = index.ids
     known = [name.strip() for name in names.of(present)]
     if unknown := sorted(listed.difference(known)):
@@ -210,7 +195,7 @@ def _search(
         for start, batch in batches:
             with naming_rows(queries, start):
                 require_finite(batch.values)
-            found = index.query(_as_points(batch.values, index.metric), n, threads, allowed=among)
+            found = index.query(as_points(batch.values, index.metric), n, threads, allowed=among)
             emit(batch.ids or _numbers(start, len(batch)), *found)
 
 
@@ -230,22 +215,6 @@ def _search_own_rows(
 
 def _numbers(start: int, count: int) -> list[str]:
     return [str(row) for row in range(start, start + count)]
-
-
-def _require_same_order(queries: Source, columns: list[str] | None) -> None:
-    theirs = queries.column_names
-    if not columns or not theirs:
-        return
-    base, given = ([name.casefold() for name in names] for names in (columns, theirs))
-    if given == base:
-        return
-    if sorted(given) == sorted(base):
-        raise ValueError(f"{queries.paths[0]} has the base's columns in another order: put them in the same")
-    at = next(i for i, name in enumerate(given) if name != base[i])
-    say(
-        f"warning: columns are matched by position, and data column {at + 1} is {columns[at]!r} in the base "
-        f"but {theirs[at]!r} in {queries.paths[0]}"
-    )
 
 
 def _warn_of_repeats(ids: list[str] | None) -> None:

@@ -64,9 +64,9 @@ def svd(
             for sink, scale in sinks:
                 sink.write(rows.values * scale, rows.ids, rows.text)
         if right is not None:
-            outputs.sink(right, source.width, Vt.dtype, column_names=source.column_names).write(Vt)
+            outputs.sink(right, source.width, Vt.dtype, column_names=source.named_columns()).write(Vt)
         if mean is not None and result.mean is not None:
-            layout = {"column_names": source.column_names, "vector": True}
+            layout = {"column_names": source.named_columns(), "vector": True}
             outputs.sink(mean, source.width, result.mean.dtype, **layout).write(result.mean.reshape(1, -1))
         if values is not None:
             outputs.sink(values, 1, s.dtype, vector=True).write(s[:, None])

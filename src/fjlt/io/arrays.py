@@ -124,8 +124,9 @@ def transposed(source: Source) -> Source:
     """Load a source that can only be read by rows, and turn it: its column names become the ids."""
     whole = source.gather()
     turned = memory_source(whole.values, transpose=True)
-    attach(turned, "id", source.column_names, {})
-    turned.column_names = whole.ids
+    ids = source.named_columns()
+    attach(turned, "id", ids, {})
+    turned.column_names, turned.header = whole.ids, source.header
     names = ", named by the header" if source.column_names else ""
     turned.notes = [*source.notes, f"transposed: the {turned.rows} data columns are the points{names}"]
     if source.text_names:

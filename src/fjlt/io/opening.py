@@ -5,9 +5,10 @@ import os
 import re
 import sys
 import zipfile
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import IO
 
 from fjlt.io import listing, text
 from fjlt.io.arrays import transposed
@@ -66,13 +67,30 @@ def open_source(name: str | os.PathLike[str], options: ReadOptions | None = None
     >>> source.rows, source.width, source.dtype.name
     (5, 3, 'float32')
     """
-    options = options or ReadOptions()
+    return source_opener(name)(options or ReadOptions())
+
+
+def source_opener(name: str | os.PathLike[str]) -> Callable[[ReadOptions], Source]:
+    """A function that opens `name` any number of times, even if it is a pipe."""
     path, dataset = split_dataset(name)
-    if os.fspath(name).partition(":")[0] == STANDARD_INPUT and str(path) == STANDARD_INPUT:
-        return _from_stream(sys.stdin.buffer, Path("standard input"), STANDARD_INPUT, dataset, options)
-    if path.exists() and not (path.is_file() or path.is_dir()):
-        with path.open("rb") as pipe:
-            return _from_stream(pipe, path, path.name, dataset, options)
+    piped = os.fspath(name).partition(":")[0] == str(path) == STANDARD_INPUT  # and not ./-
+    spool = spooled(STANDARD_INPUT if piped else path)
+    return partial(_open_path, path, dataset) if spool is None else partial(_open_spool, spool, dataset)
+
+
+def spooled(name: str | Path) -> Spool | None:
+    """A copy of standard input or of a pipe, which can be read again, and mapped. None for a file."""
+    path = Path(name)
+    if name == STANDARD_INPUT:
+        with reading(shown := Path("standard input")):
+            return Spool(sys.stdin.buffer, STANDARD_INPUT, shown)
+    if not path.exists() or path.is_file() or path.is_dir():
+        return None
+    with path.open("rb") as pipe, reading(path):
+        return Spool(pipe, path.name, path)
+
+
+def _open_path(path: Path, dataset: str | None, options: ReadOptions) -> Source:
     if path.is_file() or (path.is_dir() and _is_unit(path)):
         with reading(_matrix_in(path)):
             return _open_file(path, dataset, options)
@@ -98,22 +116,14 @@ def _is_unit(folder: Path) -> bool:
     return is_zarr(folder) or _matrix_in(folder) != folder
 
 
-def _from_stream(
-    stream: IO[bytes], shown: Path, name: str, dataset: str | None, options: ReadOptions
-) -> Source:
-    """A stream is copied to a temporary file, so that it can be read again, and mapped."""
-    with reading(shown):
-        spool = Spool(stream, name)
-        try:
-            source = _open_file(spool.path, dataset, options)
-        except BaseException:
-            spool.remove()
-            raise
+def _open_spool(spool: Spool, dataset: str | None, options: ReadOptions) -> Source:
+    with reading(spool.shown):
+        source = _open_file(spool.path, dataset, options)
 
     def batches(kept: Spool = spool) -> Batches:
         yield from source.stream()
 
-    return replace(source, stream=batches, paths=[shown])
+    return replace(source, stream=batches, paths=[spool.shown])
 
 
 def _open_file(path: Path, dataset: str | None, options: ReadOptions) -> Source:

@@ -51,6 +51,7 @@ def joined_source(files: list[Path], open_file: OpenFile, options: ReadOptions) 
     source = _joined(parts)
     source.notes.insert(0, f"{len(files)} file(s), in the order {listing([file.name for file in files])}")
     if options.transpose and not each_turned:
+        source.paths = files
         source = transposed(source)
     source.format, source.dataset = parts[0].format, parts[0].dataset
     source.paths = [*files, *(path for part in parts for path in part.paths[1:])]
@@ -98,7 +99,7 @@ def _require_alike(parts: list[Source]) -> None:
             "width": part.width,
             "array": part.dataset,
             "column of vectors": part.vector_name,
-            "columns of data": part.column_names or (part.column_ids and part.column_ids()),
+            "columns of data": part.named_columns(),
             "ids": part.id_name,
             "columns of text": part.text_names,
         }
@@ -179,6 +180,9 @@ def _joined(parts: list[Source]) -> Source:
         id_name=first.id_name,
         text_names=first.text_names,
         column_names=first.column_names,
+        column_ids=first.column_ids,
+        header=first.header,
+        delimiter=first.delimiter,
         vector_name=first.vector_name,
         notes=notes,
         parts=parts,

@@ -70,6 +70,7 @@ class Source:
     text_names : list of str
         The columns that are carried along. The labels of svmlight and MATLAB files are "label".
     column_names : list of str, or None
+        Those of a table's data columns; `named_columns` has those of every format.
     vector_name : str or None
         The column of a table that holds each row's vector.
     notes : list of str
@@ -102,7 +103,11 @@ class Source:
     transposed: bool = False
     vector_name: str | None = None
     parts: list["Source"] = field(default_factory=list, repr=False)
-    # The names of a container's columns, which only the comparison of several files needs.
+    # Of a table: the names of all its columns, data or not, and how its text is spelled.
+    header: list[str] = field(default_factory=list, repr=False)
+    delimiter: str | None = None
+    decimal: str | None = None
+    # Reads the names of columns that are stored apart from the numbers, as genes are.
     column_ids: Callable[[], list[str]] | None = field(default=None, repr=False)
     # Opens another file with this one's layout, or gives None if that does not fit.
     sibling: Callable[[Path], "Source | None"] | None = field(default=None, repr=False)
@@ -128,6 +133,14 @@ class Source:
                     yield batch if size <= max_rows else batch.part(start, stop, progress)
                 done, count = batch.progress, count + size
         self.rows = count
+
+    def named_columns(self) -> list[str] | None:
+        """The names of the data columns, from a table's header or from beside a matrix."""
+        if self.column_names or self.column_ids is None:
+            return self.column_names
+        with reading(self.paths[0]):
+            names = self.column_ids()
+        return names if len(names) == self.width else None
 
     def count_rows(self) -> int:
         """The number of rows, at the price of one pass over a file that does not state it."""

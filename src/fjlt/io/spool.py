@@ -12,12 +12,12 @@ from fjlt.io.source import Batch, Source
 
 
 class Spool:
-    """A copy of a stream, under a given name, that lasts as long as this object."""
+    """A copy of a stream, under a given name, that lasts as long as this object. Messages call it `shown`."""
 
-    def __init__(self, stream: IO[bytes], name: str) -> None:
+    def __init__(self, stream: IO[bytes], name: str, shown: Path) -> None:
         folder = tempfile.mkdtemp(prefix="fjlt-")
-        self.remove = weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        self.path = Path(folder, name)
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        self.path, self.shown = Path(folder, name), shown
         try:
             with self.path.open("wb") as file:
                 shutil.copyfileobj(stream, file, 1 << 20)

@@ -12,8 +12,16 @@ import numpy as np
 
 from fjlt.io.options import ReadOptions
 from fjlt.io.output import Output, Write
-from fjlt.io.source import Batches, Source, spans
-from fjlt.io.table.cells import detect_decimal, detect_delimiter, is_number, number, records
+from fjlt.io.source import Batch, Batches, Source, spans
+from fjlt.io.table.cells import (
+    detect_decimal,
+    detect_delimiter,
+    guarded,
+    is_number,
+    number,
+    records,
+    unguarded,
+)
 from fjlt.io.table.columns import OUTPUT_PREFIX
 from fjlt.io.table.layout import find_layout, take_sample
 from fjlt.io.table.lists import is_balanced, is_vector_like
@@ -23,7 +31,6 @@ from fjlt.io.text import COMPRESSIONS, Block, Blocks, blocks, head
 
 _MAX_OPEN_QUOTE = 1 << 17  # the csv module's limit for a cell
 _DELIMITER_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "blanks"}
-_PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?([eE][+-]?[0-9]+)?")
 # A quoted cell, which is left alone, or a list of numbers that is a whole cell but has no quotes.
 _BARE_LIST = re.compile(
     r'"(?:[^"]++|"")*+"|(?:^|(?<=[,;\t|])) *+((?:[\w.]*+[\[({])++ *+[-+]?[\d.]'
@@ -54,11 +61,17 @@ def read_delimited(path: Path, options: ReadOptions) -> Source:
         with closing(blocks(path, options.encoding, layout.notes)) as parts:
             watched = _watching(parts, delimiter, EmptyRows(layout, options))
             watched = map(_with_quoted_lists, watched) if bare else watched
-            yield from parse_blocks(
-                _whole_records(watched, layout.start, delimiter), layout, delimiter, decimal
-            )
+            whole = _whole_records(watched, layout.start, delimiter)
+            yield from map(_with_own_text, parse_blocks(whole, layout, delimiter, decimal))
 
-    return table_source(layout, stream)
+    return table_source(layout, stream, decimal, delimiter)
+
+
+def _with_own_text(batch: Batch) -> Batch:
+    for cells in (batch.ids or [], *batch.text.values()):
+        if "'" in "".join(cells):
+            cells[:] = map(unguarded, cells)
+    return batch
 
 
 def _has_bare_lists(text: str) -> bool:
@@ -182,8 +195,7 @@ def _whole_records(parts: Iterator[Block], start: int, delimiter: str) -> Iterat
 
 def _cell(text: str) -> str:
     """`text` as a cell that a spreadsheet shows rather than evaluates."""
-    if text.lstrip().startswith(("=", "+", "-", "@")) and not _PLAIN_NUMBER.fullmatch(text):
-        text = "'" + text
+    text = guarded(text)
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 

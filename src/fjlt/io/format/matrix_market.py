@@ -2,6 +2,7 @@
 
 import io
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,12 +23,11 @@ def read_matrix_market(path: Path, options: ReadOptions) -> Source:
     content = _checked_market("".join(block.text for block in blocks(path, options.encoding, [])))
     matrix = scipy.io.mmread(io.BytesIO(content)) if isinstance(content, bytes) else content
     source = memory_source(matrix, options.transpose)
-    # 10x Genomics keeps the names of the genes (rows) and cells (columns) in files beside the matrix.
-    prefix, found, _ = path.name.rpartition("matrix.mtx")
-    kinds = ["barcodes"] if options.transpose else ["features", "genes"]
-    beside = [path.with_name(f"{prefix}{kind}.tsv{suffix}") for kind in kinds for suffix in ("", ".gz")]
-    if found and (names := next(filter(Path.is_file, beside), None)):
-        ids = [line.partition("\t")[0] for block in blocks(names, None, []) for line in block.lines() if line]
+    if across := _names_beside(path, cells=not options.transpose):
+        source.column_ids = partial(_first_fields, across)
+        source.paths.append(across)
+    if names := _names_beside(path, cells=options.transpose):
+        ids = _first_fields(names)
         if len(ids) != source.rows:
             raise ValueError(f"it has {source.rows} rows, and {names.name} beside it names {len(ids)}")
         attach(source, "barcode" if options.transpose else "feature", ids, {})
@@ -35,6 +35,18 @@ def read_matrix_market(path: Path, options: ReadOptions) -> Source:
         hint = "" if options.transpose else GENES_ARE_POINTS
         source.notes.append(f"ids: {names.name}{hint}")
     return source
+
+
+def _names_beside(path: Path, cells: bool) -> Path | None:
+    """10x Genomics keeps the names of the genes (rows) and cells (columns) in files beside the matrix."""
+    prefix, found, _ = path.name.rpartition("matrix.mtx")
+    kinds = ["barcodes"] if cells else ["features", "genes"]
+    beside = [path.with_name(f"{prefix}{kind}.tsv{suffix}") for kind in kinds for suffix in ("", ".gz")]
+    return next(filter(Path.is_file, beside), None) if found else None
+
+
+def _first_fields(path: Path) -> list[str]:
+    return [line.partition("\t")[0] for block in blocks(path, None, []) for line in block.lines() if line]
 
 
 def _checked_market(text: str) -> bytes | np.ndarray:

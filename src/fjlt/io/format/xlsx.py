@@ -38,7 +38,7 @@ def read_xlsx(path: Path, options: ReadOptions) -> Source:
                 while part := [_padded(row, fields) for row in islice(rows, 1 + 50_000 // fields)]:
                     yield parse_records(part, layout, decimal, part[-1].line / max(last, part[-1].line))
 
-    return table_source(layout, stream)
+    return table_source(layout, stream, decimal)
 
 
 def _watching(rows: Iterator[Record], before: int, empty: EmptyRows) -> Iterator[Record]:

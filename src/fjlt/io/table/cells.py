@@ -19,6 +19,8 @@ _MARK_GROUPED = {
 _EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _INTEGER = re.compile(r"[+-]?\d{1,40}")
 _FORTRAN = re.compile(r"[+-]?\d*\.\d*[dD][+-]\d+")
+_PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?([eE][+-]?[0-9]+)?")
+_FORMULA = re.compile(r"['\s]*[-+=@]")  # with the guards that it has, so that one more can be taken off again
 
 UNCALCULATED = "#FORMULA"  # stands for a formula whose value a workbook does not hold
 TRUTHS = {"true": "1", "false": "0"}
@@ -50,6 +52,16 @@ def records(lines: Iterable[str], first: int, delimiter: str) -> Iterator[Record
         cells = [cell.strip() for cell in cells]
         if any(cells):
             yield Record(line, cells)
+
+
+def guarded(text: str) -> str:
+    """`text` with a ' before it, if a spreadsheet would otherwise evaluate it."""
+    return "'" + text if _FORMULA.match(text) and not _PLAIN_NUMBER.fullmatch(text) else text
+
+
+def unguarded(cell: str) -> str:
+    """The inverse of `guarded`."""
+    return cell[1:] if cell.startswith("'") and guarded(cell[1:]) == cell else cell
 
 
 def number(cell: str, decimal: str | None) -> float | None:
@@ -102,7 +114,7 @@ def is_comment(cells: list[str], fields: int) -> bool:
     return numbers == 0 or (len(cells) != fields and 2 * numbers < len(cells))
 
 
-def detect_decimal(sample: list[Record], delimiter: str) -> str | None:
+def detect_decimal(sample: list[Record], delimiter: str, unit: str = "line") -> str | None:
     """The decimal mark that the cells prove, or None if they prove none and a point is safe."""
     votes, doubtful = {".": 0, ",": 0}, None
     for line, cells in sample:
@@ -119,7 +131,7 @@ def detect_decimal(sample: list[Record], delimiter: str) -> str | None:
     if doubtful:
         line, cell = doubtful
         raise ValueError(
-            f"line {line}: {cell!r} may have decimals or thousands; give --decimal . or --decimal ,"
+            f"{unit} {line}: {cell!r} may have decimals or thousands; give --decimal . or --decimal ,"
         )
     return None
 

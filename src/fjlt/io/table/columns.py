@@ -20,6 +20,10 @@ def is_id_name(name: str) -> bool:
     return _ID_NAME.fullmatch(name) is not None
 
 
+def is_position(given: str) -> bool:
+    return _POSITION.fullmatch(given) is not None
+
+
 def listing(names: Sequence[str], quote: bool = True, most: int = 4) -> str:
     """A few of `names`, safe to print on one line."""
     shown = names if len(names) <= most else [*names[: most - 1], names[-1]]
@@ -47,7 +51,11 @@ def find_all(wanted: Sequence[str], names: Sequence[str], flag: str, options: Re
     """The positions of the columns that a flag gives, but for optional ones that are not there."""
     if options.optional_columns:
         known = {name.casefold() for name in names}
-        wanted = [name for name in map(str, wanted) if name.casefold() in known or _POSITION.fullmatch(name)]
+        wanted = [
+            name
+            for name in map(str, wanted)
+            if name.casefold() in known or (is_position(name) and abs(int(name)) <= len(names))
+        ]
     return {find(name, names, flag) for name in wanted}
 
 
@@ -101,15 +109,17 @@ def assign(names: list[str], numeric: Sequence[bool], index: Sequence[int], opti
     words = [column for column in kept if not numeric[column]]
     if ours and names[-1] == f"{OUTPUT_PREFIX}{len(ours) - 1}":
         text |= set(kept) - set(ours)
-    if options.id_column is None:
+    if options.id_column == "none" and "none" not in names:
+        id_column, index = None, ()
+    elif options.id_column is not None and (
+        given := find_all([options.id_column], names, "--id-column", options)
+    ):
+        id_column = given.pop()
+        dropped -= {id_column}
+    else:
         id_column = next(
             (c for c in (*index, *words) if c not in dropped and (c in index or c not in text or ours)), None
         )
-    elif options.id_column == "none" and "none" not in names:
-        id_column, index = None, ()
-    else:
-        id_column = min(find_all([options.id_column], names, "--id-column", options), default=None)
-        dropped -= {id_column}
     text = (text | set(index) | set(words)) - dropped - {id_column}
     data = [column for column in kept if column not in text and column != id_column]
     return Columns(names, id_column, sorted(text), data, sorted(dropped))

@@ -8,7 +8,16 @@ from itertools import pairwise, takewhile
 
 from fjlt.io.options import ReadOptions
 from fjlt.io.source import NoRowsError
-from fjlt.io.table.cells import TRUTHS, Record, is_comment, is_decorated, is_integer, is_missing, is_number
+from fjlt.io.table.cells import (
+    TRUTHS,
+    Record,
+    is_comment,
+    is_decorated,
+    is_integer,
+    is_missing,
+    is_number,
+    unguarded,
+)
 from fjlt.io.table.columns import Columns, assign, is_id_name, listing
 from fjlt.io.table.header import continues_header, counts_from, is_numbered_header
 from fjlt.io.table.lists import is_vector_like
@@ -90,7 +99,7 @@ def find_layout(rows: list[Record], options: ReadOptions) -> Layout:
         raise NoRowsError("it has a header and no rows of numbers; if that line is data, give --no-header")
     cells = list(zip(*full, strict=True))
     names, short = ([""] * fields, False) if header is None else _names(header, cells, options)
-    names = _joined_names(names, headers[1:])
+    names = [*map(unguarded, _joined_names(names, headers[1:]))]
     blank = [column for column in range(fields) if not any(cells[column])]
     lead = min(set(range(fields)) - set(blank))
     truths = [holds_truths(column) for column in cells]

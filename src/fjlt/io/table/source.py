@@ -17,7 +17,9 @@ class Typed(str):
     """The spelling of a cell that a workbook stores as a number, so that its decimal mark proves nothing."""
 
 
-def table_source(layout: Layout, stream: Callable[[], Batches]) -> Source:
+def table_source(
+    layout: Layout, stream: Callable[[], Batches], decimal: str | None, delimiter: str | None = None
+) -> Source:
     def watched() -> Batches:
         name = ""
         for batch in stream():
@@ -39,6 +41,9 @@ def table_source(layout: Layout, stream: Callable[[], Batches]) -> Source:
         else None,
         vector_name=layout.vector.name if layout.vector else None,
         notes=layout.notes,
+        header=columns.names,
+        delimiter=delimiter,
+        decimal=decimal,
     )
 
 

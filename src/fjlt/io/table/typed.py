@@ -75,6 +75,7 @@ class TypedLayout:
             column_names=None if self.vector else [columns.names[column] for column in columns.data],
             vector_name=self.vector.name if self.vector else None,
             notes=notes,
+            header=columns.names,
         )
 
 
