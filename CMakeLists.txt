@@ -38,6 +38,8 @@ function(add_core name)
   target_compile_features(${name} PRIVATE cxx_std_17)
   # Each module renames the namespace, so that no two share a symbol or a Python type.
   target_compile_definitions(${name} PRIVATE FJLT_MODULE=${name} fjlt=fjlt${name} NOMINMAX)
+  # Or a mutex from Visual Studio 17.10 on crashes beside an older msvcp140.dll, such as pyarrow's (microsoft/STL#4730).
+  target_compile_definitions(${name} PRIVATE _DISABLE_CONSTEXPR_MUTEX_CONSTRUCTOR)
   # Contraction would round differently from one instruction set to the next.
   add_options(${name} -ffp-contract=off -fno-math-errno -Wall -Wextra ${ARGN} ${more_flags})
   target_link_options(${name} PRIVATE ${more_flags})
@@ -48,7 +50,7 @@ function(add_core name)
   install(TARGETS ${name} LIBRARY DESTINATION fjlt)
 endfunction()
 
-set(avx2_flags -mavx2 -mfma)
+set(avx2_flags -mavx2 -mfma -mf16c)
 if(MINGW AND CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
   list(APPEND avx2_flags -Wa,-muse-unaligned-vector-move)  # GCC does not align Windows' stack for AVX
 endif()
@@ -75,6 +77,7 @@ foreach(isa avx2 avx512)
 endforeach()
 
 if(TARGET nanobind-static)
+  target_compile_definitions(nanobind-static PRIVATE _DISABLE_CONSTEXPR_MUTEX_CONSTRUCTOR)
   list(FILTER more_flags INCLUDE REGEX "^-O")
   add_options(nanobind-static -O2 ${more_flags})
 endif()

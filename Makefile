@@ -65,7 +65,7 @@ $(VENV)/with-%: $(VENV)/build-tools $(CORE)
 
 CHECK_FLAGS := -std=c++17 -O1 -ffp-contract=off -fno-math-errno -pthread -Wall -Wextra -Wno-psabi
 ADDRESS := -O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS
-AVX2 := $(if $(shell grep -sw -m1 avx2 /proc/cpuinfo),-mavx2 -mfma)
+AVX2 := $(if $(shell grep -sw -m1 avx2 /proc/cpuinfo),-mavx2 -mfma -mf16c)
 
 flags.address := $(ADDRESS) $(AVX2)
 flags.thread := -g1 -fsanitize=thread

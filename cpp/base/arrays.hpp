@@ -7,6 +7,12 @@
 
 #include "simd.hpp"
 
+#if defined(__aarch64__)
+#include <arm_neon.h>
+#elif defined(__F16C__)
+#include <immintrin.h>
+#endif
+
 namespace fjlt {
 
 [[noreturn]] FJLT_COLD inline void refuse(const char* message) { throw std::invalid_argument(message); }
@@ -18,16 +24,19 @@ inline void require(bool condition, const char* message) {
 struct Half {
     std::uint16_t bits;
 
+    // No step reads or makes a subnormal float, which a processor may be slow at or be set to flush to zero.
+    // Masks stand for branches, so that loops vectorise.
     operator float() const {
-        // Shifted into place, the bits are a float too small by 2^112, subnormals included.
-        std::uint32_t word = std::uint32_t(bits & 0x7fff) << 13;
-        float magnitude;
-        std::memcpy(&magnitude, &word, 4);
-        magnitude *= 0x1p112f;
-        std::memcpy(&word, &magnitude, 4);
-        word |= ((bits & 0x7c00) == 0x7c00 ? 0x7f800000u : 0u) | std::uint32_t(bits & 0x8000) << 16;
-        std::memcpy(&magnitude, &word, 4);
-        return magnitude;
+        constexpr std::uint32_t rebias = (127 - 15) << 23;
+        const std::int32_t magnitude = bits & 0x7fff;
+        const std::uint32_t is_subnormal = -std::uint32_t(magnitude < 0x0400), is_special = -std::uint32_t(magnitude >= 0x7c00);
+        const std::uint32_t normal = (std::uint32_t(magnitude) << 13) + rebias + (rebias & is_special);
+        float value = float(magnitude) * 0x1p-24f;
+        std::uint32_t word;
+        std::memcpy(&word, &value, 4);
+        word = (word & is_subnormal) | (normal & ~is_subnormal) | std::uint32_t(bits & 0x8000) << 16;
+        std::memcpy(&value, &word, 4);
+        return value;
     }
 };
 
@@ -84,6 +93,33 @@ FJLT_INLINE S read_unaligned(const char* from) {
     S value;
     std::memcpy(&value, from, sizeof value);
     return value;
+}
+
+// The processor's own conversion of float16, which compilers do not find by themselves. It flushes no subnormal.
+#if defined(__F16C__) && FJLT_VECTOR_BYTES == 64 && defined(__AVX512F__)
+FJLT_INLINE Vec<float> load_halves(const char* from) { return _mm512_maskz_cvtph_ps(0xffff, _mm256_loadu_si256(reinterpret_cast<const __m256i*>(from))); }
+#elif defined(__F16C__) && FJLT_VECTOR_BYTES == 32
+FJLT_INLINE Vec<float> load_halves(const char* from) { return _mm256_cvtph_ps(_mm_loadu_si128(reinterpret_cast<const __m128i*>(from))); }
+#elif defined(__aarch64__) && FJLT_VECTOR_BYTES == 16
+FJLT_INLINE Vec<float> load_halves(const char* from) { return Vec<float>(vcvt_f32_f16(read_unaligned<float16x4_t>(from))); }
+#else
+#define FJLT_HALVES_BY_ARITHMETIC
+#endif
+
+// Converts `count` adjacent values of type S.
+template <class S, class T>
+FJLT_INLINE void convert_packed(const char* __restrict from, Index count, T* __restrict to) {
+    Index i = 0;
+#if !defined(FJLT_HALVES_BY_ARITHMETIC)
+    if constexpr (std::is_same_v<S, Half>) {
+        typedef T Converted __attribute__((vector_size(width<float> * sizeof(T))));
+        for (; i + width<float> <= count; i += width<float>) {
+            const Converted values = __builtin_convertvector(load_halves(from + i * sizeof(S)), Converted);
+            std::memcpy(to + i, &values, sizeof values);
+        }
+    }
+#endif
+    for (; i < count; ++i) to[i] = T(read_unaligned<S>(from + i * sizeof(S)));
 }
 
 // Strides are in bytes.

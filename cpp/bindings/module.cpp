@@ -38,7 +38,7 @@ std::vector<std::string> instruction_sets() {
     constexpr std::uint32_t ymm = 0x06, zmm = 0xe6;
     std::vector<std::string> names{"baseline"};
     unsigned a, b, c, d;
-    if (!__get_cpuid(1, &a, &b, &c, &d) || !has_all(c, bit_OSXSAVE | bit_AVX | bit_FMA)) return names;
+    if (!__get_cpuid(1, &a, &b, &c, &d) || !has_all(c, bit_OSXSAVE | bit_AVX | bit_FMA | bit_F16C)) return names;
     if (!__get_cpuid_count(7, 0, &a, &b, &c, &d) || !has_all(b, bit_AVX2) || !has_all(saved_registers(), ymm)) return names;
 #if !defined(FJLT_WITHOUT_avx2)
     names.push_back("avx2");

@@ -1,6 +1,8 @@
 // Checks of the Walsh-Hadamard transform and of programs with every kind of step and reducer.
 #pragma once
 
+#include <numeric>
+
 #include "../transform/executor.hpp"
 #include "../transform/walsh.hpp"
 #include "harness.hpp"
@@ -24,6 +26,26 @@ void check_walsh(Index rows, Index n) {
             }
             expect_close<T>(in.values(), wanted);
         }
+}
+
+// Every value, by the vector code and one by one.
+template <class T>
+void check_float16() {
+    constexpr Index count = (1 << 16) + 3;  // some are left over from whole vectors
+    start_case<T>("float16", 1, count);
+    std::vector<std::uint16_t> bits(count);
+    std::iota(bits.begin(), bits.end(), 0);
+    std::vector<T> got(count);
+    convert_packed<Half>(reinterpret_cast<const char*>(bits.data()), count, got.data());
+    bool exact = true;
+    for (const std::uint16_t word : bits) {
+        const int exponent = word >> 10 & 31, fraction = word & 1023;
+        const double special = fraction ? NAN : INFINITY;
+        const double magnitude = exponent == 31 ? special : std::ldexp(fraction + (exponent ? 1024 : 0), std::max(exponent, 1) - 25);
+        for (const double value : {double(got[word]), double(Half{word})})
+            exact &= std::isnan(magnitude) ? std::isnan(value) : std::abs(value) == magnitude && std::signbit(value) == bool(word >> 15);
+    }
+    expect(exact, "a value is converted wrongly");
 }
 
 inline PackedSigns random_signs(Index count) { return {drawn<std::uint8_t>(ceil_div(count, 8), random_word)}; }
@@ -150,6 +172,7 @@ void check_program(const std::string& name, Index rows, std::vector<Stage> stage
 
 template <class T>
 void check_transforms() {
+    check_float16<T>();
     for (Index n = 1; n <= 1 << 13; n *= 2)
         for (Index rows : {1, 3, 19}) check_walsh<T>(rows, n);
     for (Index rows : {1, 5, 37}) {

@@ -17,10 +17,7 @@ namespace detail {
 
 template <class S, class T>
 FJLT_OUTLINE void read_run(const char* __restrict from, Index step, Index count, T* __restrict to) {
-    if (step == sizeof(S)) {
-        for (Index i = 0; i < count; ++i) to[i] = T(read_unaligned<S>(from + i * sizeof(S)));
-        return;
-    }
+    if (step == sizeof(S)) return convert_packed<S>(from, count, to);
     for (Index i = 0; i < count; ++i) {
         to[i] = T(read_unaligned<S>(from + i * step));
         FJLT_KEEP_SCALAR();

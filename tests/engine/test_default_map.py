@@ -39,14 +39,6 @@ def test_every_type_is_converted_exactly(rng, dtype, order):
     np.testing.assert_array_equal(Y, fjlt.project(X.astype(Y.dtype, order="C"), 40, method="block"))
 
 
-def test_every_float16_value():
-    values = np.arange(1 << 16, dtype=np.uint16).view(np.float16)[:, None]
-    T = fjlt.plan(1, 1, "srht")
-    with np.errstate(invalid="ignore"):
-        expected = values.astype(np.float32) * T.to_dense(np.float32)
-    np.testing.assert_array_equal(T.apply(values, check_finite=False), expected)
-
-
 def test_overflow_is_not_passed_on_in_silence():
     with pytest.raises(ValueError, match="overflows float32"):
         fjlt.project(np.full((3, 4096), 3e38, np.float32), 64)
