@@ -1,6 +1,7 @@
 // Checks the kernels without Python, for the cross-compiled, 16-lane and sanitizer builds.
 // Standard output is a digest of each result, and must be the same on every target.
 #include "applications.hpp"
+#include "close_pairs.hpp"
 #include "codes.hpp"
 #include "transforms.hpp"
 
@@ -10,5 +11,6 @@ int main() {
     check_transforms<double>();
     check_applications();
     check_codes();
+    check_close_pairs();
     std::fprintf(stderr, "%ld comparisons hold with vectors of %d bytes\n", comparisons, FJLT_VECTOR_BYTES);
 }

@@ -10,6 +10,67 @@ class Core:
     @staticmethod
     def instruction_sets() -> list[str]: ...
     @staticmethod
+    def parity_codes(
+        rows: np.ndarray, weights: np.ndarray, key: int, scale: float, codes: np.ndarray, threads: int, /
+    ) -> None: ...
+    @staticmethod
+    def sparse_parity_codes(
+        row_starts: np.ndarray,
+        columns: np.ndarray,
+        values: np.ndarray,
+        weights: np.ndarray,
+        key: int,
+        scale: float,
+        codes: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
+    @staticmethod
+    def pair_distances(
+        rows: np.ndarray,
+        weights: np.ndarray,
+        i: np.ndarray,
+        j: np.ndarray,
+        limit: float,
+        out: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
+    @staticmethod
+    def sparse_pair_distances(
+        row_starts: np.ndarray,
+        columns: np.ndarray,
+        values: np.ndarray,
+        weights: np.ndarray,
+        i: np.ndarray,
+        j: np.ndarray,
+        out: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
+    @staticmethod
+    def bit_pair_distances(
+        codes: np.ndarray, i: np.ndarray, j: np.ndarray, out: np.ndarray, threads: int, /
+    ) -> None: ...
+    @staticmethod
+    def hash_codes(codes: np.ndarray, mask: np.ndarray, hashes: np.ndarray, /) -> None: ...
+    @staticmethod
+    def join_codes(
+        codes: np.ndarray,
+        rows: np.ndarray,
+        firsts_end: int,
+        seconds_begin: int,
+        masks: np.ndarray,
+        first_group: int,
+        differing_bits: int,
+        comparisons: int,
+        found: np.ndarray,
+        threads: int,
+        /,
+    ) -> int: ...
+    @staticmethod
+    def assign_keepers(i: np.ndarray, j: np.ndarray, keepers: np.ndarray, /) -> None: ...
+    @staticmethod
     def try_walsh(x: np.ndarray, out: np.ndarray, axis: int, power: float, threads: int, /) -> bool: ...
     @staticmethod
     def normal_product(

@@ -372,7 +372,7 @@ def test_a_failed_run_leaves_the_earlier_output(client, tmp_path, small_reads, f
 
 
 def test_a_source_that_workers_cannot_see_is_not_read_as_zeros(tmp_path):
-    points = stores._points(stores.open_source(save(tmp_path / "X.zarr", X, (8, 3000))), False)
+    points = stores.zarr_rows(stores.open_source(save(tmp_path / "X.zarr", X, (8, 3000))), False)
     shutil.rmtree(tmp_path / "X.zarr")
     with pytest.raises(OSError, match="all workers share"):
         points.compute()

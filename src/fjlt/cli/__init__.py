@@ -10,7 +10,7 @@ from fjlt.cli.exits import run
 
 # The module of each command. Only the one that is called is imported, with what it needs.
 _MODULES = {
-    **{name: name for name in ("check", "lstsq", "neighbors", "project", "svd")},
+    **{name: name for name in ("check", "dedup", "lstsq", "neighbors", "project", "svd")},
     **dict.fromkeys(["dim", "info", "methods"], "about"),
 }
 

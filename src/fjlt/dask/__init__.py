@@ -15,6 +15,7 @@ require("dask.array", "dask", "Work on Dask arrays and clusters")
 
 from fjlt.dask.arrays import run, walsh  # noqa: E402
 from fjlt.dask.operators import chunked_operator  # noqa: E402
+from fjlt.dask.pairs import ChunkedPoints as ChunkedPoints  # noqa: E402
 from fjlt.dask.shards import project_parquet  # noqa: E402
 from fjlt.dask.stores import project_zarr  # noqa: E402
 from fjlt.dask.systems import tall_system  # noqa: E402

@@ -78,7 +78,7 @@ def project_zarr(
     path, name, _ = output_place(target, [opened])
     if (slot := output_slot(target)) is not None:
         slot.check_rows(opened.count_rows())
-    result = transform.apply(_points(opened, transpose), threads=threads)
+    result = transform.apply(zarr_rows(opened, transpose), threads=threads)
     height = max(1, result.chunksize[0])
     result = result.rechunk({0: height})  # no two tasks may share a stored chunk
 
@@ -90,7 +90,7 @@ def project_zarr(
     return result.shape[0]
 
 
-def _points(source: Source, transpose: bool) -> da.Array:
+def zarr_rows(source: Source, transpose: bool) -> da.Array:
     """The matrix that `source` stands for, read in whole stored chunks."""
     path = source.paths[0].resolve()
     stored = require("zarr", "dask", _PURPOSE).open_array(str(path), path=source.dataset or "", mode="r")

@@ -1,0 +1,255 @@
+"""The rows of a Dask array as the `Points` of `close_pairs` and `duplicates`.
+
+Each chunk's codes stay on the cluster. For each group of keys they are shuffled into buckets by the group's
+shared bits, and each bucket is joined by itself. Only numbers of rows, and distances, come to the client.
+Nothing is scattered, so Dask can compute again whatever a lost worker held.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import scipy.sparse
+
+from fjlt.base import validation
+from fjlt.base.runtime import core, thread_count
+from fjlt.dask.arrays import regrouped
+from fjlt.engine.streams import Stream
+from fjlt.neighbors.pairs.close.plan import Plan
+from fjlt.neighbors.pairs.close.points import Block, Join, LocalPoints, Progress
+from fjlt.neighbors.store.points import as_kind
+
+# A bucket takes 72 bytes a row. A smaller one is not worth a task, and a larger one is 300 MB.
+_SMALLEST_BUCKET, _LARGEST_BUCKET = 1 << 16, 1 << 22
+_UNEVENNESS = 4  # a bucket may take so many times its share of a request's limits
+_SMALLEST_BATCH_BYTES = 16 << 20  # of rows to measure; otherwise a batch is as large as a chunk
+
+# The numbers of some rows, in order, and their codes.
+Coded = tuple[np.ndarray, np.ndarray]
+
+
+class ChunkedPoints:
+    def __init__(self, X: da.Array, metric: str, threads: int) -> None:
+        if X.ndim != 2:
+            raise ValueError(f"X must have two dimensions, not shape {X.shape}")
+        if math.isnan(X.size):
+            X = X.copy().compute_chunk_sizes()
+        if X.numblocks[1] > 1:
+            X = regrouped(X, 1, X.shape[1], X.shape[1], validation.result_dtype(X.dtype))
+        self.shape, self.metric, self.threads = X.shape, metric, threads
+        self.chunks, self.starts = X.to_delayed()[:, 0].tolist(), np.cumsum([0, *X.chunks[0]])
+        client = getattr(dask.base.get_scheduler(collections=[X]), "__self__", None)
+        self.workers = (
+            max(1, sum(client.nthreads().values())) if hasattr(client, "nthreads") else thread_count()
+        )
+        ((self.sparse, row_bytes),) = _computed([_task(_kind_of, self.chunks[np.argmax(X.chunks[0])])])
+        self._batch_rows = max(2, *X.chunks[0], _SMALLEST_BATCH_BYTES // row_bytes)
+        self._codes: list[Any] = []
+
+    def _on_chunk(self, number: int, function: Callable[..., Any], **keywords: Any) -> Any:
+        """A task that calls `function` with the chunk's `LocalPoints`."""
+        how = int(self.starts[number]), self.sparse, self.metric, self.threads
+        return _task(partial(_with_points, partial(function, **keywords), *how), self.chunks[number])
+
+    def _pieces(self, rows: np.ndarray) -> list[Any]:
+        """Tasks that give those rows, chunk by chunk."""
+        by_chunk = zip(
+            np.split(rows, rows.searchsorted(self.starts[1:-1])), self.starts, self.chunks, strict=False
+        )
+        return [
+            _task(partial(_take, own, int(start), self.sparse), chunk)
+            for own, start, chunk in by_chunk
+            if len(own)
+        ]
+
+    def take(self, rows: np.ndarray) -> Any:
+        return _joined(_computed(self._pieces(rows)))
+
+    def map_chunks(self, function: Callable[..., Any], progress: Progress) -> list[Any]:
+        tasks = [
+            self._on_chunk(k, function, start=start, progress=_ignore)
+            for k, start in enumerate(self.starts[:-1])
+        ]
+        return self._in_waves(tasks, progress)
+
+    def _in_waves(self, tasks: list[Any], progress: Progress) -> list[Any]:
+        """Their results. A wave is long enough that workers seldom wait for its end."""
+        results, step = [], 16 * self.workers
+        for start in range(0, len(tasks), step):
+            results += _computed(tasks[start : start + step])
+            progress(len(results) / len(tasks))
+        return results
+
+    def distances(self, pairs: np.ndarray, radius: float = math.inf) -> np.ndarray:
+        order, found = np.argsort(pairs[1]), [np.empty(0)]
+        batches = self._batches(pairs[:, order])
+        # A few batches for each worker at a time, or their rows could add up to many times the array.
+        while wave := list(itertools.islice(batches, 2 * self.workers)):
+            found += _computed([self._measuring(rows, places, radius) for rows, places in wave])
+        distances = np.empty(len(order))
+        distances[order] = np.concatenate(found)
+        return distances
+
+    def _batches(self, pairs: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Runs of pairs among a chunk's worth of rows: those rows, and the pairs as places among them."""
+        if pairs.size:
+            rows, places = np.unique(pairs.ravel(), return_inverse=True)
+            if len(rows) <= self._batch_rows:
+                yield rows, places.reshape(2, -1).astype(np.int32)
+                return
+            for part in np.array_split(pairs, 1 + len(rows) // self._batch_rows, axis=1):
+                yield from self._batches(part)
+
+    def _measuring(self, rows: np.ndarray, places: np.ndarray, radius: float) -> Any:
+        return _task(partial(_measure, places, radius, self.metric, self.threads), *self._pieces(rows))
+
+    def encode(self, plan: Plan, stream: Stream, progress: Progress) -> np.ndarray:
+        encoded = [self._on_chunk(k, _encode, plan=plan, stream=stream) for k in range(len(self.chunks))]
+        self._codes = list(dask.persist(*encoded))
+        zeros = self._in_waves([chunk[1] for chunk in self._codes], progress)
+        return np.concatenate([rows + start for rows, start in zip(zeros, self.starts, strict=False)])
+
+    def join(self, block: Block, active: np.ndarray, request: Join) -> np.ndarray | None:
+        selected, count = self._selected(block, active)
+        buckets = min(
+            math.ceil(count / _SMALLEST_BUCKET), max(self.workers, math.ceil(count / _LARGEST_BUCKET))
+        )
+        ends = block.firsts.stop, block.seconds.start
+        if request.plan.key_bits == 0:
+            tasks = self._scanning(block, selected, request)
+        elif buckets == 1:
+            tasks = [_task(partial(_join, request, ends, self.threads), *selected)]
+        else:
+            tasks = list(self._shuffling(selected, buckets, ends, request))
+        found = _computed(tasks)
+        if any(pairs is None for pairs in found) or sum(pairs.shape[1] for pairs in found) > request.room:
+            return None
+        return np.concatenate(found, axis=1)
+
+    def _selected(self, block: Block, active: np.ndarray) -> tuple[list[Any], int]:
+        """Tasks that give the block's active rows as `Coded`, in order, and the number of those rows."""
+        tasks, count = [], 0
+        for rows in block.ranges:
+            for k in range(
+                self.starts.searchsorted(rows.start, "right") - 1, self.starts.searchsorted(rows.stop)
+            ):
+                start, first = int(self.starts[k]), max(rows.start, int(self.starts[k]))
+                chosen = active[first : min(rows.stop, self.starts[k + 1])]
+                if size := np.count_nonzero(chosen):
+                    tasks.append(_task(partial(_select, start, first, np.packbits(chosen)), self._codes[k]))
+                    count += size
+        return tasks, count
+
+    def _scanning(self, block: Block, selected: list[Any], request: Join) -> list[Any]:
+        """A scan comes in small blocks. Each worker takes a strip of the second rows."""
+        strips = np.linspace(block.seconds.start, block.seconds.stop, self.workers + 1).astype(int).tolist()
+        return [
+            _task(partial(_join, request, (block.firsts.stop, start), self.threads, stop=stop), *selected)
+            for start, stop in itertools.pairwise(strips)
+        ]
+
+    def _shuffling(
+        self, selected: list[Any], buckets: int, ends: tuple[int, int], request: Join
+    ) -> Iterator[Any]:
+        share = min(1, _UNEVENNESS / (buckets * len(request.groups)))
+        limits = {"room": int(share * request.room), "comparisons": int(share * request.comparisons)}
+        step = math.ceil(
+            len(selected) / buckets
+        )  # so that the shuffle has buckets² pieces, however many chunks
+        for group in request.groups:
+            deal = partial(_deal, request.masks[group, 0], buckets)
+            dealt = [_task(deal, *selected[start : start + step]) for start in range(0, len(selected), step)]
+            join = partial(
+                _join, replace(request, groups=range(group, group + 1), **limits), ends, self.threads
+            )
+            yield from (_task(join, *(pieces[bucket] for pieces in dealt)) for bucket in range(buckets))
+
+
+def _task(function: Callable[..., Any], *inputs: Any) -> Any:
+    """Other arguments come bound to `function`, where Dask neither hashes nor searches them."""
+    return dask.delayed(function, pure=False, traverse=False)(*inputs)
+
+
+def _computed(tasks: list[Any]) -> list[Any]:
+    # The tasks carry lists of pairs, which the user cannot make smaller.
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+        return list(dask.compute(*tasks))
+
+
+def _kind_of(chunk: Any) -> tuple[bool, int]:
+    """Whether the rows are sparse, and the bytes of one."""
+    chunk = validation.as_matrix(chunk)
+    sparse = scipy.sparse.issparse(chunk)
+    return sparse, 1 + (12 * chunk.nnz if sparse else chunk.nbytes) // max(1, chunk.shape[0])
+
+
+def _with_points(
+    function: Callable[[LocalPoints], Any], start: int, sparse: bool, metric: str, threads: int, chunk: Any
+) -> Any:
+    try:
+        points = LocalPoints(as_kind(validation.as_matrix(chunk), sparse), metric, threads)
+    except validation.NotFiniteError as error:
+        raise validation.NotFiniteError("X", (start + error.index[0], error.index[1])) from None
+    return function(points)
+
+
+def _take(rows: np.ndarray, start: int, sparse: bool, chunk: Any) -> Any:
+    chunk = validation.as_matrix(chunk)
+    taken = as_kind((chunk.tocsr() if scipy.sparse.issparse(chunk) else chunk)[rows - start], sparse)
+    try:
+        validation.require_finite(taken)
+    except validation.NotFiniteError as error:
+        raise validation.NotFiniteError("X", (int(rows[error.index[0]]), error.index[1])) from None
+    return taken
+
+
+def _joined(pieces: Sequence[Any]) -> Any:
+    return scipy.sparse.vstack(pieces, "csr") if scipy.sparse.issparse(pieces[0]) else np.concatenate(pieces)
+
+
+def _ignore(share: float) -> None:
+    pass
+
+
+def _measure(places: np.ndarray, radius: float, metric: str, threads: int, *pieces: Any) -> np.ndarray:
+    return LocalPoints(_joined(pieces), metric, threads).distances(places.astype(np.int64), radius)
+
+
+def _encode(points: LocalPoints, plan: Plan, stream: Stream) -> tuple[np.ndarray, np.ndarray]:
+    zeros = points.encode(plan, stream, _ignore)
+    return points.codes, zeros
+
+
+def _select(start: int, first: int, bits: np.ndarray, encoded: tuple[np.ndarray, np.ndarray]) -> Coded:
+    rows = first + np.flatnonzero(np.unpackbits(bits))
+    return rows, encoded[0][rows - start]
+
+
+def _stacked(pieces: tuple[Coded, ...]) -> Coded:
+    return np.concatenate([rows for rows, _ in pieces]), np.concatenate([codes for _, codes in pieces])
+
+
+def _deal(mask: np.ndarray, buckets: int, *pieces: Coded) -> list[Coded]:
+    rows, codes = _stacked(pieces)
+    hashes = np.empty(len(rows), np.uint64)
+    core().hash_codes(codes, mask, hashes)
+    bucket = ((hashes >> np.uint64(32)) % np.uint64(buckets)).astype(np.uint16)
+    members = np.split(
+        np.argsort(bucket, kind="stable"), np.bincount(bucket, minlength=buckets).cumsum()[:-1]
+    )
+    return [(rows[own], codes[own]) for own in members]
+
+
+def _join(
+    request: Join, ends: tuple[int, int], threads: int, *pieces: Coded, stop: int | None = None
+) -> np.ndarray | None:
+    rows, codes = _stacked(pieces)
+    places = np.arange(len(rows) if stop is None else rows.searchsorted(stop))
+    found = request.run(codes, places, tuple(rows.searchsorted(ends).tolist()), threads)
+    return None if found is None else rows[found]

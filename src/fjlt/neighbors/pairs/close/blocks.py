@@ -1,0 +1,93 @@
+"""Cuts the triangle of all pairs into blocks whose candidates take bounded memory and work."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fjlt.engine.streams import Stream
+from fjlt.neighbors.pairs.close.plan import Plan
+from fjlt.neighbors.pairs.close.points import Block, Join, Points, Progress
+
+# A block may have so many candidates, or so many for each row: then they take twice the memory of the codes.
+LEAST_ROOM, _ROOM_PER_ROW = 1 << 20, 8
+# One step, between two reports of progress, hashes about so many rows or scans so many pairs: under a second.
+_ROWS_PER_STEP, _SCANNED_PER_STEP = 1 << 21, 1 << 28
+# Plans expect a few comparisons for each row and key. Many times more are a crowd of near-copies.
+_CROWDED, _NEVER_CROWDED = 64, 1 << 22
+_UNLIMITED = 1 << 62
+
+
+class Blocks:
+    """The candidates among the `active` rows. The caller may switch rows off between two blocks."""
+
+    def __init__(
+        self, points: Points, plan: Plan, stream: Stream, active: np.ndarray, progress: Progress
+    ) -> None:
+        self.points, self.plan, self.active, self.progress = points, plan, active, progress
+        self.masks, self.whole = plan.masks(stream), Block(range(len(active)), range(len(active)))
+        self._done = 0.0
+
+    def by_groups(self) -> Iterator[np.ndarray]:
+        """Batches of candidates, each pair once, with the least work."""
+        for groups in self._steps(range(self.plan.groups), len(self.active)):
+            yield from self._split(self.whole, groups, len(groups) / self.plan.groups, avoid_crowds=False)
+
+    def by_rows(self) -> Iterator[np.ndarray]:
+        """Batches in which a row comes second only with or after all pairs that it has with earlier rows.
+
+        Crowded blocks are cut up too, so that a few rows can switch off the crowd before it meets itself.
+        """
+        return self._split(self.whole, range(self.plan.groups), 1.0, avoid_crowds=True)
+
+    def _steps(self, groups: range, rows: int) -> list[range]:
+        size = max(1, _ROWS_PER_STEP // (1 + rows * self.plan.keys_per_group))
+        return [groups[start : start + size] for start in range(0, len(groups), size)]
+
+    def _split(self, block: Block, groups: range, share: float, avoid_crowds: bool) -> Iterator[np.ndarray]:
+        """`share` is the block's part of the progress."""
+        sizes = [np.count_nonzero(self.active[rows.start : rows.stop]) for rows in block.ranges]
+        found = self._attempt(block, sizes, groups, share, avoid_crowds)
+        if found is None:
+            parts = _halves(block, sizes)
+            for part in parts:
+                yield from self._split(part, groups, share / len(parts), avoid_crowds)
+        else:
+            yield found
+            self._done += share
+            self.progress(self._done)
+
+    def _attempt(
+        self, block: Block, sizes: list[int], groups: range, share: float, avoid_crowds: bool
+    ) -> np.ndarray | None:
+        """All candidates of the block, or None if it must be cut."""
+        found, rows, workers = [np.empty((2, 0), np.int64)], sum(sizes), self.points.workers
+        pairs = rows * (rows - 1) // 2 if len(sizes) == 1 else sizes[0] * sizes[1]
+        if pairs == 0:
+            return found[0]
+        if self.plan.key_bits == 0 and pairs > _SCANNED_PER_STEP * workers:
+            return None
+        room = min(pairs, max(LEAST_ROOM, _ROOM_PER_ROW * rows))
+        for step in self._steps(groups, rows):
+            comparisons = _UNLIMITED
+            if avoid_crowds and len(sizes) == 1:
+                comparisons = max(
+                    _NEVER_CROWDED * workers, _CROWDED * rows * len(step) * self.plan.keys_per_group
+                )
+            more = self.points.join(block, self.active, Join(self.plan, self.masks, step, room, comparisons))
+            if more is None:
+                return None
+            found.append(more)
+            room -= more.shape[1]
+            self.progress(self._done + share * (step.stop - groups.start) / len(groups))
+        return np.concatenate(found, axis=1)
+
+
+def _halves(block: Block, sizes: list[int]) -> list[Block]:
+    """Smaller blocks with the same pairs, earlier rows first."""
+    cut = block.ranges[int(np.argmax(sizes))]
+    early, late = cut[: len(cut) // 2], cut[len(cut) // 2 :]
+    if len(sizes) == 1:
+        return [Block(early, early), Block(early, late), Block(late, late)]
+    if cut == block.firsts:
+        return [Block(early, block.seconds), Block(late, block.seconds)]
+    return [Block(block.firsts, early), Block(block.firsts, late)]

@@ -1,0 +1,149 @@
+"""Rows in memory, their true distances and their codes. `fjlt.dask.pairs` does the same on a cluster."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from fjlt.base.runtime import core
+from fjlt.engine.streams import Stream
+from fjlt.neighbors.pairs.close.plan import PARITY_BITS, Plan, code_words
+from fjlt.neighbors.store.points import Rows
+
+Progress = Callable[[float], None]
+
+# Multiples of one row are this far apart at most, once each is rounded to unit length. We call that 0.
+UNIT_ROUNDING = 64 * 2.0**-52
+# In cpp/pairs/parity_codes.hpp, w is this many units, and g·x has a deviation of so many times |x|.
+_UNITS_IN_WIDTH, _DENSE_GAIN, _SPARSE_GAIN = 2.0**31, 512, 64
+_ROWS_BETWEEN_REPORTS = 1 << 17
+
+
+@dataclass(frozen=True)
+class Block:
+    """The pairs i < j with i in `firsts` and j in `seconds`: one range twice, or an earlier and a later."""
+
+    firsts: range
+    seconds: range
+
+    @property
+    def ranges(self) -> list[range]:
+        return [self.firsts] if self.firsts == self.seconds else [self.firsts, self.seconds]
+
+
+@dataclass(frozen=True)
+class Join:
+    """A request for the pairs whose first key in common is in one of `groups`.
+
+    It is given up if there are more than `room`, or if finding them takes more than `comparisons`.
+    """
+
+    plan: Plan
+    masks: np.ndarray
+    groups: range
+    room: int
+    comparisons: int
+
+    def run(
+        self, codes: np.ndarray, rows: np.ndarray, ends: tuple[int, int], threads: int
+    ) -> np.ndarray | None:
+        """Pairs of `rows`, as two rows of numbers. The firsts end, and the seconds begin, at `ends`."""
+        found = np.empty((2, self.room), np.int64)
+        keys = self.masks[: self.groups.stop], self.groups.start
+        count = core().join_codes(
+            codes, rows, *ends, *keys, self.plan.threshold, self.comparisons, found, threads
+        )
+        return None if count < 0 else found[:, :count].copy()
+
+
+class Points(Protocol):
+    """`workers` is the number of tasks that a cluster runs at once, or 1."""
+
+    shape: tuple[int, int]
+    sparse: bool
+    workers: int
+
+    def distances(self, pairs: np.ndarray, radius: float = math.inf) -> np.ndarray:
+        """The distance of each column's two rows. One beyond `radius` may be given as any that is beyond."""
+
+    def take(self, rows: np.ndarray) -> Any:
+        """A few rows, whose numbers are in order."""
+
+    def map_chunks(self, function: Callable[..., Any], progress: Progress) -> list[Any]:
+        """``function(points, start=, progress=)`` of each chunk's `LocalPoints` and first row."""
+
+    def encode(self, plan: Plan, stream: Stream, progress: Progress) -> np.ndarray:
+        """Make and keep the codes. Return the rows of zeros, if the metric is the cosine."""
+
+    def join(self, block: Block, active: np.ndarray, request: Join) -> np.ndarray | None:
+        """The answer to `request` among the rows of `block` for which `active` is true."""
+
+
+class LocalPoints:
+    workers = 1
+
+    def __init__(self, X: Any, metric: str, threads: int) -> None:
+        self.rows, self.metric, self.threads = Rows(X, metric, "X"), metric, threads
+        self.shape, self.sparse = self.rows.shape, self.rows.sparse
+        self.codes = _as_words(self.rows.data) if metric == "hamming" else np.empty((0, 0), np.uint64)
+
+    def distances(self, pairs: np.ndarray, radius: float = math.inf) -> np.ndarray:
+        data, weights, (i, j) = self.rows.data, self.rows.weights, pairs
+        found = np.empty(len(i))
+        if self.metric == "hamming":
+            core().bit_pair_distances(self.codes, i, j, found, self.threads)
+        elif self.sparse:
+            core().sparse_pair_distances(
+                data.indptr, data.indices, data.data, weights, i, j, found, self.threads
+            )
+        else:
+            core().pair_distances(data, weights, i, j, as_euclidean(radius, self.metric), found, self.threads)
+        if self.metric == "cosine":
+            found = np.where(found > UNIT_ROUNDING, np.minimum(found**2 / 2, 2), 0)
+            found[(weights[i] == 0) | (weights[j] == 0)] = 1
+        return found
+
+    def take(self, rows: np.ndarray) -> Any:
+        return self.rows.data[rows]
+
+    def map_chunks(self, function: Callable[..., Any], progress: Progress) -> list[Any]:
+        return [function(self, start=0, progress=progress)]
+
+    def encode(self, plan: Plan, stream: Stream, progress: Progress) -> np.ndarray:
+        data, weights, count = self.rows.data, self.rows.weights, self.shape[0]
+        if self.metric != "hamming":
+            scale = _UNITS_IN_WIDTH / (_SPARSE_GAIN if self.sparse else _DENSE_GAIN) / plan.width
+            key, self.codes = int(stream.words(1)[0]), _aligned_words(count, PARITY_BITS)
+            for start in range(0, count, _ROWS_BETWEEN_REPORTS):
+                stop = min(count, start + _ROWS_BETWEEN_REPORTS)
+                rest = weights[start:stop], key, scale, self.codes[start:stop], self.threads
+                if self.sparse:
+                    core().sparse_parity_codes(data.indptr[start : stop + 1], data.indices, data.data, *rest)
+                else:
+                    core().parity_codes(data[start:stop], *rest)
+                progress(stop / count)
+        return np.flatnonzero(weights == 0)
+
+    def join(self, block: Block, active: np.ndarray, request: Join) -> np.ndarray | None:
+        rows = np.concatenate([np.flatnonzero(active[r.start : r.stop]) + r.start for r in block.ranges])
+        return request.run(self.codes, rows, (block.firsts.stop, block.seconds.start), self.threads)
+
+
+def as_euclidean(distance: Any, metric: str) -> Any:
+    """A cosine distance as that of the unit vectors; any other as it is."""
+    return np.maximum(np.sqrt(2 * distance), UNIT_ROUNDING) if metric == "cosine" else distance
+
+
+def _aligned_words(count: int, bits: int) -> np.ndarray:
+    """Zeros, such that no code straddles more cache lines than it must."""
+    words = code_words(bits)
+    memory = np.zeros(count * words + 8, np.uint64)
+    return memory[-memory.ctypes.data % 64 // 8 :][: count * words].reshape(count, words)
+
+
+def _as_words(packed: np.ndarray) -> np.ndarray:
+    codes = _aligned_words(len(packed), 8 * packed.shape[1])
+    codes.view(np.uint8)[:, : packed.shape[1]] = packed
+    return codes
