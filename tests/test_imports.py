@@ -87,7 +87,7 @@ def test_imports_point_down_within_neighbors():
 @pytest.mark.parametrize("name", sorted(OLD_PATHS | {f"neighbors/{name}" for name in NEIGHBORS_OLD_PATHS}))
 def test_an_old_path_holds_no_logic(name):
     body = ast.parse((SOURCE / f"{name}.py").read_text(encoding="utf-8")).body
-    assert [type(node) for node in body] == [ast.Expr, ast.ImportFrom, ast.Assign]
+    assert [type(node) for node in body] == [ast.Expr, *[ast.ImportFrom] * (len(body) - 2), ast.Assign]
 
 
 @pytest.mark.process

@@ -71,7 +71,7 @@ def test_a_saved_index_keeps_answers_and_ids(run, points, rng, monkeypatch):
     np.save("q.npy", queries)
     assert "row 3, column 1" in run("neighbors x.index q.npy -o y.npy", 1).err
     assert "leave out --metric" in run("neighbors x.index --metric cosine", 2).err
-    assert "replace" in run("neighbors x.index --save-index x.index", 1).err
+    assert "replace" in run("neighbors x.csv --drop label --save-index x.csv", 1).err
 
 
 def test_queries_must_line_up_with_the_base(run):

@@ -33,7 +33,7 @@ def test_sparse_points_and_queries(isa, rng, metric, k, dtype):
     X[X < 50], X[3] = 0, 0
     Q = X[:60] + (X[60:120] // 10)
     for points, queries in [(scipy.sparse.coo_array(X), Q), (X, scipy.sparse.csc_matrix(Q))]:
-        assert checked_recall(Index(points, metric, k=k), queries, X, 5) >= (0.95 if k else 1)
+        assert checked_recall(Index(points, metric, n_components=k), queries, X, 5) >= (0.95 if k else 1)
 
 
 # 4000 neighbours, each missed with probability under 0.04: 5% is over three deviations more.
@@ -44,20 +44,22 @@ def test_recall_holds_with_a_filter(rng, metric, norm):
     index = Index(X, metric, norm=norm, method="block")
     assert index.k is not None and index.transform.norm == norm
     assert checked_recall(index, Q, X, 10) >= 0.95
-    assert checked_recall(Index(X, metric, norm=norm, k=index.k, candidates=10), Q, X, 10) < 0.95
+    assert checked_recall(Index(X, metric, norm=norm, n_components=index.k, candidates=10), Q, X, 10) < 0.95
 
 
 @pytest.mark.parametrize("norm", ["l2", "l1"])
 def test_a_filter_scores_alike_on_every_instruction_set(isa, rng, norm):
     X, Q = manifold(rng, 700, d=100), manifold(rng, 100, d=100)
-    assert checked_recall(Index(X, norm=norm, k=23), Q, X, 10) >= 0.95
+    assert checked_recall(Index(X, norm=norm, n_components=23), Q, X, 10) >= 0.95
 
 
 @pytest.mark.parametrize(("n", "count"), [(1, 2000), (300, 20)])
 @pytest.mark.parametrize("recall", [0.8, 0.99])
 def test_recall_holds_for_other_counts(rng, n, count, recall):
     X = manifold(rng, 4000, d=200)
-    assert checked_recall(Index(X, recall=recall, k=24), manifold(rng, count, d=200), X, n) >= recall
+    assert (
+        checked_recall(Index(X, recall=recall, n_components=24), manifold(rng, count, d=200), X, n) >= recall
+    )
 
 
 def test_recall_holds_for_queries_unlike_the_sample(rng):
@@ -65,7 +67,7 @@ def test_recall_holds_for_queries_unlike_the_sample(rng):
     index, Q = Index(X, method="block"), rng.normal(size=(200, 256))
     assert checked_recall(Index(X), Q, X, 30) >= 0.95
     assert index.k is not None and checked_recall(index, Q, X, 30) >= 0.95
-    assert checked_recall(Index(X, k=index.k, candidates=300), Q, X, 30) < 0.8
+    assert checked_recall(Index(X, n_components=index.k, candidates=300), Q, X, 30) < 0.8
 
 
 def test_search_is_exact_where_projecting_cannot_help(rng):
@@ -79,8 +81,8 @@ def test_search_is_exact_where_projecting_cannot_help(rng):
 def test_eps_bounds_every_distance(rng, metric, norm):
     X, Q = manifold(rng, 5000, intrinsic=12), manifold(rng, 300, intrinsic=12)
     least = np.sort(true_distances(Q, X, metric))[:, :5]
-    assert np.all(Index(X, metric, eps=0.1, norm=norm, k=32).query(Q, 5)[0] <= 1.1 * least)
-    assert np.any(Index(X, metric, candidates=5, norm=norm, k=32).query(Q, 5)[0] > 1.1 * least)
+    assert np.all(Index(X, metric, eps=0.1, norm=norm, n_components=32).query(Q, 5)[0] <= 1.1 * least)
+    assert np.any(Index(X, metric, candidates=5, norm=norm, n_components=32).query(Q, 5)[0] > 1.1 * least)
 
 
 @FILTERS
@@ -96,20 +98,23 @@ def test_eps_bounds_every_distance(rng, metric, norm):
 )
 def test_far_tiny_and_huge_data(rng, k, scale, shift, dtype):
     X, Q = ((scale * manifold(rng, count) + shift).astype(dtype) for count in (1500, 200))
-    assert checked_recall(Index(X, k=k), Q, X, 10, atol=0) >= (0.95 if k else 1)
+    assert checked_recall(Index(X, n_components=k), Q, X, 10, atol=0) >= (0.95 if k else 1)
 
 
 @FILTERS
 def test_tight_clusters_far_apart_and_a_remote_query(rng, k):
     X = manifold(rng, 1000) * 1e-8 + np.repeat([[1], [-1]], 500, axis=0)
-    assert checked_recall(Index(X, k=k), X[::10] + 1e-10, X, 10, atol=0) >= 0.95
-    assert checked_recall(Index(X.astype(np.float32), k=k), 1e60 * X[:2], X.astype(np.float32), 3) == 1
+    assert checked_recall(Index(X, n_components=k), X[::10] + 1e-10, X, 10, atol=0) >= 0.95
+    assert (
+        checked_recall(Index(X.astype(np.float32), n_components=k), 1e60 * X[:2], X.astype(np.float32), 3)
+        == 1
+    )
 
 
 @FILTERS
 @pytest.mark.parametrize("size", [0, 1, 2, 17])
 def test_few_or_equal_points(k, size):
-    index = Index(np.ones((size, 40)), k=k)
+    index = Index(np.ones((size, 40)), n_components=k)
     distances, points = index.query(np.ones(40), 5)
     assert distances.tolist() == [0] * min(5, size) and len(set(points)) == min(5, size)
     assert index.query(np.empty((0, 40)), 5)[1].shape == (0, min(5, size))
@@ -121,7 +126,7 @@ def test_few_or_equal_points(k, size):
 def test_graph(rng, k):
     X = manifold(rng, 600)
     X[1] = X[0]
-    graph, truth = Index(X, k=k).graph(6), true_distances(X, X)
+    graph, truth = Index(X, n_components=k).graph(6), true_distances(X, X)
     np.fill_diagonal(truth, np.inf)
     assert graph.nnz == 3600 and graph.indices[0] == 1 and graph.data[0] == 0
     assert np.mean(graph.data.reshape(600, 6) <= np.sort(truth)[:, [5]] + 1e-12) >= 0.95
@@ -131,7 +136,7 @@ def test_graph(rng, k):
 @pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
 def test_adding_saving_and_pickling(rng, tmp_path, metric, kind):
     X, Q = manifold(rng, 2500, d=100), manifold(rng, 100, d=100)
-    index = Index(kind(X[:0]), metric, k=16, seed=None)
+    index = Index(kind(X[:0]), metric, n_components=16, seed=None)
     for part in np.split(X, [1, 1, 30, 1800, 2300, 2490, 2499]):
         index.add(part)
     assert index.shape == X.shape and checked_recall(index, Q, X, 10) >= 0.93  # the seed is free here
@@ -147,8 +152,8 @@ def test_adding_saving_and_pickling(rng, tmp_path, metric, kind):
 def test_the_default_filter_needs_no_dense_product(rng):
     X = rng.normal(size=(50, 784))
     assert fjlt.plan(784, 64).method == "gaussian"
-    assert Index(X, k=64).transform.method == "block"
-    assert Index(X, k=64, method="gaussian").transform.method == "gaussian"
+    assert Index(X, n_components=64).transform.method == "block"
+    assert Index(X, n_components=64, method="gaussian").transform.method == "gaussian"
 
 
 def test_batches_may_be_added_from_one_buffer(rng):
@@ -175,7 +180,7 @@ def test_another_process_gives_the_same_answers(rng, tmp_path):
 def test_memory_does_not_grow_as_queries_times_points(rng, tmp_path, k):
     np.save(tmp_path / "X.npy", manifold(rng, 70_000, d=48, intrinsic=3).astype(np.float32))
     X = np.load(tmp_path / "X.npy", mmap_mode="r")
-    index = Index(X, k=k, recall=0.95 if k else 1)
+    index = Index(X, n_components=k, recall=0.95 if k else 1)
     tracemalloc.start()
     points = index.query(X[::35], 3)[1]
     peak = tracemalloc.get_traced_memory()[1]
@@ -232,16 +237,16 @@ def test_sift(data_dir):
     names = ["bigann10k_base.bvecs", "siftsmall_query.fvecs"]
     X, Q = (open_source(data_dir / "neighbors" / name).read_all().values for name in names)
     assert checked_recall(Index(X), Q, X, 10) >= 0.95
-    assert checked_recall(Index(X, k=32), Q, X, 100) >= 0.95
+    assert checked_recall(Index(X, n_components=32), Q, X, 100) >= 0.95
 
 
 def test_bad_requests(tmp_path):
     X = np.ones((4, 3))
     for call, message in [
         (lambda: Index(X, "manhattan"), "metric"),
-        (lambda: Index(X, k=4), "exceeds d"),
+        (lambda: Index(X, n_components=4), "exceeds d"),
         (lambda: Index(X, recall=0), "recall"),
-        (lambda: Index(X, eps=0.1, k=2, method="srht"), "no law"),
+        (lambda: Index(X, eps=0.1, n_components=2, method="srht"), "no law"),
         (lambda: Index(X, eps=0.1, method="srht"), "no law"),
         (lambda: Index(X * 1e-170), "scale it up"),
         (lambda: Index(X[:0]).add(X * 1e-170), "scale it up"),

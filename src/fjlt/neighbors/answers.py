@@ -1,16 +1,37 @@
 """From a search's squared distances and slots to what users get, with the cases that no search handles."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from fjlt.neighbors.scan.hamming import HammingSearch
 from fjlt.neighbors.scan.projected import exact_only
-from fjlt.neighbors.state import Search
+from fjlt.neighbors.scan.tree import TreeSearch
+from fjlt.neighbors.state import IvfSearch, Search
+from fjlt.neighbors.store.filters import Selection
 from fjlt.neighbors.store.points import Rows
 from fjlt.neighbors.store.store import Store
 
-# Fewer allowed points than this share are searched exactly: for one query, and for a batch.
-_FEW_ALLOWED, _FEW_FOR_A_BATCH = 1 / 500, 1 / 40
+Found = tuple[np.ndarray, np.ndarray]
+
+_READ_AS_THEY_ARE = frozenset(map(np.dtype, "fdeBbHhiq"))
+# Where a filter leaves under this share of the points, copying those for exact search costs less than a scan
+# of all codes. A batch shares the copy.
+_FEW_FOR_ONE_QUERY, _FEW_FOR_A_BATCH, _BATCH = 1 / 500, 1 / 40, 32
+_FEW_FOR_A_NEIGHBOUR = 4  # or so few that a search would rank most of them anyway
 _ZERO_TO_ANY = {"cosine": 2.0, "inner": 0.0}  # as a search would give it
+_FIRST_ASKED, _GROWTH = 16, 4  # by `within`: all rounds together cost 4/3 of the last
+_FOUND_AT_ONCE = 1 << 22  # neighbours in one round of `within`: 64 MB
+_COSINE_ROUNDING = 1e-28  # bounds the distance between two roundings of one direction, some 50 eps apart
+_TIE = 1e-12  # the share by which two searches' sums for one distance may differ
+
+
+class Request(NamedTuple):
+    """How to search. With no `recall`, the index's own holds."""
+
+    selection: Selection
+    threads: int
+    recall: float | None = None
 
 
 def as_distances(squared: np.ndarray, metric: str) -> np.ndarray:
@@ -22,38 +43,114 @@ def as_distances(squared: np.ndarray, metric: str) -> np.ndarray:
     return np.add(squared, 0.0, out=squared)  # which turns -0 into 0
 
 
+def checked_rows(store: Store, X: Any, name: str) -> Rows:
+    if X.ndim == 2 and X.shape[1] != store.d:
+        raise ValueError(f"{name} has {X.shape[1]} columns, but the index's points have {store.d}")
+    return Rows(X, store.metric, name)
+
+
+def nearest_of_array(search: Search, Q: Any, n: int, request: Request) -> Found:
+    """`nearest` for unchecked queries. Checking one takes longer than its search, so that is tried first."""
+    store, (selection, threads, recall) = search.store, request
+    if (
+        isinstance(search, IvfSearch | TreeSearch)
+        and type(Q) is np.ndarray
+        and Q.dtype in _READ_AS_THEY_ARE
+        and Q.shape[1:] == (store.d,)
+        and n <= selection.at_least
+        and not _leaves_few(store, selection, len(Q), n)
+        and (found := search.nearest_unchecked(Q, n, selection.hidden, threads, recall))
+        and not (store.zero_set.count and found[0].max(initial=0) >= _ZERO_TO_ANY["cosine"])
+    ):
+        return as_distances(found[0], store.metric), found[1]
+    return nearest(search, checked_rows(store, Q, "Q"), n, selection, threads, recall)
+
+
 def nearest(
-    search: Search, queries: Rows, n: int, allowed: np.ndarray | None, threads: int
-) -> tuple[np.ndarray, np.ndarray]:
+    search: Search,
+    queries: Rows,
+    n: int,
+    selection: Selection | None,
+    threads: int,
+    recall: float | None = None,
+) -> Found:
     """The distances and slots of each query's n nearest points, or of as many as there are."""
-    store, hidden, count = search.store, search.store.hidden, search.store.size
-    zeros = store.zeros if store.removed is None else store.zeros[~store.removed[store.zeros]]
-    if allowed is not None:
-        slots, hidden = store.find(allowed), np.ones(store.slots, bool)
-        hidden[slots[slots >= 0]] = False
-        zeros, count = zeros[~hidden[zeros]], store.slots - int(np.count_nonzero(hidden))
-        hidden[zeros] = True
-    n = min(n, count)
-    wanted = min(n, count - len(zeros))
+    store = search.store
+    selection = selection or Selection(store)
+    zeros = selection.zeros(store)[:n]
+    wanted = n if n <= selection.at_least else min(n, selection.count)
+    n = min(n, wanted + len(zeros))
     squared, found = np.full((len(queries), n), np.inf), np.zeros((len(queries), n), np.int64)
     blank = _blank(queries, store.metric)
     asked = queries if not blank.any() else Rows(queries.data[np.flatnonzero(~blank)], store.metric, "Q")
     if wanted and len(asked):
-        few = (_FEW_FOR_A_BATCH if len(asked) >= 32 else _FEW_ALLOWED) * store.size
-        if hidden is not None and allowed is not None and store.parts and count <= max(few, 4 * n):
-            result = _among(store, np.flatnonzero(~hidden), asked, wanted, threads)
+        if _leaves_few(store, selection, len(asked), n):
+            few = (HammingSearch if store.metric == "hamming" else exact_only)(selection.subset(store))
+            values, places = few.nearest(asked, wanted, None, threads)
+            result = values, selection.visible[places]
         else:
-            result = search.nearest(asked, wanted, hidden, threads)
+            result = search.nearest(asked, wanted, selection.hidden, threads, recall)
         squared[~blank, :wanted], found[~blank, :wanted] = result
-    if n and len(zeros):
-        squared = np.hstack([squared, np.full((len(queries), len(zeros[:n])), _ZERO_TO_ANY["cosine"])])
-        found = np.hstack([found, np.tile(zeros[:n], (len(queries), 1))])
+    if len(zeros):
+        squared = np.hstack([squared, np.full((len(queries), len(zeros)), _ZERO_TO_ANY["cosine"])])
+        found = np.hstack([found, np.tile(zeros, (len(queries), 1))])
         best = np.lexsort((found, squared))[:, :n]
         squared, found = np.take_along_axis(squared, best, 1), np.take_along_axis(found, best, 1)
     if blank.any():
-        visible = np.arange(n) if hidden is None else np.flatnonzero(~hidden)[:n]
-        squared[blank], found[blank] = _ZERO_TO_ANY[store.metric], np.union1d(visible, zeros[:n])[:n]
+        squared[blank], found[blank] = (
+            _ZERO_TO_ANY[store.metric],
+            np.union1d(selection.visible[:n], zeros)[:n],
+        )
     return as_distances(squared, store.metric), found
+
+
+def within(search: Search, queries: Rows, radius: float, request: Request) -> list[Found]:
+    """For each query, the distances and slots of the points within the radius, nearest first.
+
+    It asks for ever more neighbours until the last lies outside. Those inside are then the nearest of what
+    was asked for, so the recall of `nearest` carries over.
+    """
+    metric, results = search.store.metric, {}
+    left, n = np.arange(len(queries)), _FIRST_ASKED
+    while len(left):
+        step = max(1, _FOUND_AT_ONCE // n)
+        for start in range(0, len(left), step):
+            chosen = left[start : start + step]
+            asked = queries if len(chosen) == len(queries) else Rows(queries.data[chosen], metric, "Q")
+            distances, slots = nearest(search, asked, n, *request)
+            if metric == "cosine":
+                distances[distances < _COSINE_ROUNDING] = 0
+            for at, count in enumerate(np.count_nonzero(distances <= radius, axis=1).tolist()):
+                if count < n:
+                    results[int(chosen[at])] = distances[at, :count].copy(), slots[at, :count].copy()
+        left, n = np.array([query for query in left.tolist() if query not in results], int), n * _GROWTH
+    return [results[query] for query in range(len(queries))]
+
+
+def measured_recall(search: Search, Q: Any, n: int, request: Request) -> float:
+    if not Q.shape[0]:
+        raise ValueError("Q has no rows, so there is no recall to measure: give some queries")
+    truth = nearest(search, checked_rows(search.store, Q, "Q"), n, request.selection, request.threads, 1.0)
+    return share_found(nearest_of_array(search, Q, n, request), truth)
+
+
+def share_found(found: Found, truth: Found) -> float:
+    """A point counts as a true neighbour if it is one of those, or as near as the last of them."""
+    (distances, points), (true_distances, true_points) = found, truth
+    if not points.size:
+        return 1.0
+    last = true_distances[:, -1:]
+    offsets = (1 + max(points.max(), true_points.max())) * np.arange(len(points))[:, None]
+    tied = distances <= last + _TIE * np.abs(last)
+    return float(np.mean(tied | np.isin(points + offsets, true_points + offsets)))
+
+
+def _leaves_few(store: Store, selection: Selection, queries: int, n: int) -> bool:
+    if selection.barred is None or not store.parts:
+        return False
+    share = _FEW_FOR_A_BATCH if queries >= _BATCH else _FEW_FOR_ONE_QUERY
+    few = max(share * store.size, _FEW_FOR_A_NEIGHBOUR * n)
+    return selection.at_least <= few and selection.count <= few
 
 
 def _blank(queries: Rows, metric: str) -> np.ndarray:
@@ -67,13 +164,3 @@ def _blank(queries: Rows, metric: str) -> np.ndarray:
             else ~queries.data.any(axis=1)
         )
     return np.zeros(len(queries), bool)
-
-
-def _among(
-    store: Store, slots: np.ndarray, queries: Rows, n: int, threads: int
-) -> tuple[np.ndarray, np.ndarray]:
-    few = Store.of([store.subset(slots)], store.metric)
-    squared, places = (HammingSearch if store.metric == "hamming" else exact_only)(few).nearest(
-        queries, n, None, threads
-    )
-    return squared, slots[places]

@@ -1,7 +1,10 @@
 """The index as users see it."""
 
+import math
+import numbers
 import os
 import threading
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,28 +14,28 @@ import scipy.sparse
 from fjlt.base import validation
 from fjlt.base.runtime import thread_count
 from fjlt.neighbors import answers
-from fjlt.neighbors.ivf.cell_search import CellSearch
 from fjlt.neighbors.pairs import own_points
 from fjlt.neighbors.saving import formats
 from fjlt.neighbors.saving.index_file import VERSION, read_index, write_index
 from fjlt.neighbors.scan.filtering import Goal
+from fjlt.neighbors.scan.tree import TreeSearch
 from fjlt.neighbors.settings import Settings
-from fjlt.neighbors.state import State
-from fjlt.neighbors.store.ids import as_ids
+from fjlt.neighbors.state import IvfSearch, State
+from fjlt.neighbors.store.filters import Filter, prepared_filter, selected
+from fjlt.neighbors.store.ids import as_ids, is_one_id
 from fjlt.neighbors.store.points import Rows
+from fjlt.neighbors.store.store import Store
 from fjlt.planning import plan
 from fjlt.transform import Transform
-
-_READ_AS_THEY_ARE = frozenset(map(np.dtype, "fdeBbHhiq"))
 
 
 class Index:
     """Finds the rows of X that are nearest to a query.
 
-    Dense points are sorted into cells, and each gets a code of one bit for a coordinate. A query scans the
-    codes of as many cells as it needs, and ranks by their true distances the points that could be among the
-    nearest. Where that cannot help, the search is exact. Queries are safe from several threads, also during
-    changes.
+    Dense points go into an inverted file of short codes. A query scans as many of its cells as it needs, and
+    ranks by their true distances the points that could be among the nearest. Points of few dimensions go into
+    a k-d tree. Where neither can help, the search is exact. Queries are safe from several threads, also
+    during changes.
 
     Parameters
     ----------
@@ -40,10 +43,10 @@ class Index:
         It may be memory-mapped. Dense rows are not copied, so they must not change while the index is in use.
     metric : {"euclidean", "cosine", "inner", "hamming"}
         The cosine distance is 1 - cos, and is 1 for a row of zeros. For "inner" the distance is minus the
-        inner product. For "hamming" the rows are bits packed into uint8, the distance counts bits, and search
-        is exact.
-    ids : array_like of int, optional
-        Distinct int64, one for each row, which are returned in place of row numbers.
+        inner product. For "hamming" the rows are bits packed into uint8 or int8, the distance counts bits,
+        and search is exact.
+    ids : array_like of int or of str, optional
+        Distinct int64 or strings, one for each row, which are returned in place of row numbers.
     bits : int, optional
         Keep no rows, only codes of 1 to 8 bits for a coordinate. Distances are then estimates, and `recall`
         is of the points that the codes make nearest.
@@ -56,7 +59,7 @@ class Index:
         scores every point in a projected space, in place of cells and codes.
     norm : {"l2", "l1"}
         The distance in the projected space.
-    k : int, optional
+    n_components : int, optional
         The projected dimension. By default it is tuned on a sample of X.
     candidates : int, optional
         Rank this many points for every query, with no promise of recall.
@@ -65,11 +68,13 @@ class Index:
     seed : int or None
     progress : callable, optional
         Is called with the share of the points that have been given their codes.
+    k : int, optional
+        Another name for `n_components`. It gives a warning, since it is not the number of neighbours.
 
     Attributes
     ----------
     metadata : dict
-        Any plain data of yours, such as the points' names. `save` keeps it, as JSON.
+        Any plain data of yours. `save` keeps it, as JSON.
 
     Examples
     --------
@@ -84,6 +89,7 @@ class Index:
         metric: str = "euclidean",
         ids: Any = None,
         bits: int | None = None,
+        n_components: int | None = None,
         *,
         recall: float = 0.95,
         eps: float | None = None,
@@ -94,15 +100,22 @@ class Index:
         seed: int | None = 0,
         progress: Callable[[float], None] | None = None,
     ) -> None:
-        settings, rows = (
-            Settings(metric, recall, eps, norm, k, candidates, method, seed, bits),
-            Rows(X, metric, "X"),
-        )
+        if k is not None:
+            if n_components is not None:
+                raise ValueError("k is another name for n_components: give only n_components")
+            n_components = validation.integer("k", k, least=1)
+            warnings.warn(
+                f"k={k} is the projected dimension, not the number of neighbours. For {k} neighbours, leave "
+                f"it out and call index.query(Q, {k}); for the projection, write n_components={k}",
+                stacklevel=2,
+            )
+        settings = Settings(metric, recall, eps, norm, n_components, candidates, method, seed, bits)
+        rows = Rows(X, metric, "X")
         if rows.shape[1] == 0:
             raise ValueError(f"X must have at least one column, not shape {rows.shape}")
         # A small index has no filter yet, and its settings must not fail only once it has grown.
-        if k is not None or eps is not None:
-            Goal.of(settings).law(plan(rows.shape[1], k or 1, method, norm))
+        if n_components is not None or eps is not None:
+            Goal.of(settings).law(plan(rows.shape[1], n_components or 1, method, norm))
         self._start(State.built(settings, rows, None if ids is None else as_ids(ids), progress), {})
 
     def _start(self, state: State, metadata: dict[str, Any]) -> None:
@@ -114,10 +127,12 @@ class Index:
 
     def __repr__(self) -> str:
         search = self._state.search
-        how = "exact" if self.k is None else f"k={self.k}"
-        if isinstance(search, CellSearch):
-            cells = sum(len(cells.partition) for cells in search.sets)
-            how = f"{cells} cell{'s' * (cells != 1)}" + (f", bits={self.bits}" if self.bits else "")
+        how = "exact" if search.transform is None else f"k={search.transform.shape[0]}"
+        if isinstance(search, IvfSearch):
+            how = f"{search.cell_count} cell{'s' * (search.cell_count != 1)}"
+            how += f", bits={self.bits}" * bool(self.bits) + ", all codes scanned" * search.scans_all_codes
+        elif isinstance(search, TreeSearch):
+            how = "k-d tree, exact"
         return f"Index({len(self)} x {self.shape[1]}, {self.metric}, {how})"
 
     @property
@@ -132,6 +147,12 @@ class Index:
         return store.ids.of(store.present())
 
     @property
+    def row_numbers(self) -> np.ndarray:
+        """For each of `ids`, how many rows had been added before its own, removed or not."""
+        store = self._state.search.store
+        return store.ids.row_numbers(store.present())
+
+    @property
     def bits(self) -> int | None:
         """The bits of a code for each coordinate; None if the rows are kept."""
         return self._state.settings.bits
@@ -142,17 +163,38 @@ class Index:
         return self._state.search.transform
 
     @property
-    def k(self) -> int | None:
+    def n_components(self) -> int | None:
         """The projected dimension, which is d with cells; None if the search is exact."""
         return None if (transform := self.transform) is None else transform.shape[0]
 
+    @property
+    def k(self) -> int | None:
+        """Another name for `n_components`."""
+        return self.n_components
+
     def query(
-        self, Q: Any, n: int = 1, threads: int | None = None, *, allowed: Any = None
+        self,
+        Q: Any,
+        n: int = 1,
+        threads: int | None = None,
+        *,
+        allowed: Any = None,
+        excluded: Any = None,
+        recall: float | None = None,
+        row_numbers: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The distances to each query's n nearest points, in float64 and rising, and their ids or numbers.
 
-        Both have shape (queries, min(n, points)), or one dimension if `Q` is one vector. With `allowed`, a
-        collection of ids, the points are those of them that are present.
+        Both have shape (queries, min(n, points)), or one dimension if `Q` is one vector.
+
+        Parameters
+        ----------
+        allowed, excluded : ids, or a filter from `filter`, optional
+            Give only these points, or none of these. Ids that are not present are passed over.
+        recall : float, optional
+            For this call, in place of the index's own.
+        row_numbers : bool
+            Give the points' `row_numbers` in place of their ids.
 
         Examples
         --------
@@ -160,25 +202,102 @@ class Index:
         >>> index.query([0.9], 5, allowed=[30, 10, 99])[1]
         array([10, 30])
         """
+        search, Q, n = self._state.search, validation.as_array(Q, "Q"), validation.integer("n", n, least=1)
+        request = _request(search.store, allowed, excluded, threads, recall)
+        distances, slots = answers.nearest_of_array(search, _as_matrix(Q), n, request)
+        found = search.store.ids.row_numbers(slots) if row_numbers else search.store.ids.of(slots)
+        return (distances[0], found[0]) if Q.ndim == 1 else (distances, found)
+
+    def within(
+        self,
+        Q: Any,
+        radius: float,
+        threads: int | None = None,
+        *,
+        allowed: Any = None,
+        excluded: Any = None,
+        recall: float | None = None,
+    ) -> tuple[Any, Any]:
+        """The distances and ids of the points at most `radius` from a query, nearest first.
+
+        For a matrix `Q` they are two lists, with an array for each query. The keywords are those of `query`.
+        For "inner" a distance is minus the product, so a radius of -0.5 asks for products of 0.5 or more.
+
+        Examples
+        --------
+        >>> fjlt.neighbors.Index([[0], [1], [5]], ids=["a", "b", "c"]).within([0.75], 1)
+        (array([0.25, 0.75]), array(['b', 'a'], dtype=object))
+        """
         search, Q = self._state.search, validation.as_array(Q, "Q")
-        n, threads, store = validation.integer("n", n, least=1), thread_count(threads), search.store
-        matrix, found = Q.reshape(1, -1) if Q.ndim == 1 else Q, None
-        plain = type(Q) is np.ndarray and Q.dtype in _READ_AS_THEY_ARE and matrix.shape[1:] == (store.d,)
-        if (
-            plain
-            and allowed is None
-            and type(search) is CellSearch
-            and (found := search.quickly(matrix, n, threads))
-        ):
-            distances, slots = answers.as_distances(found[0], store.metric), found[1]
-        else:
-            allowed = None if allowed is None else as_ids(allowed, "allowed")
-            distances, slots = answers.nearest(search, self._checked(matrix, "Q"), n, allowed, threads)
-        ids = store.ids.of(slots)
+        if isinstance(radius, bool) or not isinstance(radius, numbers.Real):
+            raise TypeError(f"radius must be one number, not {radius!r:.60}")
+        if math.isnan(radius) or (float(radius) < 0 and self.metric != "inner"):
+            raise ValueError(f"radius must be a distance, 0 or more, not {radius}")
+        request = _request(search.store, allowed, excluded, threads, recall)
+        queries = answers.checked_rows(search.store, _as_matrix(Q), "Q")
+        found = answers.within(search, queries, float(radius), request)
+        distances, ids = [pair[0] for pair in found], [search.store.ids.of(pair[1]) for pair in found]
         return (distances[0], ids[0]) if Q.ndim == 1 else (distances, ids)
 
+    def measure_recall(
+        self,
+        Q: Any,
+        n: int = 1,
+        threads: int | None = None,
+        *,
+        allowed: Any = None,
+        excluded: Any = None,
+        recall: float | None = None,
+    ) -> float:
+        """The share of the true n nearest points that `query` finds with these arguments.
+
+        The truth is exact search, or with `bits`, a ranking by all codes. A tie with the n-th is a find.
+
+        Examples
+        --------
+        >>> fjlt.neighbors.Index(np.eye(4)).measure_recall(np.ones((3, 4)), 2)
+        1.0
+        """
+        search, Q, n = self._state.search, validation.as_array(Q, "Q"), validation.integer("n", n, least=1)
+        request = _request(search.store, allowed, excluded, threads, recall)
+        return answers.measured_recall(search, _as_matrix(Q), n, request)
+
+    def filter(self, allowed: Any = None, excluded: Any = None) -> Filter:
+        """Look these ids up once, for any number of queries. The filter stays right as the index changes.
+
+        A query takes it as `allowed` or as `excluded`, and it means the same under either name.
+
+        Examples
+        --------
+        >>> index = fjlt.neighbors.Index([[0], [1], [5]], ids=["a", "b", "c"])
+        >>> index.query([0], 1, allowed=index.filter(excluded=["a"]))[1]
+        array(['b'], dtype=object)
+        """
+        return prepared_filter(self._state.search.store, allowed, excluded)
+
+    def get(self, ids: Any, *, row_numbers: bool = False) -> Any:
+        """A copy of the rows of these ids, or one vector for one id. With `row_numbers`, of those numbers.
+
+        With `bits` they are estimates from the codes, and for "cosine" of the rows scaled to length 1. Packed
+        bits come as uint8, and sparse rows as a CSR array.
+
+        Examples
+        --------
+        >>> fjlt.neighbors.Index([[0, 1], [2, 3]], ids=["a", "b"]).get("b")
+        array([2, 3])
+        """
+        search = self._state.search
+        rising, places = np.unique(search.store.find_all(as_ids(ids), row_numbers), return_inverse=True)
+        rows = (search.estimates(rising) if self.bits else search.store.subset(rising).data)[places]
+        return rows[0] if is_one_id(ids) and not search.store.sparse else rows
+
     def neighbors(
-        self, n: int, threads: int | None = None, progress: Callable[[float], None] | None = None
+        self,
+        n: int,
+        threads: int | None = None,
+        progress: Callable[[float], None] | None = None,
+        *,
+        row_numbers: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `query` for the index's own points, in the order of `ids`, each left out of its own row.
 
@@ -188,8 +307,11 @@ class Index:
         array([1, 0, 1])
         """
         state = self._state
-        distances, slots = own_points.own_neighbours(state, n, threads, progress)
-        return distances, state.search.store.ids.of(slots)
+        (distances, slots), ids = (
+            own_points.own_neighbours(state, n, threads, progress),
+            state.search.store.ids,
+        )
+        return distances, ids.row_numbers(slots) if row_numbers else ids.of(slots)
 
     def graph(self, n: int, threads: int | None = None) -> scipy.sparse.csr_array:
         """`neighbors` as a sparse matrix of distances. Duplicate points are joined by stored zeros.
@@ -199,16 +321,25 @@ class Index:
         """
         return own_points.own_graph(self._state, n, threads)
 
-    def add(self, X: Any, ids: Any = None) -> None:
+    def add(self, X: Any, ids: Any = None, replace: bool = False) -> None:
         """Append rows, with their `ids` or numbered on from the last that was ever added.
 
-        The rows are copied, unless they are memory-mapped. The search is built anew whenever as many points
-        have come as it was built for.
+        With `replace`, an id that is present gets its new row, and no query sees the index in between. The
+        rows are copied, unless they are a large batch from a memory map.
+
+        Examples
+        --------
+        >>> index = fjlt.neighbors.Index([[0], [1]], ids=["a", "b"])
+        >>> index.add([[7], [8]], ["a", "c"], replace=True)
+        >>> index.ids, index.get("a")
+        (array(['b', 'a', 'c'], dtype=object), array([7]))
         """
-        X = validation.as_array(X, "X")
-        rows = self._checked(X.reshape(1, -1) if X.ndim == 1 else X, "X")
+        rows = answers.checked_rows(self._state.search.store, _as_matrix(validation.as_array(X, "X")), "X")
+        if replace and ids is None:
+            raise ValueError("replace=True needs to know which points to replace: give ids=")
+        ids = None if ids is None else as_ids(ids)
         with self._changing:
-            self._state = self._state.with_rows(rows, None if ids is None else as_ids(ids))
+            self._state = (self._state.with_rows_replaced if replace else self._state.with_rows)(rows, ids)
 
     def remove(self, ids: Any) -> None:
         """Remove the points of these ids or row numbers. No other id shifts, and one may be added again.
@@ -245,7 +376,8 @@ class Index:
         """
         try:
             index, (version, data, arrays) = cls.__new__(cls), read_index(path, mmap, verify)
-            index._start(formats.restored(version, data, arrays), dict(data["metadata"]))
+            metadata = dict(data["metadata"])
+            index._start(formats.restored(version, data, arrays, metadata), metadata)
             return index
         except (ValueError, TypeError, LookupError, ArithmeticError, RecursionError) as error:
             raise ValueError(f"{path} cannot be loaded as an index: {error}") from error
@@ -253,16 +385,28 @@ class Index:
     def __getstate__(self) -> dict[str, Any]:
         return {"saved": (VERSION, *formats.saved(self._state)), "metadata": self.metadata}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._start(
-            formats.restored(*state["saved"]) if "saved" in state else formats.from_attributes(state),
-            state["metadata"],
-        )
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        metadata = pickled["metadata"]
+        if "saved" in pickled:
+            version, data, arrays = pickled["saved"]
+            self._start(formats.restored(version, data, arrays, metadata), metadata)
+        else:
+            self._start(formats.from_attributes(pickled), metadata)
 
-    def _checked(self, X: Any, name: str) -> Rows:
-        if X.ndim == 2 and X.shape[1] != self.shape[1]:
-            raise ValueError(f"{name} has {X.shape[1]} columns, but the index's points have {self.shape[1]}")
-        return Rows(X, self.metric, name)
+    def _share_ids(self, names: list[str]) -> None:
+        """For the command: give a new index the names of a table's rows, although some repeat."""
+        self._state = self._state.with_names(as_ids(names))
 
 
 load = Index.load
+
+
+def _as_matrix(X: Any) -> Any:
+    return X.reshape(1, -1) if X.ndim == 1 else X
+
+
+def _request(
+    store: Store, allowed: Any, excluded: Any, threads: int | None, recall: float | None
+) -> answers.Request:
+    recall = None if recall is None else validation.fraction("recall", recall, allow_one=True)
+    return answers.Request(selected(store, allowed, excluded), thread_count(threads), recall)

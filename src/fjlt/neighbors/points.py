@@ -1,5 +1,6 @@
-"""The names of `fjlt.neighbors.store.points` that old pickles find under this path."""
+"""The classes that old pickles find under this path."""
 
-from fjlt.neighbors.store.points import Frame, Rows
+from fjlt.neighbors.scan.frame import Frame
+from fjlt.neighbors.store.points import Rows
 
 __all__ = ["Frame", "Rows"]

@@ -19,7 +19,7 @@ class Settings:
     recall: float
     eps: float | None
     norm: str
-    k: int | None
+    n_components: int | None
     candidates: int | None
     method: str
     seed: Any
@@ -35,7 +35,7 @@ class Settings:
                 raise ValueError("a fixed number of candidates cannot promise eps: give only one of the two")
             self.eps = float(eps)
         self.recall = validation.fraction("recall", self.recall, allow_one=True)
-        for name in ("k", "candidates"):
+        for name in ("n_components", "candidates"):
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, validation.integer(name, value, least=1))
         self.seed = resolve_seed(self.seed)
@@ -55,5 +55,5 @@ class Settings:
     @property
     def filter_arguments(self) -> list[str]:
         """Those given of the arguments that ask for a projected filter in place of cells."""
-        defaults = {"k": None, "eps": None, "candidates": None, "norm": "l2", "method": "auto"}
+        defaults = {"n_components": None, "eps": None, "candidates": None, "norm": "l2", "method": "auto"}
         return [name for name, default in defaults.items() if getattr(self, name) != default]

@@ -1,18 +1,76 @@
-"""All that an index is at one moment. A change makes a new state, so queries need no lock."""
+"""All that an index is at one moment. A change makes a new state, so queries need no lock.
 
+A search is any object with:
+
+- `store`, and `transform`, which is its map or None;
+- ``nearest(queries, n, hidden, threads, recall)``, which gives squared distances and slots. The caller sees
+  to it that n points are visible;
+- ``updated(store, added)``, which gives the search of the changed store, or None if it must be chosen anew.
+"""
+
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fjlt.neighbors.ivf.cell_search import CellSearch, Progress, built_cells
+from fjlt.neighbors.ivf.cell_search import CellSearch, built_cells
+from fjlt.neighbors.scan import costs
 from fjlt.neighbors.scan.hamming import HammingSearch
 from fjlt.neighbors.scan.projected import ProjectedSearch, exact_only
-from fjlt.neighbors.scan.tuning import FEWEST_POINTS, exact_cost, tuned_search
+from fjlt.neighbors.scan.tree import TreeSearch
+from fjlt.neighbors.scan.tuning import tuned_search
 from fjlt.neighbors.settings import Settings
 from fjlt.neighbors.store.points import Rows
+from fjlt.neighbors.store.slots import Hidden
 from fjlt.neighbors.store.store import Store, require_measurable
 
-Search = CellSearch | ProjectedSearch | HammingSearch
+
+class IvfSearch(CellSearch):
+    """`CellSearch` as a search of the kind above."""
+
+    query_nanoseconds, scans_all_codes = 0.0, False
+
+    @property
+    def cell_count(self):
+        return sum(len(cells.partition) for cells in self.sets)
+
+    def updated(self, store, added):
+        search = super().updated(store, added)
+        return search and IvfSearch(search.store, self.settings, search.sets)
+
+    def nearest(self, queries, n, hidden, threads, recall=None):
+        if recall is not None:
+            if self.store.parts:
+                return self._exact.nearest(queries, n, hidden, threads)
+            settings = replace(self.settings, recall=1.0)
+            sets = [replace(cells, settings=settings, reaches=(math.inf, math.inf)) for cells in self.sets]
+            return IvfSearch(self.store, settings, sets).nearest(queries, n, hidden, threads)
+        own = hidden is None or hidden is self.store.hidden_set.as_hidden
+        flags = self.store.hidden if own else Hidden.of(hidden).mask(0, self.store.slots)
+        return super().nearest(queries, n, flags, threads)
+
+    def nearest_unchecked(self, queries, n, hidden, threads, recall=None):
+        return self.quickly(queries, n, threads) if hidden is None and recall is None else None
+
+
+class RerankedSearch(IvfSearch):
+    @staticmethod
+    def built(store, settings, progress):
+        cells, cost = built_cells(store, settings, store, progress)
+        search = IvfSearch(store, settings, [cells])
+        search.query_nanoseconds = cost
+        return search
+
+
+class CodeSearch(IvfSearch):
+    @staticmethod
+    def built(store, settings, rows, progress):
+        return IvfSearch.of_codes(store, settings, rows, progress)
+
+
+Progress = Callable[[float], None]
+Search = IvfSearch | ProjectedSearch | TreeSearch | HammingSearch
 
 
 def chosen_search(store: Store, settings: Settings, progress: Progress | None = None) -> Search:
@@ -22,11 +80,16 @@ def chosen_search(store: Store, settings: Settings, progress: Progress | None = 
     if settings.filter_arguments or (store.sparse and store.metric != "inner"):
         return tuned_search(store, settings)
     size = len(store.visible())
-    if not store.sparse and settings.recall < 1 and size >= FEWEST_POINTS:
-        cells, cost = built_cells(store, settings, store, progress)
-        if cost < exact_cost(size, max(store.parts, key=len)):
-            return CellSearch(store, settings, [cells])
-    return exact_only(store)
+    if store.sparse or size < costs.FEWEST_POINTS:
+        return exact_only(store)
+    exact, tree = costs.exact_cost(size, max(store.parts, key=len)), math.inf
+    if store.metric != "inner" and store.d <= costs.MOST_TREE_DIMENSIONS:
+        tree = costs.tree_cost(size, store.d - (store.metric == "cosine"))
+    if settings.recall < 1 and tree > costs.LEAST_INVERTED_FILE_COST:
+        search = RerankedSearch.built(store, settings, progress)
+        if search.query_nanoseconds < min(exact, tree):
+            return search
+    return TreeSearch(store) if tree < exact else exact_only(store)
 
 
 @dataclass(frozen=True)
@@ -51,17 +114,25 @@ class State:
             raise TypeError(
                 "codes of sparse rows would be larger than the rows: leave bits out, or give dense ones"
             )
-        return cls(settings, CellSearch.of_codes(store, settings, rows, progress), store.size)
+        return cls(settings, CodeSearch.built(store, settings, rows, progress), store.size)
 
-    def with_rows(self, rows: Rows, ids: np.ndarray | None) -> "State":
-        store = self.search.store.with_rows(rows, ids)
+    def with_rows(self, rows: Rows, ids: np.ndarray | None, numbered_on: bool = False) -> "State":
+        store = self.search.store.with_rows(rows, ids, numbered_on=numbered_on)
         require_measurable(store.largest)
         return self._following(store, rows) if len(rows) else self
 
+    def with_rows_replaced(self, rows: Rows, ids: np.ndarray) -> "State":
+        present = self.search.store.find(ids) >= 0
+        return self.without(ids[present]).with_rows(rows, ids, numbered_on=bool(present.all()))
+
     def without(self, ids: np.ndarray) -> "State":
-        return self._following(self.search.store.without(ids), None)
+        return self._following(self.search.store.without(ids), None) if len(ids) else self
+
+    def with_names(self, names: np.ndarray) -> "State":
+        return self._following(self.search.store.with_names(names), None)
 
     def _following(self, store: Store, rows: Rows | None) -> "State":
+        # Choosing anew only after the size has doubled or halved costs each change a constant number of rows.
         added = self.added + (0 if rows is None else len(rows))
         stale = store.parts and (added >= self.tuned_size or 2 * store.size < self.tuned_size)
         if not stale and (search := self.search.updated(store, rows)):

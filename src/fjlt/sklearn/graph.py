@@ -114,7 +114,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             recall=self.recall,
             eps=self.eps,
             norm=self.norm,
-            k=self.n_components,
+            n_components=self.n_components,
             candidates=self.candidates,
             method=self.method,
             seed=seed_from(self.random_state),

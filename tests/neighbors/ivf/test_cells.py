@@ -61,7 +61,7 @@ def test_other_recalls(rng):
     assert np.all(np.array(found) >= asked) and found[0] < found[1] <= found[2]
 
 
-@pytest.mark.parametrize(("dtype", "d"), [(np.float32, 3), (np.uint8, 129), (np.float16, 200), (">f8", 40)])
+@pytest.mark.parametrize(("dtype", "d"), [(np.float32, 17), (np.uint8, 129), (np.float16, 200), (">f8", 40)])
 def test_each_instruction_set_and_type(isa, rng, dtype, d):
     X, Q = ((100 + 90 * manifold(rng, count, d, intrinsic=3)).astype(dtype) for count in (5000, 150))
     index = Index(X)

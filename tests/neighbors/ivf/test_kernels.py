@@ -60,7 +60,7 @@ def test_points_go_to_the_nearest_stretched_centre(isa, rng, count, cells):
 
 @pytest.mark.parametrize("settings", [{}, {"bits": 3, "metric": "cosine"}, {"metric": "hamming"}], ids=str)
 def test_absurd_saved_arrays_work_or_are_refused(rng, settings):
-    X = np.repeat(rng.integers(0, 256, (1000, 3), np.uint8), 4, axis=0)
+    X = np.repeat(rng.integers(0, 256, (1000, 3), np.uint8), 4, axis=0).repeat(6, axis=1)
     index = Index(X, ids=np.arange(4000)[::-1], **settings)
     index.remove([1, 2])
     (data, arrays), refused = formats.saved(index._state), 0
@@ -75,7 +75,7 @@ def test_absurd_saved_arrays_work_or_are_refused(rng, settings):
             copy, refused = Index.__new__(Index), refused + 1
             with contextlib.suppress(ValueError, TypeError), np.errstate(all="ignore"):
                 copy.__setstate__(
-                    {"saved": (2, data, [*arrays[:at], absurd, *arrays[at + 1 :]]), "metadata": {}}
+                    {"saved": (3, data, [*arrays[:at], absurd, *arrays[at + 1 :]]), "metadata": {}}
                 )
                 assert copy.query(X[:5], 3)[1].shape == (5, min(3, len(copy)))
                 refused -= 1

@@ -16,9 +16,11 @@ KINDS = {
     "codes": ({"bits": 8}, np.asarray),
     "exact": ({"recall": 1, "metric": "cosine"}, np.asarray),
     "inner": ({"recall": 1, "metric": "inner"}, np.asarray),
-    "filter": ({"k": 24}, np.asarray),
+    "filter": ({"n_components": 24}, np.asarray),
     "sparse": ({"metric": "cosine"}, lambda X: scipy.sparse.csr_array(X * (X > 0.5))),
     "sparse inner": ({"metric": "inner"}, lambda X: scipy.sparse.csr_array(X * (X > 0.5))),
+    "tree": ({}, lambda X: X[:, :3]),
+    "cosine tree": ({"metric": "cosine"}, lambda X: X[:, :4] * (X[:, 5:6] < 0.9)),
     "hamming": ({"metric": "hamming"}, lambda X: np.packbits(X > 0, axis=1)),
 }
 
@@ -145,7 +147,7 @@ def test_bad_requests():
         (lambda: Index(packed, "hamming").query(X), "packbits"),
         (lambda: Index(packed, "hamming", bits=1), "own codes"),
         (lambda: Index(X, bits=9), "at most 8"),
-        (lambda: Index(X, bits=4, k=2), "k sets a filter"),
+        (lambda: Index(X, bits=4, n_components=2), "n_components sets a filter"),
         (lambda: Index(X, "inner", eps=0.1), "eps sets a filter"),
         (lambda: Index(scipy.sparse.csr_array(X), bits=4), "sparse"),
         (lambda: Index(X, bits=4).neighbors(1), "keeps no rows"),

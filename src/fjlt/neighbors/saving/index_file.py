@@ -1,9 +1,9 @@
 """The saved form of an index: a line that names the format, a JSON header, raw arrays, and a checksum.
 
-    fjlt-index 2\\n | header's length | header | each array, at a multiple of 64 bytes | CRC-32 of all before
+    fjlt-index 3\\n | header's length | header | each array, at a multiple of 64 bytes | CRC-32 of all before
 
 The length and the checksum are little-endian, of 8 and 4 bytes. The header lists each array's type and shape.
-Formats 1 and 2 differ only in what the header says of the arrays: see `formats`.
+The formats differ only in what the header says of the arrays: see `formats`.
 """
 
 import json
@@ -17,9 +17,9 @@ import numpy as np
 
 from fjlt.base.atomic import replacing
 
-MAGIC, VERSION = b"fjlt-index ", 2
-_ALIGNMENT = 64
-_CHUNK_BYTES = 1 << 24
+MAGIC, VERSION = b"fjlt-index ", 3
+_ALIGNMENT = 64  # a cache line, and the widest vector
+_CHUNK_BYTES = 1 << 24  # bounds the copy that writing and checking hold
 _TYPES = {np.dtype(code).str for code in "?bBhHiIqQefd"}
 
 
@@ -44,11 +44,12 @@ def write_index(path: str | os.PathLike[str], settings: dict[str, Any], arrays: 
 def read_index(
     path: str | os.PathLike[str], mmap: bool, verify: bool = True
 ) -> tuple[int, dict[str, Any], list[np.ndarray]]:
+    """One open file serves the header, the checksum and the arrays: `path` may name another by the end."""
     with open(path, "rb") as file:
         line = file.readline(32)
         if not line.startswith(MAGIC):
             raise ValueError("it does not start as one does")
-        if (version := line[len(MAGIC) :].strip().decode(errors="replace")) not in ("1", "2"):
+        if (version := line[len(MAGIC) :].strip().decode(errors="replace")) not in ("1", "2", "3"):
             raise ValueError(
                 f"it has format version {version!r}, and this fjlt reads up to {VERSION}: upgrade fjlt"
             )
@@ -61,14 +62,15 @@ def read_index(
         file.seek(len(line))
         settings = json.loads(file.read(min(end, int.from_bytes(file.read(8), "little"))))
         arrays, offset = [], file.tell()
+        mapped = np.asarray(np.memmap(file, np.uint8, "r")) if mmap else None
         for code, shape in settings["arrays"]:
             offset += -offset % _ALIGNMENT
             if code not in _TYPES or not all(type(side) is int and side >= 0 for side in shape):
                 raise ValueError("an array has an unknown type or shape")
             if offset + (size := math.prod(shape) * np.dtype(code).itemsize) > end:
                 raise ValueError("an array is longer than the file")
-            if mmap and size:
-                arrays.append(np.asarray(np.memmap(path, code, "r", offset, tuple(shape))))
+            if mapped is not None and size:
+                arrays.append(mapped[offset : offset + size].view(code).reshape(shape))
             else:
                 file.seek(offset)
                 arrays.append(np.fromfile(file, code, math.prod(shape)).reshape(shape))

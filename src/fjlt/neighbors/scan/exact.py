@@ -7,10 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from fjlt.neighbors.store.points import Best, Frame, Rows, lengths_of, squared_lengths
+from fjlt.neighbors.scan.best import Best
+from fjlt.neighbors.scan.frame import Frame
+from fjlt.neighbors.store.points import Rows, lengths_of, squared_lengths
+from fjlt.neighbors.store.slots import Hidden
 
-QUERIES_AT_ONCE = 512
-_TILE_ENTRIES = 1 << 22
+QUERIES_AT_ONCE = 512  # enough for BLAS to run at its full rate
+_TILE_ENTRIES = 1 << 22  # of points, and of their scores: 16 to 32 MB each
+_LONGEST_SAFE_QUERY = 1e30  # squared: with a point under `Frame.holds`, the product fits in float32
 
 
 class ExactSegment:
@@ -26,16 +30,15 @@ class ExactSegment:
 
     @cached_property
     def lengths(self) -> np.ndarray:
-        lengths = np.concatenate([squared_lengths(self._tile(span)) for span in self.rows.spans()])
+        lengths = np.concatenate(
+            [squared_lengths(self.frame.place(self.rows, span)) for span in self.rows.spans()]
+        )
         return lengths * self.rows.dtype.type(self.share_kept)
-
-    def _tile(self, span: slice) -> Any:
-        return self.frame(self.rows.tile(span, self.rows.dtype), self.rows.dtype)
 
     def _products(self, factors: Any) -> Iterator[tuple[slice, np.ndarray]]:
         rows = self.rows
         for span in rows.spans(max(1, int(_TILE_ENTRIES / max(factors.shape[0], rows.entries_per_row)))):
-            tile = self._tile(span)
+            tile = self.frame.place(self.rows, span)
             yield span, (tile @ factors.T).T.toarray(order="C") if rows.sparse else factors @ tile.T
 
     def _rank(
@@ -53,12 +56,14 @@ class ExactSegment:
         placed = self.frame(best.queries, float)
         query_lengths = squared_lengths(placed) * self.share_kept
 
-        def limits_for(reach: np.ndarray) -> np.ndarray:
-            return np.where(reach > 0, reach * self.frame.scale**2 - query_lengths, -np.inf)
+        def limits_for(last: np.ndarray) -> np.ndarray:
+            return np.where(last > 0, last * self.frame.scale**2 - query_lengths, -np.inf)
 
         for span, scores in self._products((-2 * placed).astype(self.rows.dtype)):
             scores += self.lengths[span]
-            if not query_lengths.max() < 1e30:  # a product may have overflowed: rule nothing out
+            if (
+                not query_lengths.max() < _LONGEST_SAFE_QUERY
+            ):  # a product may have overflowed: rule nothing out
                 scores[~np.isfinite(scores)] = -np.inf
             self._rank(best, span, scores, limits_for)
 
@@ -72,7 +77,7 @@ class ExactSegment:
         )
         for span, scores in self._products((-units).astype(self.rows.dtype)):
             scores -= (1 - self.share_kept) * np.sqrt(self.lengths[span] + self.slack)
-            self._rank(best, span, scores, lambda reach: reach * weights * self.frame.scale)
+            self._rank(best, span, scores, lambda last: last * weights * self.frame.scale)
 
 
 def exact_search(
@@ -80,7 +85,7 @@ def exact_search(
     queries: Any,
     n: int,
     threads: int,
-    hidden: np.ndarray | None = None,
+    hidden: Hidden | None = None,
     inner: bool = False,
 ) -> Best:
     best = Best(queries, n, threads, hidden, inner)

@@ -5,6 +5,7 @@ farther than some *radius* in the projected space is unlikely to beat them. The 
 never below the true ones, so the radius is never too small, whatever the data and the query.
 """
 
+import copy
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -19,8 +20,11 @@ from fjlt.base.runtime import core
 from fjlt.dimensions import law_of
 from fjlt.maps.laws import Law
 from fjlt.maps.method import Target, gaussian_law
+from fjlt.neighbors.scan.best import Best
+from fjlt.neighbors.scan.frame import Frame
 from fjlt.neighbors.settings import Settings
-from fjlt.neighbors.store.points import Best, Frame, Rows
+from fjlt.neighbors.store.points import Rows
+from fjlt.neighbors.store.slots import Hidden
 from fjlt.planning import restore
 from fjlt.transform import Transform
 
@@ -46,6 +50,10 @@ class Goal:
         power = 2 if settings.metric == "euclidean" else 1
         factor = None if settings.eps is None else (1 + settings.eps) ** power
         return cls(settings.recall, factor, settings.candidates)
+
+    @property
+    def is_exact(self) -> bool:
+        return self == Goal(1.0, None, None)
 
     def law(self, transform: Transform) -> Law:
         """The map's law. A recall is calibrated on the data too, so there a Gaussian's can stand in."""
@@ -111,6 +119,18 @@ class Filter:
             raise ValueError("its filter does not match its points")
         return cls(transform, frame, goal, grid, stretch)
 
+    def for_recall(self, recall: float) -> "Filter | None":
+        """With this recall as its goal; None if only exact search can keep that."""
+        if (goal := Goal(recall, None, None)) == self.goal:
+            return self
+        # A map without a law keeps only what the sample showed.
+        measured = self.goal.factor is None and self.goal.candidates is None and recall <= self.goal.recall
+        if goal.is_exact or not (measured or law_of(self.transform)):
+            return None
+        other = copy.copy(self)
+        other.goal, other._misses = goal, self._misses
+        return other
+
     def project(self, tile: Any, threads: int | None = None) -> np.ndarray:
         return self.transform.apply(self.frame(tile, tile.dtype), threads=threads, check_finite=False)
 
@@ -171,7 +191,8 @@ class FilteredSegment:
         )
         step = _GROUP * math.ceil((1 << 17) / (rows.entries_per_row + 1))
         for span in rows.spans(step):
-            part = grouped(rule.grid.words(rule.project(rows.tile(span, rows.dtype))))
+            projected = rule.transform.apply(rule.frame.place(rows, span), check_finite=False)
+            part = grouped(rule.grid.words(projected))
             self.groups[span.start // _GROUP :][: len(part)] = part
 
 
@@ -179,7 +200,7 @@ class FilteredSearch:
     """Searches for the n nearest points, in one buffer for each thread."""
 
     def __init__(
-        self, segments: Sequence[FilteredSegment], rule: Filter, n: int, hidden: np.ndarray | None
+        self, segments: Sequence[FilteredSegment], rule: Filter, n: int, hidden: Hidden | None
     ) -> None:
         self.segments, self.rule, self.n, self.hidden = segments, rule, n, hidden
         self._local = threading.local()

@@ -4,7 +4,9 @@ import numpy as np
 
 from fjlt.base.runtime import core
 from fjlt.neighbors.scan.blocks import blocked
+from fjlt.neighbors.store.parts import shared_count
 from fjlt.neighbors.store.points import Rows
+from fjlt.neighbors.store.slots import Hidden
 from fjlt.neighbors.store.store import Store
 
 
@@ -18,16 +20,16 @@ class HammingSearch:
         self.blocks = known + [blocked(rows.data) for rows in store.parts[len(known) :]]
 
     def updated(self, store: Store, added: Rows | None) -> "HammingSearch":
-        shared = sum(old is new for old, new in zip(self.store.parts, store.parts, strict=False))
-        return HammingSearch(store, self.blocks[:shared])
+        return HammingSearch(store, self.blocks[: shared_count(self.store.parts, store.parts)])
 
     def nearest(
-        self, queries: Rows, n: int, hidden: np.ndarray | None, threads: int
+        self, queries: Rows, n: int, hidden: Hidden | None, threads: int, recall: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         distances, points = np.full((len(queries), n), np.inf), np.full((len(queries), n), -1, np.int64)
         codes, first = np.zeros((len(queries), self.blocks[0].shape[1]), np.uint8), 0
         codes[:, : self.store.d] = queries.data
+        flags = None if hidden is None else hidden.mask(0, self.store.slots)
         for rows, blocks in zip(self.store.parts, self.blocks, strict=True):
-            core().search_bits(blocks, len(rows), first, hidden, codes, distances, points, threads)
+            core().search_bits(blocks, len(rows), first, flags, codes, distances, points, threads)
             first += len(rows)
         return distances, points

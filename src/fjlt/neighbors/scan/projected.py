@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 
 from fjlt.neighbors.scan import exact, filtering
-from fjlt.neighbors.store.points import Frame, Rows, as_kind
+from fjlt.neighbors.scan.frame import Frame
+from fjlt.neighbors.store.points import Rows, as_kind
+from fjlt.neighbors.store.slots import Hidden
 from fjlt.neighbors.store.store import Store
 from fjlt.transform import Transform
 
 _QUERY_ENTRIES = 1 << 23  # in one batch, which is held a few times over in float64
+_POINTS_FOR_A_FRAME = 64  # their mean is within an eighth of a spread of the true one
 
 
 class ProjectedSearch:
@@ -43,10 +46,16 @@ class ProjectedSearch:
         )
 
     def nearest(
-        self, queries: Rows, n: int, hidden: np.ndarray | None, threads: int
+        self,
+        queries: Rows,
+        n: int,
+        hidden: Hidden | np.ndarray | None,
+        threads: int,
+        recall: float | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         squared, points = np.empty((len(queries), n)), np.empty((len(queries), n), np.int64)
-        left = np.full(len(queries), n > 0)
+        left, hidden = np.full(len(queries), n > 0), None if hidden is None else Hidden.of(hidden)
+        rule = self.filter.for_recall(recall) if self.filter and recall is not None else self.filter
         width = queries.entries_per_row if self.store.sparse else queries.shape[1]
         most = max(8, int(_QUERY_ENTRIES / (width + 1)))
 
@@ -54,8 +63,8 @@ class ProjectedSearch:
             return as_kind(queries.tile(rows, float), self.store.sparse)
 
         with np.errstate(all="ignore"):
-            if self.filter and n:
-                search = filtering.FilteredSearch(self.filtered, self.filter, n, hidden)
+            if rule and n:
+                search = filtering.FilteredSearch(self.filtered, rule, n, hidden)
                 spans = list(queries.spans(min(most, filtering.QUERIES_AT_ONCE)))
                 for span, best, given_up in search.run(tile, spans, threads):
                     squared[span], points[span], left[span] = best.squared, best.points, given_up
@@ -72,7 +81,11 @@ class ProjectedSearch:
 def exact_only(store: Store) -> ProjectedSearch:
     """A search with no filter, in a frame that fits a few of the points."""
     live = store.visible()
-    sample = store.take(live[:: 1 + len(live) // 64]) if len(live) and store.metric != "inner" else None
+    sample = (
+        store.take(live[:: 1 + len(live) // _POINTS_FOR_A_FRAME])
+        if len(live) and store.metric != "inner"
+        else None
+    )
     return ProjectedSearch(store, Frame.fitted(sample, store.largest), None)
 
 

@@ -10,19 +10,22 @@ import numpy as np
 from fjlt.base.runtime import thread_count
 from fjlt.dimensions import largest_k
 from fjlt.engine.streams import Stream
+from fjlt.neighbors.scan import costs
 from fjlt.neighbors.scan.exact import exact_search
 from fjlt.neighbors.scan.filtering import SHARE_OF_MISSES, Filter, Goal, Grid, first_candidates, grouped
+from fjlt.neighbors.scan.frame import Frame
 from fjlt.neighbors.scan.projected import ProjectedSearch, exact_only, without_self
 from fjlt.neighbors.settings import Settings
-from fjlt.neighbors.store.points import Frame, Rows, as_kind
+from fjlt.neighbors.store.points import Rows, as_kind
 from fjlt.neighbors.store.store import Store
 from fjlt.planning import plan
 from fjlt.transform import Transform
 
-NEIGHBOURS, QUERIES, POINTS = 10, 192, 4096
-FEWEST_POINTS = 2000  # fewer are searched exactly in about the time that a call takes
-_SAMPLE_ENTRIES = 1 << 24
-_DIMENSIONS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+# The sample's 1920 neighbours give the share that is missed at a recall of 0.95 to about a tenth of itself.
+NEIGHBOURS, QUERIES = 10, 192
+POINTS = 4096  # among these, a share of candidates of 1 in 1000 shows; a smaller one costs next to nothing
+_SAMPLE_ENTRIES = 1 << 24  # 128 MB in float64, which bounds the sample of long rows
+_DIMENSIONS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)  # the cost is flat within such steps
 
 
 @dataclass(frozen=True)
@@ -45,14 +48,14 @@ def tuned_search(store: Store, settings: Settings) -> ProjectedSearch:
     points = store.take(chosen)
     frame = Frame.fitted(points, store.largest)
     unfiltered = ProjectedSearch(store, frame, None)
-    if goal == Goal(1.0, None, None) or size < (FEWEST_POINTS if settings.k is None else 2):
+    if goal.is_exact or size < (costs.FEWEST_POINTS if settings.n_components is None else 2):
         return unfiltered
 
     own = chosen[: min(QUERIES, max(16, count // NEIGHBOURS) if count < size else size)]
     queries = as_kind(points[: len(own)], rows.sparse)
     with np.errstate(all="ignore"):
         best = exact_search(
-            unfiltered.exact, queries, min(size, NEIGHBOURS + 1), thread_count(), store.hidden
+            unfiltered.exact, queries, min(size, NEIGHBOURS + 1), thread_count(), store.hidden_set.as_hidden
         )
         squared, nearest = without_self(best.squared, best.points, own)
         gaps = store.take(nearest.ravel()) - queries[np.repeat(np.arange(len(own)), nearest.shape[1])]
@@ -62,7 +65,7 @@ def tuned_search(store: Store, settings: Settings) -> ProjectedSearch:
             return Filter(transform, frame, goal, Grid.fitted(transform.apply(frame(points, rows.dtype))))
 
         sample = Sample(queries, gaps, squared, points, size)
-        rule = cheapest_filter(make, settings.k, largest_k(store.d, settings.method), sample, rows)
+        rule = cheapest_filter(make, settings.n_components, largest_k(store.d, settings.method), sample, rows)
     return ProjectedSearch(store, frame, rule, unfiltered)
 
 
@@ -74,26 +77,17 @@ def _filter_map(d: int, k: int, method: str, norm: str, seed: int | None) -> Tra
     return transform
 
 
-def exact_cost(size: int, rows: Rows) -> float:
-    """For one query of a batch. Costs are in nanoseconds on one core; only their ratios matter."""
-    entries = rows.entries_per_row
-    return size * (6 + entries / 2 if rows.sparse else 1.5 + entries * rows.dtype.itemsize / 180)
-
-
 def cheapest_filter(
     make: Callable[[int], Filter], k: int | None, largest_k: int, sample: Sample, rows: Rows
 ) -> Filter | None:
     """The filter of least cost, or None if exact search costs less. With `k`, the filter of that size."""
-    entries = rows.entries_per_row
-    exact = exact_cost(sample.size, rows)
-    candidate = 80 + (10 * entries if rows.sparse else entries * (2 + rows.data.itemsize) / 12)
-    chosen, least = None, 0.7 * exact if k is None else math.inf
+    chosen, least = None, math.inf if k else costs.PROJECTION_PAYS_BELOW * costs.exact_cost(sample.size, rows)
     for size in [k] if k else [size for size in _DIMENSIONS if size <= min(largest_k, rows.shape[1] // 2)]:
-        scan = sample.size * (0.3 + size / 40)
+        scan = costs.projected_scan_cost(sample.size, size)
         if scan > least:
             break
         rule = make(size)
-        cost = scan + candidate * _calibrate(rule, sample)
+        cost = scan + costs.ranking_cost(rows) * _calibrate(rule, sample)
         if cost < least:
             chosen, least = rule, cost
     return chosen

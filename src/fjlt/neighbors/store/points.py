@@ -4,19 +4,18 @@ For the cosine metric each row is weighted to unit length, and the distance is h
 of zeros stands for a unit vector orthogonal to all others, so its cosine distance to any row is 1.
 """
 
+import mmap
 import tempfile
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from fjlt.base import validation
-from fjlt.base.runtime import core
 
-_TILE_ENTRIES = 1 << 19
-SMALLEST, _LARGEST = 1e-150, 1e150  # squared distances must fit in float64
+_TILE_ENTRIES = 1 << 19  # 2 to 4 MB, so that a tile stays in cache through a few passes
+SMALLEST, LARGEST = 1e-150, 1e150  # squared distances must fit in float64
 
 
 class Rows:
@@ -27,11 +26,8 @@ class Rows:
     ) -> None:
         """`measured` holds `largest` and `weights`, where they are known."""
         data = validation.as_matrix(data, name)
-        if metric == "hamming" and (data.dtype != np.uint8 or scipy.sparse.issparse(data)):
-            raise TypeError(
-                f"for metric 'hamming', {name} must be dense uint8 that holds packed bits, not {data.dtype}: "
-                "numpy.packbits(bits, axis=-1) packs them"
-            )
+        if metric == "hamming":
+            data = _as_bytes(data, name)
         if data.dtype.kind == "c":
             raise TypeError(f"{name} is complex: put its real and imaginary parts side by side")
         self.dtype = validation.result_dtype(data.dtype)
@@ -42,13 +38,9 @@ class Rows:
             data.sum_duplicates()
         elif not data.dtype.isnative or data.dtype.char == "g" or data.dtype == validation.BFLOAT16:
             data = validation.converted(data, self.dtype)
-        self.mapped = not self.sparse and _is_mapped(data)
         if not self.sparse and data.strides[1] != data.itemsize and data.shape[1] > 1:
-            data = (
-                _mapped_by_rows(data)
-                if self.mapped and data.size > _TILE_ENTRIES
-                else np.ascontiguousarray(data)
-            )
+            on_disk = mapping_of(data) is not None and data.size > _TILE_ENTRIES
+            data = _mapped_by_rows(data) if on_disk else np.ascontiguousarray(data)
         self.data, self.shape = data, data.shape
         if measured is not None:
             self.largest, self.weights = measured
@@ -56,9 +48,9 @@ class Rows:
 
         values = data.data if self.sparse else data
         self.largest = max(float(values.max(initial=0)), -float(values.min(initial=0)))
-        if not self.largest < _LARGEST:
+        if not self.largest < LARGEST:
             validation.require_finite(data, name)
-            raise ValueError(f"{name} holds values above {_LARGEST:g}, whose squares overflow: scale it down")
+            raise ValueError(f"{name} holds values above {LARGEST:g}, whose squares overflow: scale it down")
         self.weights = np.empty(0)
         if metric == "cosine":
             lengths = np.concatenate([[], *(lengths_of(self.tile(span, float)) for span in self.spans())])
@@ -67,6 +59,10 @@ class Rows:
 
     def __len__(self) -> int:
         return self.shape[0]
+
+    @property
+    def mapped(self) -> bool:
+        return mapping_of(self.data) is not None
 
     @property
     def entries_per_row(self) -> float:
@@ -88,8 +84,24 @@ class Rows:
         )
 
 
-def _is_mapped(array: Any) -> bool:
-    return array is not None and (isinstance(array, np.memmap) or _is_mapped(getattr(array, "base", None)))
+def mapping_of(array: Any) -> mmap.mmap | None:
+    """The mapped file on which an array rests. Its class does not tell: a copy of a `memmap` is one too."""
+    while (base := getattr(array, "base", None)) is not None:
+        if isinstance(array, np.memmap) and isinstance(base, mmap.mmap):
+            return base
+        array = base
+    return None
+
+
+def _as_bytes(data: Any, name: str) -> np.ndarray:
+    if scipy.sparse.issparse(data) or data.dtype not in (np.uint8, np.int8):
+        kind = "sparse" if scipy.sparse.issparse(data) else data.dtype
+        raise TypeError(
+            f"for metric 'hamming', {name} must hold packed bits as dense uint8 or int8, not {kind}. "
+            "If each entry is one bit, use numpy.packbits(bits, axis=-1); if one byte, .astype(numpy.uint8); "
+            "if a word of several bytes, .view(numpy.uint8)"
+        )
+    return data if data.dtype == np.uint8 else data.view(np.uint8)
 
 
 def _mapped_by_rows(data: np.ndarray) -> np.ndarray:
@@ -127,74 +139,3 @@ def as_kind(tile: Any, sparse: bool) -> Any:
     if sparse:
         return scipy.sparse.csr_array(tile)
     return tile.toarray() if scipy.sparse.issparse(tile) else np.require(tile, requirements=["C", "A"])
-
-
-@dataclass(frozen=True)
-class Frame:
-    """A shift and a scale that bring the points near the origin, where rounding costs least."""
-
-    centre: np.ndarray | None
-    scale: float
-
-    @classmethod
-    def fitted(cls, sample: Any, largest: float) -> "Frame":
-        centre = None
-        if isinstance(sample, np.ndarray):
-            mean = sample.mean(axis=0)
-            if mean @ mean > 100 * squared_lengths(sample - mean).mean():
-                centre = mean
-        return cls(centre, 1.0 if largest < SMALLEST or 1e-6 < largest < 1e12 else 1 / largest)
-
-    def holds(self, largest: float) -> bool:
-        """Whether squares of values this large, once placed, fit in float32."""
-        return largest * self.scale < 1e12
-
-    def __call__(self, tile: Any, dtype: Any) -> Any:
-        if self.centre is not None:
-            tile = tile - self.centre
-        return (tile if self.scale == 1 else tile.astype(float) * self.scale).astype(dtype, copy=False)
-
-
-class Best:
-    """For each query, the n nearest points so far, with their squared distances."""
-
-    def __init__(
-        self, queries: Any, n: int, threads: int, hidden: np.ndarray | None = None, inner: bool = False
-    ) -> None:
-        """`hidden` points are passed over. With `inner`, a "squared distance" is minus the product."""
-        self.queries, self.threads, self.hidden, self.inner = queries, threads, hidden, inner
-        self.squared = np.full((queries.shape[0], n), np.inf)
-        self.points = np.full(self.squared.shape, -1, np.int64)
-
-    def consider(
-        self, scores: np.ndarray, limits: np.ndarray, most: int, rows: Rows, span: slice, first: int
-    ) -> np.ndarray:
-        """Rank each query's `most` lowest `scores` under its limit, once only. Return how many there were.
-
-        The scores are of ``rows[span]``, and `first` is the number of ``rows[0]`` in the index.
-        """
-        if self.hidden is not None:
-            scores[:, np.flatnonzero(self.hidden[first + span.start : first + span.stop])] = np.inf
-        picks, counts = np.empty((len(scores), most), np.int32), np.empty(len(scores), np.int64)
-        core().pick_lowest(
-            scores, span.stop - span.start, limits.astype(scores.dtype), picks, counts, self.threads
-        )
-        rest = (
-            rows.weights[span],
-            self.inner,
-            picks,
-            counts,
-            first + span.start,
-            self.squared,
-            self.points,
-            self.threads,
-        )
-        if rows.sparse:
-            data, queries = rows.data, self.queries
-            starts = data.indptr[span.start : span.stop + 1]
-            core().rank_sparse(
-                starts, data.indices, data.data, queries.indptr, queries.indices, queries.data, *rest
-            )
-        else:
-            core().rank_dense(rows.data[span], self.queries, *rest)
-        return counts

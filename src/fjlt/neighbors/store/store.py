@@ -1,4 +1,8 @@
-"""The points of an index, their ids, and which are removed. Each change makes a new store."""
+"""The points of an index, their ids, and which are removed.
+
+Each change makes a new store, at an amortised cost of O(log n) for a point. So whatever gives an entry for
+each slot, such as `removed` or `present`, is for builds and other work on all points, not for a change.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -6,32 +10,31 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from fjlt.neighbors.store.ids import Ids, require_distinct
-from fjlt.neighbors.store.points import SMALLEST, Rows, as_kind
+from fjlt.neighbors.store.ids import IdRun, Ids, shown
+from fjlt.neighbors.store.parts import parts_with, stacked
+from fjlt.neighbors.store.points import SMALLEST, Rows
+from fjlt.neighbors.store.slots import NO_SLOTS, SlotSet
 
-MOST_SLOTS = (1 << 32) - 1
-
-
-def _no_slots() -> np.ndarray:
-    return np.empty(0, np.int64)
+MOST_SLOTS = (1 << 32) - 1  # the core numbers points in 32 bits
+_LEAST_REMOVED_TO_COMPACT = 1 / 4  # so the copy costs a removal three rows at most
 
 
 @dataclass(frozen=True, eq=False)
 class Store:
-    """`parts` hold the rows of all `slots` in order, or are none if the index keeps only codes.
+    """`parts` hold the rows of all slots in order, or are none if the index keeps only codes.
 
-    `zeros` are the slots that the cosine metric cannot weigh. No search looks at them.
+    Rows of zeros have no direction for the cosine metric. They are hidden from searches, as removed ones are.
     """
 
     metric: str
     d: int
     parts: list[Rows]
-    slots: int = 0
     ids: Ids = field(default_factory=Ids)
-    removed: np.ndarray | None = None  # a flag for each slot
-    zeros: np.ndarray = field(default_factory=_no_slots)
+    removed_set: SlotSet = field(default_factory=SlotSet)
+    zero_set: SlotSet = field(default_factory=SlotSet)
+    hidden_set: SlotSet = field(default_factory=SlotSet)  # the union of those two
+    lineage: object = field(default_factory=object)  # the same for stores whose slots mean the same
 
     def __post_init__(self) -> None:
         if self.slots > MOST_SLOTS:
@@ -40,19 +43,17 @@ class Store:
     @classmethod
     def of(cls, parts: list[Rows], metric: str, ids: Ids | None = None) -> "Store":
         slots, zeros = sum(map(len, parts)), np.concatenate([rows.weights == 0 for rows in parts])
-        return cls(
-            metric,
-            parts[0].shape[1],
-            parts,
-            slots,
-            ids or Ids(next_number=slots),
-            None,
-            np.flatnonzero(zeros),
+        return cls(metric, parts[0].shape[1], parts, ids or Ids(slots, slots)).with_zeros(
+            np.flatnonzero(zeros)
         )
 
-    @cached_property
+    @property
+    def slots(self) -> int:
+        return self.ids.slots
+
+    @property
     def size(self) -> int:
-        return self.slots - (0 if self.removed is None else int(np.count_nonzero(self.removed)))
+        return self.ids.slots - self.removed_set.count
 
     @property
     def sparse(self) -> bool:
@@ -62,14 +63,21 @@ class Store:
     def largest(self) -> float:
         return max((rows.largest for rows in self.parts), default=0.0)
 
+    def _flags(self, slots: SlotSet) -> np.ndarray | None:
+        return slots.as_hidden.mask(0, self.slots) if slots.count else None
+
+    @cached_property
+    def removed(self) -> np.ndarray | None:
+        return self._flags(self.removed_set)
+
     @cached_property
     def hidden(self) -> np.ndarray | None:
-        """Flags the slots that a search passes over."""
-        if not self.zeros.size:
-            return self.removed
-        flags = np.zeros(self.slots, bool) if self.removed is None else self.removed.copy()
-        flags[self.zeros] = True
-        return flags
+        return self._flags(self.hidden_set)
+
+    @cached_property
+    def zeros(self) -> np.ndarray:
+        """The slots of the rows of zeros, removed or not."""
+        return NO_SLOTS if (flags := self._flags(self.zero_set)) is None else np.flatnonzero(flags)
 
     def present(self) -> np.ndarray:
         return np.arange(self.slots) if self.removed is None else np.flatnonzero(~self.removed)
@@ -77,10 +85,22 @@ class Store:
     def visible(self) -> np.ndarray:
         return np.arange(self.slots) if self.hidden is None else np.flatnonzero(~self.hidden)
 
-    def find(self, ids: np.ndarray) -> np.ndarray:
+    def is_removed(self, slots: np.ndarray) -> np.ndarray:
+        return self.removed_set.holds(slots)
+
+    def find(self, ids: np.ndarray, row_numbers: bool = False) -> np.ndarray:
         """The slot of each id; -1 if it is not present."""
-        slots = self.ids.slots(ids)
-        return slots if self.removed is None or not self.slots else np.where(self.removed[slots], -1, slots)
+        known = replace(self.ids, runs=()) if row_numbers else self.ids
+        known.require_kind(ids)
+        slots = known.last_slots(ids)
+        return np.where(self.is_removed(slots), -1, slots) if self.removed_set.count else slots
+
+    def find_all(self, ids: np.ndarray, row_numbers: bool = False) -> np.ndarray:
+        """The slot of each id, which must be present."""
+        slots = self.find(ids, row_numbers)
+        if (unknown := ids[slots < 0]).size:
+            raise ValueError(f"id {shown(unknown)} is not in the index: it was never added, or is removed")
+        return slots
 
     def numbered_parts(self) -> Iterator[tuple[Rows, int]]:
         first = 0
@@ -98,7 +118,7 @@ class Store:
     def take(self, points: np.ndarray) -> Any:
         """Those points, weighted, in float64."""
         rising, places = np.unique(points, return_inverse=True)
-        return _stacked([rows.tile(chosen, float) for rows, chosen in self._pieces(rising)])[places]
+        return stacked([rows.tile(chosen, float) for rows, chosen in self._pieces(rising)])[places]
 
     def subset(self, rising: np.ndarray) -> Rows:
         """Those rows as they are stored: a view if they are adjacent, and else a copy."""
@@ -109,58 +129,63 @@ class Store:
         data = [rows.data[chosen] for rows, chosen in pieces]
         weights = [rows.weights[chosen] if rows.weights.size else rows.weights for rows, chosen in pieces]
         measured = max(rows.largest for rows, _ in pieces), np.concatenate(weights)
-        return Rows(data[0] if len(data) == 1 else _stacked(data), self.metric, "X", measured)
+        return Rows(data[0] if len(data) == 1 else stacked(data), self.metric, "X", measured)
 
-    def with_rows(self, rows: Rows, ids: np.ndarray | None, copy: bool = True) -> "Store":
-        if ids is not None:
+    def with_rows(
+        self, rows: Rows, ids: np.ndarray | None, copy: bool = True, numbered_on: bool = False
+    ) -> "Store":
+        """With `numbered_on`, these ids do not end the index's own numbering of later rows."""
+        if ids is None:
+            extended = self.ids.with_numbers(len(rows))
+        else:
             if len(ids) != len(rows):
                 raise ValueError(
                     f"X has {len(rows)} rows and ids has {len(ids)} entries: give one id for each"
                 )
-            require_distinct(ids)
+            (run := IdRun.of(ids)).require_distinct()
             if (taken := ids[self.find(ids) >= 0]).size:
-                raise ValueError(f"id {taken[0]} is in the index already: remove it first, or choose another")
-        return replace(
-            self,
-            ids=self.ids.extended(len(rows), ids),
-            parts=self._parts_with(rows, copy) if self.parts else [],
-            slots=self.slots + len(rows),
-            removed=None if self.removed is None else np.pad(self.removed, (0, len(rows))),
-            zeros=np.concatenate([self.zeros, self.slots + np.flatnonzero(rows.weights == 0)]),
+                raise ValueError(
+                    f"id {shown(taken)} is in the index already: give replace=True, or choose another"
+                )
+            extended = self.ids.with_run(run, self.ids.next_number if numbered_on else None)
+        parts = parts_with(self.parts, rows, self.metric, copy) if self.parts else []
+        return replace(self, ids=extended, parts=parts).with_zeros(
+            self.slots + np.flatnonzero(rows.weights == 0)
         )
 
-    def _parts_with(self, rows: Rows, copy: bool) -> list[Rows]:
-        parts = self.parts.copy()
-        if rows.sparse != parts[0].sparse:
-            rows = Rows(as_kind(rows.data.astype(rows.dtype, copy=False), parts[0].sparse), self.metric, "X")
-        elif copy and not (rows.sparse or rows.mapped):
-            rows.data = rows.data.copy()  # callers often fill one buffer again for each batch
-        parts = [part for part in parts if len(part)]
-        # Joining parts of like size keeps them few, at a logarithmic cost. The first may be the user's array.
-        while len(parts) > 1 and len(parts[-1]) <= 2 * len(rows) and not (rows.mapped or parts[-1].mapped):
-            rows = Rows(_stacked([parts.pop().data, rows.data]), self.metric, "X")
-        return [*parts, rows]
+    def with_zeros(self, slots: np.ndarray) -> "Store":
+        if not len(slots):
+            return self
+        zeros, hidden = (old.with_slots(slots, self.slots) for old in (self.zero_set, self.hidden_set))
+        return replace(self, zero_set=zeros, hidden_set=hidden)
+
+    def with_names(self, names: np.ndarray) -> "Store":
+        ids = self.ids.with_names(names, self.is_removed(np.arange(self.slots)))
+        return replace(self, ids=ids, lineage=object())
 
     def without(self, ids: np.ndarray) -> "Store":
-        require_distinct(ids)
-        slots = self.find(ids)
-        if (unknown := ids[slots < 0]).size:
-            raise ValueError(
-                f"id {unknown[0]} is not in the index: it was never added, or is removed already"
-            )
-        removed = np.zeros(self.slots, bool) if self.removed is None else self.removed.copy()
-        removed[slots] = True
-        return replace(self, removed=removed) if len(ids) else self
+        IdRun.of(ids).require_distinct()
+        slots = self.find_all(ids)
+        if self.ids.shared:
+            slots = self.ids.named(ids)
+            slots = slots[~self.is_removed(slots)]
+        removed = self.removed_set.with_slots(slots, self.slots)
+        hidden = self.hidden_set.with_slots(slots, self.slots) if self.zero_set.count else removed
+        return replace(self, removed_set=removed, hidden_set=hidden)
 
     def compacted(self) -> "Store":
         """Without the removed rows, if they are many and in memory. Slots shift, and ids do not."""
-        if 4 * self.size > 3 * self.slots or self.removed is None or any(rows.mapped for rows in self.parts):
+        removed = self.removed_set.count
+        if removed < max(1, _LEAST_REMOVED_TO_COMPACT * self.slots) or any(
+            rows.mapped for rows in self.parts
+        ):
             return self
         present = self.present()
-        ids = Ids.listed(self.ids.of(present), self.ids.next_number)
+        ids = self.ids.compacted(present)
         if not self.parts:
-            zeros = np.searchsorted(present, self.zeros[~self.removed[self.zeros]])
-            return Store(self.metric, self.d, [], len(present), ids, None, zeros)
+            return Store(self.metric, self.d, [], ids).with_zeros(
+                np.flatnonzero(self.zero_set.holds(present))
+            )
         rows = self.subset(present)
         rows = Rows(
             rows.data.copy() if getattr(rows.data, "base", None) is not None else rows.data, self.metric, "X"
@@ -171,9 +196,3 @@ class Store:
 def require_measurable(largest: float) -> None:
     if 0 < largest < SMALLEST:
         raise ValueError(f"X holds only values below {SMALLEST:g}, whose squares underflow: scale it up")
-
-
-def _stacked(tiles: list[Any]) -> Any:
-    if isinstance(tiles[0], np.ndarray):
-        return np.concatenate(tiles)
-    return scipy.sparse.csr_array(scipy.sparse.vstack(tiles))

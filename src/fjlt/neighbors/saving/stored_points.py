@@ -1,0 +1,114 @@
+"""A store as plain data and arrays, and back."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from fjlt.base import validation
+from fjlt.neighbors.saving.arrays import Reader, Writer, require
+from fjlt.neighbors.settings import Settings
+from fjlt.neighbors.store.ids import IdRun, Ids
+from fjlt.neighbors.store.points import Rows
+from fjlt.neighbors.store.slots import SlotSet
+from fjlt.neighbors.store.store import Store
+
+
+def saved(store: Store, writer: Writer) -> dict[str, Any]:
+    put, ids = writer.put, store.ids
+
+    def part(rows: Rows) -> dict[str, Any]:
+        data = [rows.data.data, rows.data.indices, rows.data.indptr] if rows.sparse else [rows.data]
+        return {"data": [*map(put, data)], "largest": rows.largest, "weights": put(rows.weights)}
+
+    def run(run: IdRun) -> dict[str, Any]:
+        if not ids.are_strings:
+            return {"values": put(run.values), "order": put(run.order)}
+        text = np.frombuffer("".join(run.values).encode(errors="surrogatepass"), np.uint8)
+        ends = np.fromiter(map(len, run.values), np.int64, len(run)).cumsum()  # in characters
+        return {"text": put(text), "ends": put(ends), "order": put(run.order)}
+
+    return {
+        "d": store.d,
+        "slots": store.slots,
+        "parts": [*map(part, store.parts)],
+        "ids": {
+            "next_number": ids.next_number,
+            "runs": [*map(run, ids.runs)],
+            "kept": put(ids.kept),
+            "dropped": ids.dropped,
+            "shared": ids.shared,
+        },
+        "removed": put(store.removed),
+        "zeros": put(store.zeros),
+    }
+
+
+def restored(version: int, data: dict[str, Any], reader: Reader, settings: Settings) -> Store:
+    d, slots = validation.integer("d", data["d"], least=1), _count(data["slots"])
+    parts = []
+    for part in data["parts"]:
+        rows = matrix([reader.arrays[at] for at in part["data"]], d)
+        weights = reader.array(part["weights"], "f8", rows.shape[0] if settings.metric == "cosine" else 0)
+        parts.append(Rows(rows, settings.metric, "its data", (float(part["largest"]), weights)))
+    if settings.bits:
+        require(not parts)
+    else:
+        require(sum(map(len, parts)) == slots and len({rows.sparse for rows in parts}) == 1)
+    ids = (_ids_of_format_2 if version == 2 else _ids)(data["ids"], reader, slots)
+    removed = SlotSet()
+    if data["removed"] is not None:
+        flags = reader.array(data["removed"], "?", slots)
+        removed = SlotSet(flags, (), int(np.count_nonzero(flags)))
+    store = Store(settings.metric, d, parts, ids, removed_set=removed, hidden_set=removed)
+    return store.with_zeros(reader.slots(data["zeros"], "i8", slots))
+
+
+def matrix(arrays: list[np.ndarray], d: int) -> Any:
+    """From one dense array, or the three of a CSR matrix."""
+    rows = (
+        arrays[0]
+        if len(arrays) == 1
+        else scipy.sparse.csr_array(tuple(arrays), shape=(len(arrays[2]) - 1, d))
+    )
+    require(rows.ndim == 2 and rows.shape[1] == d)
+    return rows
+
+
+def _count(value: Any) -> int:
+    count = validation.integer("a count", value, least=0)
+    require(count < 1 << 62)
+    return count
+
+
+def _ids(data: dict[str, Any], reader: Reader, slots: int) -> Ids:
+    runs = []
+    for run in data["runs"]:
+        count = len(reader.array(run["order"], "i8"))
+        if "text" in run:
+            text = reader.array(run["text"], "u1").tobytes().decode(errors="surrogatepass")
+            bounds = itertools.pairwise([0, *reader.array(run["ends"], "i8", count).tolist()])
+            values = np.array([text[start:end] for start, end in bounds], object)
+        else:
+            values = reader.array(run["values"], "i8", count)
+        runs.append(IdRun(values, reader.slots(run["order"], "i8", count)))
+    following = None if data["next_number"] is None else _count(data["next_number"])
+    kept = reader.slots(data["kept"], "i8", slots + (dropped := _count(data["dropped"])))
+    ids, named = Ids(slots, following, runs, kept, dropped, bool(data["shared"])), sum(map(len, runs))
+    require(all(runs) and len({run.values.dtype for run in runs}) <= 1 and len(kept) <= slots)
+    require(named == slots if ids.are_strings else named <= slots)
+    return ids
+
+
+def _ids_of_format_2(data: list[Any], reader: Reader, slots: int) -> Ids:
+    """There the values are the user's ids, or else the row numbers that compaction kept."""
+    values, order, following = data
+    if values is None:
+        require(following == slots)
+        return Ids(slots, slots)
+    run = IdRun(reader.array(values, "i8", slots), reader.slots(order, "i8", slots))
+    require(len(run.order) == slots)
+    if following is None:
+        return Ids(slots, None, [run] if slots else [])
+    return Ids(slots, _count(following), [], run.values, _count(following - slots))
