@@ -1,5 +1,6 @@
-"""The names of `fjlt.neighbors.scan.filtering` that old pickles find under this path."""
+"""The classes that old pickles find under this path."""
 
-from fjlt.neighbors.scan.filtering import Filter, FilteredSegment, Goal, Grid
+from fjlt.neighbors.scan.filtered_search import FilteredSegment
+from fjlt.neighbors.scan.filtering import Filter, Goal, Grid
 
 __all__ = ["Filter", "FilteredSegment", "Goal", "Grid"]

@@ -3,13 +3,15 @@
 A map stretches any one distance by a factor of known law. So once n points have been ranked, a point
 farther than some *radius* in the projected space is unlikely to beat them. The distances found so far are
 never below the true ones, so the radius is never too small, whatever the data and the query.
+
+That law is over the draw of the map, and an index has one map. Where a query's neighbours all lie in about
+one direction from it, as when a filter hides its own cluster, the map stretches all those distances alike,
+and may lose them all. So a query checks the stretch of the neighbours that it found, and searches again with
+a wider radius if that is unusually great.
 """
 
 import copy
 import math
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,21 +22,23 @@ from fjlt.base.runtime import core
 from fjlt.dimensions import law_of
 from fjlt.maps.laws import Law
 from fjlt.maps.method import Target, gaussian_law
-from fjlt.neighbors.scan.best import Best
 from fjlt.neighbors.scan.frame import Frame
 from fjlt.neighbors.settings import Settings
-from fjlt.neighbors.store.points import Rows
-from fjlt.neighbors.store.slots import Hidden
 from fjlt.planning import restore
 from fjlt.transform import Transform
 
-QUERIES_AT_ONCE = 48
-_GROUP = 16  # as the core stores projected points
-_POINTS_AT_ONCE = 1 << 16
+GROUP = 16  # as the core stores projected points
+# Neighbours well inside the n-th distance are seldom missed, so a query may cut its radius by up to a sixth.
 _SHARES_OF_RATIO = np.linspace(0.84, 1, 17)
+_NEIGHBOURS_JUDGED = 16  # at even steps through a query's list: more would hardly change their mean
 _FAILURE = 1e-6  # for each query, of the (1 + eps) guarantee
+_FAR_TAIL, _TABULATED_RATIOS = 1e-9, 512  # the law's table reaches that failure for 1000 neighbours
+_PROJECTION_ROUNDING = 4e-6  # of a projection's length: some 30 roundings in float32
 # Aim this far under the misses allowed, since one seed and a few queries vary about the mean.
 SHARE_OF_MISSES = 0.9
+# The grid spans half as much again as all but a thousandth of a sample. Clipping only adds candidates.
+_GRID_QUANTILE, _GRID_MARGIN = 0.999, 1.5
+_LEAST_STEPS = 2  # rounding both ends of a gap changes it by up to one step
 
 
 @dataclass(frozen=True)
@@ -73,20 +77,21 @@ class Grid:
     step: float
 
     @staticmethod
-    def reach(k: int) -> int:
+    def largest(k: int) -> int:
+        """A difference of two must fit in 16 bits, and the sum of k squared ones in 31."""
         return min(16_000, math.isqrt((1 << 29) // (k + 1)))
 
     @classmethod
     def fitted(cls, projected: np.ndarray) -> "Grid":
         origin = np.median(projected, axis=0).astype(float)
-        extent = 1.5 * float(np.quantile(np.abs(projected - origin), 0.999))
-        return cls(origin, (extent or 1) / cls.reach(len(origin)))
+        extent = _GRID_MARGIN * float(np.quantile(np.abs(projected - origin), _GRID_QUANTILE))
+        return cls(origin, (extent or 1) / cls.largest(len(origin)))
 
     def words(self, projected: np.ndarray) -> np.ndarray:
         """Each row's integers, two to a word."""
-        k, reach = len(self.origin), self.reach(len(self.origin))
+        k, largest = len(self.origin), self.largest(len(self.origin))
         integers = np.zeros((len(projected), k + k % 2), np.int16)
-        integers[:, :k] = np.rint((projected - self.origin) / self.step).clip(-reach, reach)
+        integers[:, :k] = np.rint((projected - self.origin) / self.step).clip(-largest, largest)
         return integers.view(np.uint32)
 
 
@@ -136,114 +141,59 @@ class Filter:
 
     def score(self, points: np.ndarray, queries: np.ndarray, out: np.ndarray, threads: int) -> np.ndarray:
         """The scores of `grouped` points, in the buffer `out`."""
-        scores = out[: len(queries) * len(points) * _GROUP].reshape(len(queries), -1)
+        scores = out[: len(queries) * len(points) * GROUP].reshape(len(queries), -1)
         core().score_points(points, queries, self.transform.norm == "l1", scores, threads)
         return scores
 
     @cached_property
     def _misses(self) -> tuple[np.ndarray, np.ndarray]:
         """Ratios from zero to the far tail, and the probability of exceeding each."""
-        ratios = np.linspace(0, 1 + max(self.law.eps(1e-9), 1e-9), 512)
+        ratios = np.linspace(0, 1 + max(self.law.eps(_FAR_TAIL), _FAR_TAIL), _TABULATED_RATIOS)
         return ratios, np.array([self.law.above(ratio) for ratio in ratios])
 
-    def limits(self, squared: np.ndarray, projected: np.ndarray) -> np.ndarray:
-        """The `radius` of these queries as a score on the grid, with room for rounding."""
+    def _ratio_exceeded_by(self, share: float) -> float:
+        ratios, misses = self._misses
+        return float(ratios[np.argmax(misses <= max(share, misses[-1]))])
+
+    @property
+    def _allowed_misses(self) -> float:
+        return max(SHARE_OF_MISSES * (1 - self.goal.recall), float(self._misses[1][-1]))
+
+    def limits(self, squared: np.ndarray, projected: np.ndarray, widening: Any = 1.0) -> np.ndarray:
+        """The `radius` of these queries, times `widening`, as a score on the grid with room for rounding."""
         order = 2 * self.power
-        length = self.radius(squared) ** (1 / order) + 4e-6 * np.linalg.norm(projected, order, axis=1)
+        length = (self.radius(squared) * widening) ** (1 / order)
+        length += _PROJECTION_ROUNDING * np.linalg.norm(projected, order, axis=1)
         return (length / self.grid.step + (projected.shape[1] + 1) ** (1 / order)) ** order
 
     def radius(self, squared: np.ndarray) -> np.ndarray:
         """For each row of sorted squared distances, the score up to which points must be ranked."""
         expected = (squared * self.frame.scale**2) ** self.power
-        farthest, (ratios, misses) = expected[:, -1], self._misses
+        farthest = expected[:, -1]
         if self.goal.factor is not None:
-            ratio = ratios[np.argmax(misses <= max(_FAILURE / squared.shape[1], misses[-1]))]
+            ratio = self._ratio_exceeded_by(_FAILURE / squared.shape[1])
             return farthest * ratio / self.goal.factor**self.power
         # The least of a few ratios at which the mean chance of missing a neighbour is low enough.
-        allowed = max(SHARE_OF_MISSES * (1 - self.goal.recall), misses[-1])
-        enough = ratios[np.argmax(misses <= allowed)]
-        tried = enough * _SHARES_OF_RATIO
-        step = -(-squared.shape[1] // 16)
-        margins = farthest[:, None] / expected[:, ::-step]
-        chances = np.interp(tried[:, None, None] * margins, ratios, misses).mean(axis=2)
-        return (
-            farthest * self.stretch * tried[np.minimum((~(chances <= allowed)).sum(axis=0), len(tried) - 1)]
-        )
+        tried = self._ratio_exceeded_by(self._allowed_misses) * _SHARES_OF_RATIO
+        margins = farthest[:, None] / judged(expected)
+        chances = np.interp(tried[:, None, None] * margins, *self._misses).mean(axis=2)
+        too_low = np.count_nonzero(~(chances <= self._allowed_misses), axis=0)
+        return farthest * self.stretch * tried[np.minimum(too_low, len(tried) - 1)]
+
+    def widening(self, squared: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """By what each query must widen its radius, given its `judged` neighbours' gaps on the grid.
+
+        It is 1 unless their mean stretch is over half way from the usual one to that which the radius allows.
+        """
+        order = 2 * self.power
+        scores = (np.abs(gaps) ** order).sum(axis=(1, 2)) * self.grid.step**order
+        ratios = scores / ((judged(squared) * self.frame.scale**2) ** self.power).sum(axis=1) / self.stretch
+        unusual = (1 + max(1, self._ratio_exceeded_by(self._allowed_misses))) / 2
+        # Distances of a few steps of the grid look stretched by its rounding, for which `limits` allows.
+        coarse = np.abs(gaps).max(axis=(1, 2)) <= _LEAST_STEPS
+        return np.where((ratios > unusual) & np.isfinite(ratios) & ~coarse, ratios, 1)
 
 
-def grouped(words: np.ndarray) -> np.ndarray:
-    padded = np.pad(words, [(0, -len(words) % _GROUP), (0, 0)])
-    return np.ascontiguousarray(padded.reshape(-1, _GROUP, words.shape[1]).transpose(0, 2, 1))
-
-
-def first_candidates(n: int) -> int:
-    """How many points are ranked before the radius is first set."""
-    return 3 * n + 20
-
-
-class FilteredSegment:
-    """The projections of some of an index's points, from number `first` on."""
-
-    def __init__(self, rows: Rows, first: int, rule: Filter) -> None:
-        self.rows, self.first = rows, first
-        self.groups = np.empty(
-            (-(-len(rows) // _GROUP), (rule.transform.shape[0] + 1) // 2, _GROUP), np.uint32
-        )
-        step = _GROUP * math.ceil((1 << 17) / (rows.entries_per_row + 1))
-        for span in rows.spans(step):
-            projected = rule.transform.apply(rule.frame.place(rows, span), check_finite=False)
-            part = grouped(rule.grid.words(projected))
-            self.groups[span.start // _GROUP :][: len(part)] = part
-
-
-class FilteredSearch:
-    """Searches for the n nearest points, in one buffer for each thread."""
-
-    def __init__(
-        self, segments: Sequence[FilteredSegment], rule: Filter, n: int, hidden: Hidden | None
-    ) -> None:
-        self.segments, self.rule, self.n, self.hidden = segments, rule, n, hidden
-        self._local = threading.local()
-
-    def run(
-        self, tile: Callable[[slice], Any], spans: Sequence[slice], threads: int
-    ) -> Iterator[tuple[slice, Best, np.ndarray]]:
-        """For each span of queries: its neighbours, and which have too many candidates for the filter."""
-        shared = threads > 1 and len(spans) >= 2 * threads
-
-        def search(span: slice) -> tuple[slice, Best, np.ndarray]:
-            with np.errstate(all="ignore"):
-                return span, *self._search(tile(span), 1 if shared else threads)
-
-        if shared:
-            with ThreadPoolExecutor(threads) as pool:
-                yield from pool.map(search, spans)
-        else:
-            yield from map(search, spans)
-
-    def _buffer(self, size: int) -> np.ndarray:
-        if len(getattr(self._local, "buffer", ())) < size:
-            self._local.buffer = np.empty(size, np.float32)
-        return self._local.buffer
-
-    def _search(self, queries: Any, threads: int) -> tuple[Best, np.ndarray]:
-        rule, n, best = self.rule, self.n, Best(queries, self.n, threads, self.hidden)
-        projected = rule.project(queries, threads)
-        words, given_up = rule.grid.words(projected), ~np.isfinite(projected).all(axis=1)
-        unlimited, fixed = np.full(len(projected), np.inf), rule.goal.candidates
-        for segment in self.segments:
-            for span in segment.rows.spans(_POINTS_AT_ONCE):
-                points = segment.groups[span.start // _GROUP : -(-span.stop // _GROUP)]
-                scores = rule.score(points, words, self._buffer(len(words) * len(points) * _GROUP), threads)
-                where, size = (segment.rows, span, segment.first), span.stop - span.start
-                if fixed is not None:
-                    share = -(-fixed * size // sum(len(s.rows) for s in self.segments))
-                    best.consider(scores, unlimited, min(size, max(n, share)), *where)
-                    continue
-                if np.isinf(best.squared[:, -1]).any():
-                    best.consider(scores, unlimited, min(size, first_candidates(n)), *where)
-                limits = rule.limits(best.squared, projected)
-                limits[given_up | (best.squared[:, -1] == 0)] = -np.inf
-                most = max(size // 8, 8 * first_candidates(n))
-                given_up |= best.consider(scores, limits, min(size, most), *where) == most
-        return best, given_up | np.isinf(best.squared[:, -1])
+def judged(neighbours: np.ndarray) -> np.ndarray:
+    """Some columns of a table of neighbours, from the last."""
+    return neighbours[:, :: -math.ceil(neighbours.shape[1] / _NEIGHBOURS_JUDGED)]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fjlt.neighbors.scan import exact, filtering
+from fjlt.neighbors.scan import exact, filtered_search, filtering
 from fjlt.neighbors.scan.frame import Frame
 from fjlt.neighbors.store.points import Rows, as_kind
 from fjlt.neighbors.store.slots import Hidden
@@ -32,9 +32,11 @@ class ProjectedSearch:
         )
         self.exact: list[exact.ExactSegment] = earlier.exact[:kept] if earlier else []
         self.exact += [exact.ExactSegment(rows, first, frame) for rows, first in parts[kept:]]
-        self.filtered: list[filtering.FilteredSegment] = earlier.filtered[:kept] if earlier else []
+        self.filtered: list[filtered_search.FilteredSegment] = earlier.filtered[:kept] if earlier else []
         if rule:
-            self.filtered += [filtering.FilteredSegment(*part, rule) for part in parts[len(self.filtered) :]]
+            self.filtered += [
+                filtered_search.FilteredSegment(*part, rule) for part in parts[len(self.filtered) :]
+            ]
 
     @property
     def transform(self) -> Transform | None:
@@ -64,10 +66,10 @@ class ProjectedSearch:
 
         with np.errstate(all="ignore"):
             if rule and n:
-                search = filtering.FilteredSearch(self.filtered, rule, n, hidden)
-                spans = list(queries.spans(min(most, filtering.QUERIES_AT_ONCE)))
-                for span, best, given_up in search.run(tile, spans, threads):
-                    squared[span], points[span], left[span] = best.squared, best.points, given_up
+                search = filtered_search.FilteredSearch(self.filtered, rule, n, hidden)
+                step = min(most, filtered_search.QUERIES_AT_ONCE)
+                for rows, best, given_up, _ in search.run(tile, len(queries), step, threads):
+                    squared[rows], points[rows], left[rows] = best.squared, best.points, given_up
             remaining, step = np.flatnonzero(left), min(most, exact.QUERIES_AT_ONCE)
             for start in range(0, len(remaining), step):
                 rows = remaining[start : start + step]

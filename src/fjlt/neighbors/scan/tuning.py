@@ -12,7 +12,8 @@ from fjlt.dimensions import largest_k
 from fjlt.engine.streams import Stream
 from fjlt.neighbors.scan import costs
 from fjlt.neighbors.scan.exact import exact_search
-from fjlt.neighbors.scan.filtering import SHARE_OF_MISSES, Filter, Goal, Grid, first_candidates, grouped
+from fjlt.neighbors.scan.filtered_search import first_candidates, grouped
+from fjlt.neighbors.scan.filtering import SHARE_OF_MISSES, Filter, Goal, Grid
 from fjlt.neighbors.scan.frame import Frame
 from fjlt.neighbors.scan.projected import ProjectedSearch, exact_only, without_self
 from fjlt.neighbors.settings import Settings
