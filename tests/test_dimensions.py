@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import fjlt
 
@@ -19,6 +20,17 @@ def test_known_dimensions(eps, d, gaussian, subspace):
 @pytest.mark.parametrize(("n", "eps"), [(2, 0.9), (10, 0.5), (100, 0.3), (10_000, 0.2)])
 def test_a_subspace_of_a_huge_space_is_as_good_as_a_gaussian_matrix(n, eps):
     assert fjlt.min_dim(n, eps, method="orthogonal") == fjlt.min_dim(n, eps, method="gaussian")
+
+
+@pytest.mark.parametrize("eps", [1e-4, 1e-6])
+@pytest.mark.parametrize(
+    ("method", "norm"), [("gaussian", "l2"), ("gaussian", "l1"), ("rademacher", "l2"), ("circulant", "l2")]
+)
+def test_a_huge_k_fails_as_often_as_stated(method, norm, eps):
+    # With so many terms the ratio is normal, and the skewness of its two tails cancels.
+    k, variance = fjlt.min_dim(10**4, eps, norm=norm, method=method), 2 if norm == "l2" else np.pi / 2 - 1
+    failure = 10**4 * (10**4 - 1) * stats.norm.sf(eps * np.sqrt(k / variance))
+    assert (0.0499 if method == "gaussian" else 0.04) < failure < 0.05001
 
 
 @pytest.mark.parametrize(("n", "eps"), [(4096, 0.5886), (16384, 0.644)])

@@ -1,5 +1,6 @@
 """How many dimensions keep n points within eps, by a union bound on each method's law."""
 
+import decimal
 from typing import Any
 
 from fjlt.base.validation import fraction, integer
@@ -9,16 +10,34 @@ from fjlt.planning import LARGEST_D, check_method, settle
 from fjlt.transform import Transform
 
 
+class NoLawError(ValueError):
+    """No k can be promised for this method. A caller with other arguments gives its own remedy."""
+
+    cause: str
+
+
 def _law(d: int | None, k: int, method: str, norm: str, options: dict[str, Any]) -> laws.Law:
     # Without d, answer for one so large that it no longer helps.
     construction, target, settings = settle(LARGEST_D if d is None else d, k, method, norm, options)
     law = construction.law(target, **settings)
     if isinstance(law, str):
-        raise ValueError(
-            f"{method} has no law that holds for every input: {law}. "
-            "Use method='block', or let fjlt.certify check a map on your data"
+        cause = f"{method} has no law that holds for every input: {law}"
+        error = NoLawError(
+            f"{cause}. Use method='block'{_without(options)}, or let fjlt.certify check a map on your data"
         )
+        error.cause = cause
+        raise error
     return law
+
+
+def _without(options: dict[str, Any]) -> str:
+    """What advice to change the method must add, as another method refuses this one's options."""
+    return f" without {' and '.join(options)}" if options else ""
+
+
+def _rounded_up(eps: float) -> float:
+    """To three digits, so that an eps which a message offers can be asked for."""
+    return float(decimal.Context(3, decimal.ROUND_CEILING).create_decimal(eps))
 
 
 def law_of(transform: Transform) -> laws.Law | None:
@@ -90,16 +109,17 @@ def choose_k(
         return 1, None
     k = laws.smallest_k(law, n, eps, failure, limit)
     if k is None:
-        best = laws.worst_eps(law(limit), n, failure)
+        best = _rounded_up(laws.worst_eps(law(limit), n, failure))
         raise ValueError(
             f"no k up to {limit} keeps {n} points within eps={eps} by method {method!r} in {norm}: "
-            f"k={limit} gives eps={best:.3g}. Allow that, or use method='auto' in l2, which always has a k"
+            f"k={limit} gives eps={best:g}. {'Allow that, or use' if best < 1 else 'Use'} "
+            f"method='auto' in l2{_without(options)}, which always has a k"
         )
     if d is None or d < 2 or 4 * k <= 3 * d:
         return k, None
     return k, (
         f"{'nothing' if k == d else 'little'} is saved: {n} points need k={k} of d={d} at this eps; "
-        f"k={d // 2} gives eps={laws.worst_eps(law(d // 2), n, failure):.3g}"
+        f"k={d // 2} gives eps={_rounded_up(laws.worst_eps(law(d // 2), n, failure)):g}"
     )
 
 

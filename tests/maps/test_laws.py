@@ -37,6 +37,30 @@ def test_closed_forms_match_scipy(law, reference):
     np.testing.assert_allclose(law.pdf(ratios), reference.pdf(ratios), rtol=1e-5)
 
 
+def log_gamma_density(a, ratios):
+    """Of a gamma variable over its mean, up to a constant. The series of log does not cancel near 1."""
+    excess = ratios - 1
+    return -a * sum((-excess) ** power / power for power in range(2, 12)) - np.log(ratios)
+
+
+@pytest.mark.parametrize("k", [4e5, 6e5, 1e7, 7e9, 1e14])
+@pytest.mark.parametrize("share", [0, 1e-3, 0.5])
+def test_both_tails_and_the_density_at_a_huge_k(k, share):
+    """Against the integral of the density, which is normalised by integrating too."""
+    law = RandomSubspace(k, k / share) if share else ChiSquared(k)
+    scores = np.linspace(-14, 14, 5601)
+    ratios = 1 + scores * math.sqrt(2 * (1 - share) / k)
+    logs = log_gamma_density(k / 2, ratios)
+    if share:
+        logs += log_gamma_density(k / 2 * (1 / share - 1), 1 - (ratios - 1) * share / (1 - share))
+    density = np.exp(logs) / integrate.simpson(np.exp(logs), x=ratios)
+    for at in (1200, 1800, 2700, 2800):  # at 8, 5, 0.5 and 0 deviations
+        below = integrate.simpson(density[: at + 1], x=ratios[: at + 1])
+        above = integrate.simpson(density[-at - 1 :], x=ratios[-at - 1 :])
+        assert law.tail(1 - ratios[at]) == pytest.approx(below + above, rel=1e-6, abs=0)
+        assert law.pdf(ratios[at]) == pytest.approx(density[at], rel=1e-6, abs=0)
+
+
 def simulated_l1_tail(k, eps, rng, draws=40_000):
     """Importance sampling from tilted half-normals, which are truncated normals. Returns mean and error."""
     mean, variance = 0.0, 0.0

@@ -69,6 +69,45 @@ def test_density(density, share):
     assert projection.density_ == pytest.approx(share)
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"method": "achlioptas"},
+        {"method": "achlioptas", "method_options": {"density": 0.1}},
+        {"method": "srht"},
+    ],
+    ids=str,
+)
+def test_auto_components_without_a_law_give_remedies_that_work(settings):
+    projection = FastRandomProjection(eps=0.5, random_state=0, **settings)
+    with pytest.raises(ValueError, match="n_components as an integer, or use method='auto'") as caught:
+        projection.fit(X)
+    remedies = [{"n_components": 300}, {"method": "auto"}]
+    if "without method_options" in str(caught.value):
+        remedies[1]["method_options"] = None
+    if settings == {"method": "achlioptas"}:
+        assert "density=1/3" in str(caught.value)
+        remedies.append({"density": 1 / 3})
+    for remedy in remedies:
+        assert fjlt.distortion(X, sklearn.clone(projection).set_params(**remedy).fit_transform(X)).worst < 0.5
+
+
+def test_an_inverse_that_would_not_fit_gives_remedies_that_work(monkeypatch):
+    monkeypatch.setattr("fjlt.base.memory.usable_bytes", lambda: 10**6)
+    monkeypatch.setattr("fjlt.base.memory._ALWAYS_FITS", 0)
+    projection = FastRandomProjection(300, method="block", random_state=0).fit(X)
+    with pytest.raises(ValueError, match="inverse_transform does without it"):
+        _ = projection.inverse_components_
+    with pytest.raises(ValueError, match="method='rotation' needs none"):
+        projection.inverse_transform(X[:, :300])  # which, but for this limit, would rather factor
+    monkeypatch.setattr("fjlt.sklearn.components.usable_bytes", lambda: 10**6)
+    for method in ("block", "rotation"):
+        projection.set_params(method=method).fit(X)
+        np.testing.assert_allclose(
+            projection.transform(projection.inverse_transform(X[:2, :300])), X[:2, :300]
+        )
+
+
 def test_random_state():
     def seed(random_state):
         return FastRandomProjection(5, random_state=random_state).fit(X).map_.seed

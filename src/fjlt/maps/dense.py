@@ -61,7 +61,7 @@ def _achlioptas(target: Target, stream: Stream, *, density: float) -> list[Stage
 
 def _law_of_signs(target: Target, *, density: float = 1) -> Law | str:
     if density < 1 / 3:
-        return "a very sparse matrix loses sparse vectors"
+        return "a matrix that is sparser than density=1/3 loses sparse vectors"
     return far_tail().IndependentSigns(gaussian_law(target), target.k, density)
 
 

@@ -17,6 +17,12 @@ __all__ = ["ChiSquared", "HalfNormalMean", "Law", "RandomSubspace", "smallest_k"
 
 _HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
 _HALF_NORMAL_SKEW = math.sqrt(2) * (4 - math.pi) / (math.pi - 2) ** 1.5
+# SciPy's `gammainc` cuts its series short, so far below the mean it is too low: by 1e-8 of itself at twice
+# this shape, and by a fifth at 5e7. `betainc` can be 0.3% off at 5e13. From here on, r* is within 1e-6.
+_LARGEST_SHAPE_FOR_SCIPY = 2.5e5
+_CORRECTION_CANCELS_BELOW = 1e-6  # r*'s correction is 0/0 at the mean; its limit is then within 1e-10
+_DEVIANCE_CANCELS_BELOW = 1e-3  # five terms of its series are then exact to rounding
+_STIRLING_SERIES_FROM = 100  # two terms are then within 1e-13, which is what lgamma's rounding leaves
 
 
 def special() -> Any:
@@ -100,14 +106,19 @@ class ChiSquared(Law):
         return f"chi-squared with {self.k:.7g} degrees of freedom"
 
     def _below(self, ratio: float) -> float:
-        return float(special().gammainc(self.k / 2, ratio * self.k / 2))
+        if (a := self.k / 2) > _LARGEST_SHAPE_FOR_SCIPY:
+            return float(special().ndtr(_normal_score_of_beta(a, math.inf, ratio)))
+        return float(special().gammainc(a, ratio * a))
 
     def _above(self, ratio: float) -> float:
-        return float(special().gammaincc(self.k / 2, ratio * self.k / 2))
+        if (a := self.k / 2) > _LARGEST_SHAPE_FOR_SCIPY:
+            return float(special().ndtr(-_normal_score_of_beta(a, math.inf, ratio)))
+        return float(special().gammaincc(a, ratio * a))
 
     def _density(self, ratio: float) -> float:
         a = self.k / 2
-        return math.exp(a * math.log(a * ratio) - a * ratio - math.lgamma(a)) / ratio
+        exponent = _exponent(a, math.inf, ratio) + _stirling_error(a)
+        return math.sqrt(a / (2 * math.pi)) * math.exp(-exponent) / ratio
 
 
 @dataclass(frozen=True)
@@ -141,11 +152,18 @@ class RandomSubspace(Law):
     def _below(self, ratio: float) -> float:
         if self.k == self.d:
             return 0.0
-        return float(special().betainc(self.k / 2, (self.d - self.k) / 2, ratio * self.k / self.d))
+        a, b = self.k / 2, (self.d - self.k) / 2
+        if min(a, b) > _LARGEST_SHAPE_FOR_SCIPY:
+            return float(special().ndtr(_normal_score_of_beta(a, b, ratio)))
+        return float(special().betainc(a, b, ratio * self.k / self.d))
 
     def _above(self, ratio: float) -> float:
-        kept = ratio * self.k / self.d  # 1 - kept would round it away where d is huge
-        return float(special().betaincc(self.k / 2, (self.d - self.k) / 2, kept)) if kept < 1 else 0.0
+        a, b, kept = self.k / 2, (self.d - self.k) / 2, ratio * self.k / self.d
+        if kept >= 1:
+            return 0.0
+        if min(a, b) > _LARGEST_SHAPE_FOR_SCIPY:
+            return float(special().ndtr(-_normal_score_of_beta(a, b, ratio)))
+        return float(special().betaincc(a, b, kept))  # 1 - kept would round it away where d is huge
 
     def _density(self, ratio: float) -> float:
         if self.k == self.d:
@@ -153,7 +171,9 @@ class RandomSubspace(Law):
         a, b, kept = self.k / 2, (self.d - self.k) / 2, ratio * self.k / self.d
         if kept >= 1:
             return 0.0
-        return math.exp(a * math.log(kept) + (b - 1) * math.log1p(-kept) - special().betaln(a, b)) / ratio
+        exponent = _exponent(a, b, ratio)
+        exponent += _stirling_error(a) + _stirling_error(b) - _stirling_error(a + b)
+        return math.sqrt(a * b / (2 * math.pi * (a + b))) * math.exp(-exponent) / (ratio * (1 - kept))
 
 
 @dataclass(frozen=True)
@@ -204,6 +224,41 @@ class HalfNormalMean(Law):
         if abs(tilt) < 2e-3:  # the correction is 0/0 at the mean: take its limit
             return w + _HALF_NORMAL_SKEW / (6 * math.sqrt(self.k))
         return w + math.log(u / w) / w
+
+
+def _normal_score_of_beta(a: float, b: float, ratio: float) -> float:
+    """Barndorff-Nielsen's r* for Beta(a, b) over its mean; for an infinite b, that is Gamma(a) / a."""
+    odds, excess = a / b, ratio - 1
+    w = math.copysign(math.sqrt(2 * _exponent(a, b, ratio)), excess)
+    if abs(excess) * max(1, odds) < _CORRECTION_CANCELS_BELOW:
+        return w + (1 - odds) / (3 * math.sqrt(a * (1 + odds)))  # a sixth of the skewness
+    u = excess * math.sqrt(a * (1 + odds))
+    return w + math.log(u / w) / w if math.isfinite(w) else w
+
+
+def _exponent(a: float, b: float, ratio: float) -> float:
+    """The saddlepoint exponent of that variable.
+
+    Written in this and `_stirling_error`, after Loader, a density has no large terms that cancel.
+    """
+    rest = (1 - ratio) * a / b
+    return a * _deviance(ratio, ratio - 1) + (b * _deviance(1 + rest, rest) if rest else 0.0)
+
+
+def _deviance(ratio: float, excess: float) -> float:
+    """ratio − 1 − log(ratio). Near 1 it is `excess`, which is ratio − 1, that has the digits."""
+    if ratio <= 0:
+        return math.inf
+    if abs(excess) < _DEVIANCE_CANCELS_BELOW:
+        return sum((-excess) ** power / power for power in range(6, 1, -1))
+    return excess - (math.log1p(excess) if abs(excess) < 0.5 else math.log(ratio))
+
+
+def _stirling_error(a: float) -> float:
+    """What Stirling's formula lacks of log Γ(a)."""
+    if a < _STIRLING_SERIES_FROM:
+        return math.lgamma(a) - (a - 0.5) * math.log(a) + a - math.log(2 * math.pi) / 2
+    return (1 - 1 / (30 * a * a)) / (12 * a)
 
 
 def _cumulants(t: float) -> tuple[float, float, float]:

@@ -9,7 +9,7 @@ from sklearn.exceptions import DataDimensionalityWarning
 from sklearn.utils.validation import check_is_fitted
 
 from fjlt.base import validation
-from fjlt.dimensions import choose_k
+from fjlt.dimensions import NoLawError, choose_k
 from fjlt.planning import plan
 from fjlt.sklearn.components import Components
 from fjlt.sklearn.inputs import checked, validated
@@ -134,7 +134,14 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             options.setdefault("density", self.density)
         if isinstance(self.n_components, str):
             validation.one_of("n_components, unless it is an integer,", self.n_components, ["auto"])
-            k, advice = choose_k(n, self.eps, d, self.failure, self.norm, self.method, options)
+            try:
+                k, advice = choose_k(n, self.eps, d, self.failure, self.norm, self.method, options)
+            except NoLawError as error:
+                other = "method='auto'" + (" without method_options" if self.method_options else "")
+                raise ValueError(
+                    f"n_components='auto' has no answer, as {error.cause}. "
+                    f"Give n_components as an integer, or use {other}"
+                ) from None
         else:
             k = validation.integer("n_components", self.n_components, least=1)
             advice = f"n_components={k} exceeds n_features={d}, so nothing is reduced" if k > d else None
