@@ -1,11 +1,14 @@
+import itertools
 import pickle
 
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.stats
 
 pytest.importorskip("sklearn")
 
+from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.decomposition import PCA
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -50,6 +53,7 @@ def test_it_gives_what_pca_gives(rng, kind, whiten, shape, count):
     np.testing.assert_allclose(Y := ours.transform(kind(new)), theirs.transform(new), atol=1e-9)
     np.testing.assert_allclose(ours.inverse_transform(Y), theirs.inverse_transform(Y), atol=1e-9)
     np.testing.assert_allclose(ours.score_samples(kind(new)), theirs.score_samples(new))
+    np.testing.assert_allclose(ours.get_precision(), theirs.get_precision(), atol=1e-7)
     assert list(ours.get_feature_names_out()) == list(theirs.get_feature_names_out())
 
 
@@ -83,6 +87,92 @@ def test_single_precision_far_from_the_origin(rng, kind):
     for Y in (pca.fit_transform(kind(X)), pca.transform(kind(X))):
         assert Y.dtype == pca.components_.dtype == np.float32
         np.testing.assert_allclose(Y, expected, atol=2e-5)
+
+
+def of_low_rank(name, rng):
+    """Data, and their rank once centred."""
+    if name == "digits":
+        return load_digits().data, 61
+    if name == "one-hot":
+        return np.hstack([np.eye(4)[rng.integers(4, size=300)] for _ in range(3)]), 9
+    return rng.normal(size=(12, 40)) + 3, 11
+
+
+LOW_RANK = pytest.mark.parametrize("name", ["digits", "one-hot", "wide"])
+FLOATS = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+
+@LOW_RANK
+@FLOATS
+def test_with_no_noise_left_the_score_is_the_density_in_the_subspace(rng, name, dtype):
+    X, rank = of_low_rank(name, rng)
+    centred = X - X.mean(axis=0)
+    inside = centred @ np.linalg.svd(centred, full_matrices=False)[2][:rank].T
+    expected = scipy.stats.multivariate_normal(cov=np.cov(inside.T)).logpdf(inside)
+    X, tolerance = X.astype(dtype), 2e-3 if dtype == np.float32 else 1e-8
+    for count in (rank, rank + 1, None):
+        pca = FastPCA(count).fit(X)
+        with pytest.warns(RuntimeWarning, match=f"rank {rank} in .* n_components below {rank}"):
+            scores, precision = pca.score_samples(np.vstack([X, X[0] + 0.1])), pca.get_precision()
+        np.testing.assert_allclose(scores[:-1], expected, rtol=tolerance)
+        assert scores[-1] == -np.inf
+        np.testing.assert_allclose(np.trace(precision @ np.cov(centred.T)), rank, rtol=tolerance)
+
+
+@LOW_RANK
+@pytest.mark.filterwarnings("error")
+def test_fewer_components_than_the_rank_give_a_density_everywhere(rng, name):
+    X, rank = of_low_rank(name, rng)
+    pca, moved = FastPCA(rank - 1).fit(X), X + 0.1
+    expected = scipy.stats.multivariate_normal(pca.mean_, pca.get_covariance()).logpdf(moved)
+    np.testing.assert_allclose(pca.score_samples(moved), expected, rtol=1e-7)
+
+
+@LOW_RANK
+@FLOATS
+@pytest.mark.parametrize(("kind", "size"), [(np.asarray, 1), (scipy.sparse.csr_array, 2.0**-60)])
+def test_whitening_leaves_components_without_variance_at_zero(rng, name, dtype, kind, size):
+    X, rank = of_low_rank(name, rng)
+    X, pca = kind((X * size).astype(dtype)), FastPCA(whiten=True, svd_solver="full")
+    Y = pca.fit_transform(X)
+    np.testing.assert_allclose(pca.transform(X[:5]), Y[:5], atol=1e-3)
+    np.testing.assert_allclose(np.cov(Y[:, :rank].T), np.eye(rank), atol=1e-3)
+    assert Y.dtype == dtype and Y.shape[1] > rank and not Y[:, rank:].any()
+
+
+@pytest.mark.filterwarnings("error")
+def test_small_columns_are_not_taken_for_rounding():
+    X = load_breast_cancer().data  # its singular values span six powers of ten
+    single = X.astype(np.float32)
+    np.testing.assert_allclose(FastPCA(whiten=True).fit_transform(single).std(axis=0), 1, atol=0.01)
+    assert FastPCA().fit(single).score(single) == pytest.approx(PCA().fit(X).score(X), rel=1e-3)
+
+
+def test_minkas_estimate_is_scikit_learns_at_any_scale(rng):
+    ranks = set()
+    for _ in range(25):
+        X = rng.normal(size=(rng.integers(12, 80), 10)) * (1 + rng.exponential(size=10) ** 2)
+        ranks.add(expected := PCA("mle").fit(X).n_components_)
+        assert FastPCA("mle").fit(X).n_components_ == FastPCA("mle").fit(X * 1e-12).n_components_ == expected
+    assert len(ranks) > 3
+
+
+@FLOATS
+def test_minkas_estimate_where_variances_are_equal(rng, dtype):
+    design = np.array(list(itertools.product([-1, 1], repeat=5)))
+    turn = np.linalg.qr(rng.normal(size=(5, 5)))[0]
+    for scales, rank in [
+        ([9, 1, 1, 1, 1], 1),
+        ([9, 9, 1, 1, 1], 2),
+        ([9, 4, 4, 1, 1], 3),
+        ([1, 1, 1, 0, 0], 3),
+    ]:
+        for X in (design * scales, design * scales @ turn):
+            assert FastPCA("mle").fit(X.astype(dtype)).n_components_ == rank
+    for X in (design, design @ turn):
+        with pytest.raises(ValueError, match=r"same variance in every direction.*give a number"):
+            FastPCA("mle").fit(X.astype(dtype))
+        np.testing.assert_allclose(FastPCA(2).fit(X.astype(dtype)).explained_variance_ratio_, 0.2, rtol=1e-5)
 
 
 def test_bad_requests(rng):

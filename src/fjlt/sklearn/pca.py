@@ -2,11 +2,11 @@
 
 import math
 import numbers
+import warnings
 from typing import Any, Self
 
 import numpy as np
 from sklearn.decomposition import PCA
-from sklearn.decomposition._pca import _infer_dimension
 from sklearn.utils.validation import check_is_fitted
 
 from fjlt.base import runtime, validation
@@ -16,6 +16,7 @@ from fjlt.linalg.matrices import ArrayOperator, centred_product
 from fjlt.linalg.residuals import Factors
 from fjlt.planning import resolve_seed
 from fjlt.sklearn.inputs import checked, validated
+from fjlt.sklearn.probabilistic import RESIDUAL_OVER_ROUNDING, most_likely_rank, rounding_level
 from fjlt.sklearn.seeds import seed_from
 
 # NaN shows in the first pass over the data; a scan beforehand would take as long again.
@@ -25,6 +26,7 @@ _CHECKS: dict[str, Any] = {
     "ensure_all_finite": False,
 }
 _USUAL_OVERSAMPLES = 10
+_TILE_ENTRIES = 1 << 22
 
 
 class FastPCA(PCA):
@@ -41,7 +43,7 @@ class FastPCA(PCA):
     copy : bool
         Unused: the data are never overwritten.
     whiten : bool
-        Scale each component of the output to unit variance.
+        Scale each component of the output to unit variance. One whose variance is only rounding gives 0.
     svd_solver : {"auto", "full", "covariance_eigh", "arpack", "randomized"}
         Says how accurate to be, and the cheapest route to that is taken. "randomized" allows a few Krylov
         steps, and so does "auto" where ``PCA`` would choose it. The others give converged components.
@@ -82,9 +84,10 @@ class FastPCA(PCA):
     def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
         """`fit`, and the coordinates of `X`."""
         X, U, are_coordinates = self._find(X)
-        if not are_coordinates:
+        # Whitening magnifies the rounding of small components, which differs between U and `transform`.
+        if self.whiten or not are_coordinates:
             return self._coordinates(X)
-        U *= self.singular_values_ / self._deviations()
+        U *= self.singular_values_
         return U
 
     def transform(self, X: Any) -> np.ndarray:
@@ -98,17 +101,39 @@ class FastPCA(PCA):
         return super().inverse_transform(checked(X, dtype=_CHECKS["dtype"], ensure_min_features=0))
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """The log-likelihood of each row of the dense or sparse `X`, under probabilistic PCA."""
+        """The log-likelihood of each row of the dense or sparse `X`, under probabilistic PCA.
+
+        If the model leaves no noise because the fitted data have a lower rank than their width, it warns and
+        gives the density within their subspace, and minus infinity for rows outside it.
+        """
         check_is_fitted(self)
         X = validated(self, X, reset=False, **_CHECKS)
         validation.require_finite(X)
-        precision, (m, n) = self.get_precision(), X.shape
-        X, step = X.tocsr() if validation.is_sparse(X) else X, max(1, (1 << 22) // n)
-        parts = (X[start : start + step] for start in range(0, m, step))
-        centred = ((part.toarray() if validation.is_sparse(part) else part) - self.mean_ for part in parts)
-        distances = np.concatenate([np.einsum("ij,ij->i", rows, rows @ precision) for rows in centred])
-        sign, log_determinant = np.linalg.slogdet(precision)
-        return (float(log_determinant if sign > 0 else -math.inf) - n * math.log(2 * math.pi) - distances) / 2
+        (axes, deviations, noise), (m, n) = self._gaussian(), X.shape
+        others = n - len(axes) if noise else 0
+        constant = np.log(deviations).sum() + others * math.log(noise or 1)
+        constant += (len(axes) + others) * math.log(2 * math.pi) / 2
+
+        def half_distances(rows: Any) -> np.ndarray:
+            rows = np.subtract(
+                rows.toarray() if validation.is_sparse(rows) else rows, self.mean_, dtype=float
+            )
+            rows -= self._rest_of_mean
+            along = rows @ axes.T
+            inside = np.square(along / deviations).sum(axis=1) / 2
+            if len(axes) == n:
+                return inside
+            outside = np.linalg.norm(rows - along @ axes, axis=1)
+            if noise:
+                return inside + np.square(outside / noise) / 2
+            slack = self._rounding() + rounding_level(1, self.components_.dtype) * np.linalg.norm(
+                rows, axis=1
+            )
+            return np.where(outside <= RESIDUAL_OVER_ROUNDING * slack, inside, np.inf)
+
+        X, step = X.tocsr() if validation.is_sparse(X) else X, max(1, _TILE_ENTRIES // n)
+        scores = -constant - np.concatenate([half_distances(X[at : at + step]) for at in range(0, m, step)])
+        return scores.astype(np.result_type(X.dtype, self.components_.dtype))
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean of `score_samples`."""
@@ -119,17 +144,60 @@ class FastPCA(PCA):
         count = len(super().get_feature_names_out(input_features))
         return np.array([f"pca{number}" for number in range(count)], dtype=object)
 
-    def _deviations(self) -> np.ndarray | float:
+    def get_precision(self) -> np.ndarray:
+        """The inverse of the model's covariance, or with a warning the pseudo-inverse of a singular one."""
+        check_is_fitted(self)
+        axes, deviations, noise = self._gaussian()
+        floor = noise**-2 if noise else 0.0
+        precision = (axes.T * (deviations**-2 - floor)) @ axes
+        precision[np.diag_indices_from(precision)] += floor
+        return precision.astype(self.components_.dtype)
+
+    def _gaussian(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The model's axes, its standard deviation along each, and that in every other direction."""
+        rounding, root = self._rounding(), math.sqrt(max(1, self.n_samples_ - 1))
+        kept = self.singular_values_ > rounding
+        deviations = self.singular_values_[kept].astype(np.float64) / root
+        noise = math.sqrt(self.noise_variance_)
+        if not (kept.all() and self._residual() > RESIDUAL_OVER_ROUNDING * rounding):
+            noise, rank = 0.0, len(deviations)
+            if rank < self.n_features_in_:
+                remedy = f": for a density in all of them, fit with n_components below {rank}" if rank else ""
+                warnings.warn(
+                    f"to rounding, the centred data had rank {rank} in {self.n_features_in_} dimensions. The "
+                    f"model's covariance is singular, and describes only their subspace{remedy}",
+                    RuntimeWarning,
+                    stacklevel=3,
+                )
+        signal = np.sqrt(np.maximum(deviations - noise, 0)) * np.sqrt(deviations + noise)
+        if self.whiten:
+            signal *= deviations  # as in PCA.get_covariance
+        return self.components_[kept].astype(np.float64), np.hypot(signal, noise), noise
+
+    def _residual(self) -> float:
+        """The Frobenius norm of what the components miss of the fitted data."""
+        dropped = min(self.n_samples_, self.n_features_in_) - self.n_components_
+        return math.sqrt(dropped * (self.n_samples_ - 1)) * math.sqrt(self.noise_variance_)
+
+    def _rounding(self) -> float:
+        """The greatest singular value that is only rounding."""
+        residual = self._residual()  # its variance can overflow where the singular values do not
+        norm = math.hypot(*self.singular_values_.tolist(), residual if math.isfinite(residual) else 0)
+        return rounding_level(norm, self.singular_values_.dtype)
+
+    def _axes(self) -> np.ndarray:
+        """The matrix by which `transform` multiplies the centred rows."""
         if not self.whiten:
-            return 1.0
-        return np.maximum(np.sqrt(self.explained_variance_), np.finfo(self.explained_variance_.dtype).eps)
+            return self.components_.T
+        s = self.singular_values_
+        return self.components_.T / np.where(s > self._rounding(), s / math.sqrt(self.n_samples_ - 1), np.inf)
 
     def _coordinates(self, X: Any) -> np.ndarray:
         if not self.n_components_:
             validation.require_finite(X)
             return np.empty((X.shape[0], 0), X.dtype)
         with np.errstate(invalid="ignore", over="ignore"):
-            Y = centred_product(X, self.mean_ + self._rest_of_mean, self.components_.T / self._deviations())
+            Y = centred_product(X, self.mean_ + self._rest_of_mean, self._axes())
             if not np.isfinite(Y.sum()):
                 validation.require_finite(X)
         return Y
@@ -207,7 +275,7 @@ class FastPCA(PCA):
         s = factors.s.astype(np.float64)
         shares = np.square(s / (operator.norm or 1))
         if isinstance(wanted, str):
-            wanted = int(_infer_dimension(np.square(s / operator.scale) / (samples - 1), samples))
+            wanted = most_likely_rank(factors.s, samples)
         elif not isinstance(wanted, int):
             wanted = min(len(s), 1 + int(np.searchsorted(np.cumsum(shares), wanted, side="right")))
         return factors, route, wanted, 0.0 if wanted == full else error**2 + shares[wanted:].sum()
