@@ -7,6 +7,7 @@ import scipy.sparse
 from formulas import butterflies
 
 import fjlt
+from fjlt.base.runtime import core
 
 pytestmark = pytest.mark.usefixtures("isa")
 FLOATS = pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -73,6 +74,24 @@ def test_types(given, result):
     y = fjlt.fwht(np.array([1, 0], given))
     assert y.dtype == result
     assert_close(y, np.sqrt([0.5, 0.5]))
+
+
+def test_a_type_that_only_equals_float64_is_transformed_and_no_refusal_is_ignored(monkeypatch):
+    """The core refuses long double, which NumPy takes for float64 where it has 8 bytes. A mark stands in."""
+    marked, try_walsh = np.dtype(float, metadata={"long": True}), core().try_walsh
+
+    def choosy(x, out, *rest):
+        return not (x.dtype.metadata or out.dtype.metadata) and try_walsh(x, out, *rest)
+
+    monkeypatch.setattr(core(), "try_walsh", choosy)
+    for order, expected in [("natural", [10, -2, -4, 0]), ("dyadic", [10, -4, -2, 0])]:
+        for dtype in (np.longdouble, marked):
+            x = np.array([1, 2, 3, 4], dtype)
+            assert fjlt.fwht(x, norm="backward", order=order).tolist() == expected
+        assert fjlt.fwht(x, norm="backward", order=order, out=x).tolist() == expected
+    monkeypatch.setattr(core(), "try_walsh", lambda *_: False)
+    with pytest.raises(RuntimeError, match="refused"):
+        fjlt.fwht(np.ones(4))
 
 
 def test_bad_input():

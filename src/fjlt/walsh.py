@@ -118,8 +118,11 @@ def walsh(x: Any, power: float, axis: int, order: str, out: Any, threads: int | 
             else [(tile, tile_out)]
         )
         for part, part_out in parts:
-            work = np.array(validation.converted(part, part_out.dtype))
-            core().try_walsh(work, work, 1, power, threads)
+            # A copy could keep a type that only equals float64, as an 8-byte long double does.
+            work = np.empty_like(part, validation.result_dtype(part_out.dtype), subok=False)
+            work[...] = validation.converted(part, work.dtype) if x.dtype == validation.BFLOAT16 else part
+            if not core().try_walsh(work, work, 1, power, threads):
+                raise RuntimeError(f"the native core refused a plain array of {work.dtype}: reinstall fjlt")
             part_out[...] = work if rows is None else work[:, rows]
     return result
 
