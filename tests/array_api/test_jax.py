@@ -95,3 +95,46 @@ def test_several_devices(python):
                 np.testing.assert_allclose(Y, T.apply(X), atol=1e-4)
     """
     python(code, JAX_PLATFORMS="cpu", XLA_FLAGS="--xla_force_host_platform_device_count=2")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_explicit_sharding_of_the_rows(rng, method):
+    """JAX checks the layout of every operation while it traces, so a mesh with no devices will do."""
+    mesh = jax.sharding.AbstractMesh((2,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
+    rows, transform = jax.sharding.NamedSharding(mesh, jax.P("rows", None)), fjlt.plan(1100, 12, method)
+    x = jax.ShapeDtypeStruct((4, 1100), "f", sharding=rows)
+    with jax.sharding.use_abstract_mesh(mesh):
+        result = jax.eval_shape(lambda x: transform.adjoint(transform.apply(x)), x)
+    assert (result.shape, result.sharding) == (x.shape, rows)
+
+
+@pytest.mark.slow
+@pytest.mark.process
+def test_explicit_sharding_on_several_devices(python):
+    code = """
+        import jax, numpy as np, fjlt
+        from jax.sharding import NamedSharding, PartitionSpec as P
+
+        mesh = jax.make_mesh((2, 2), ("a", "b"), (jax.sharding.AxisType.Explicit,) * 2)
+        X = np.random.default_rng(0).standard_normal((4, 512), "f")
+        rows, both = (jax.device_put(X, NamedSharding(mesh, spec)) for spec in (P("a"), P("a", "b")))
+
+        def check(result, expected):
+            assert jax.typeof(result).sharding.spec == P("a", None)
+            np.testing.assert_allclose(result, expected, atol=1e-4)
+
+        for method in ("rotation", "srht", "sparse", "block"):
+            T = fjlt.plan(512, 20, method)
+            check(jax.jit(T.apply)(rows), T.apply(X))
+        check(fjlt.array_api.apply(T, both), T.apply(X))
+        check(jax.jit(fjlt.fwht)(both), fjlt.fwht(X))
+        with jax.set_mesh(mesh):
+            check(fjlt.array_api.apply(T, rows), T.apply(X))
+            check(jax.jit(jax.vmap(T.apply))(rows), T.apply(X))
+            check(jax.jit(jax.grad(lambda x: (T.apply(x) ** 2).sum() / 2))(rows), T.adjoint(T.apply(X)))
+        np.testing.assert_allclose(jax.jit(lambda x: T.apply(x))(X), T.apply(X), atol=1e-4)  # with no mesh
+
+        many = jax.ShapeDtypeStruct((10**6, 512), "f", sharding=rows.sharding)
+        assert "all-gather" not in jax.jit(T.apply).lower(many).compile().as_text()
+    """
+    python(code, JAX_PLATFORMS="cpu", XLA_FLAGS="--xla_force_host_platform_device_count=4")

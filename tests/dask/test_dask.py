@@ -156,6 +156,17 @@ def test_unknown_number_of_rows(width):
             needs_the_rows()
 
 
+def test_the_remedies_for_unknown_sizes_and_for_out():
+    x, out = da.from_array(X.T, (700, -1)), np.empty((24, 30))
+    unknown = x[x[:, 0] < 100]
+    with pytest.raises(ValueError, match=r"call \.compute_chunk_sizes\(\)"):
+        T.apply(unknown, axis=0)
+    with pytest.raises(TypeError, match=r"pass it to dask\.array\.store"):
+        T.apply(x, axis=0, out=out)
+    da.store(T.apply(unknown.compute_chunk_sizes(), axis=0), out)
+    np.testing.assert_allclose(out, T.apply(X).T)
+
+
 def test_nan_is_named_in_the_whole_array(client):
     bad = X.copy()
     bad[17, 2500] = np.nan

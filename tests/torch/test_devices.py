@@ -1,5 +1,8 @@
 """The path of a GPU tensor, taken on the CPU for its values and on `meta` for where they stay."""
 
+import sys
+import types
+
 import pytest
 
 import fjlt
@@ -89,3 +92,37 @@ def test_products_keep_full_precision_whatever_the_program_chose():
         assert torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision(before)
+
+
+def test_no_sum_is_long_on_apples_gpus(monkeypatch):
+    class InnerSizes(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, arguments=(), keywords=None):
+            if "matmul" in function.__name__:
+                sizes.append(arguments[0].shape[-1])
+            return function(*arguments, **keywords or {})
+
+    assert backends.LONGEST_SUM_ON_MPS < 32767
+    monkeypatch.setattr(backends, "LONGEST_SUM_ON_MPS", 40)
+    transform, x = fjlt.plan(300, 90, "gaussian"), normal(3, 300)
+    for kind, longest in [("cpu", 300), ("mps", 40)]:
+        monkeypatch.setattr(backends._PyTorch, "kind", kind)
+        sizes = []
+        with InnerSizes():
+            y = adapter.run(transform, x, Request())
+            back = adapter.run(transform, y, Request(transposed=True))
+        assert max(sizes) == longest
+        assert_close(y, transform.apply(x))
+        assert_close(back, transform.adjoint(y))
+
+
+def test_a_tpu_is_refused_until_its_products_have_full_precision(monkeypatch):
+    monkeypatch.setattr(backends._PyTorch, "kind", "xla")
+    x, switches = normal(3, 2048), types.SimpleNamespace()
+    monkeypatch.setitem(sys.modules, "torch_xla.backends", switches)
+    for setting in (None, "default", "high"):
+        if setting:
+            switches.get_mat_mul_precision = setting.lower
+        with pytest.raises(RuntimeError, match=r"TPUs.*set_mat_mul_precision\('highest'\)"):
+            array_api.apply(T, x)
+    switches.get_mat_mul_precision = lambda: "highest"
+    assert_close(array_api.apply(T, x), T.apply(x), atol=2e-5, rtol=0)

@@ -44,16 +44,41 @@ def test_each_seed_and_model_has_a_map_of_its_own_for_good():
     assert projectors[1].map(2) == fjlt.plan(3100, 512, seed=1 + 2 * 2**64)
 
 
-@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
-def test_the_call_that_less_makes_keeps_the_type_and_device(dtype):
+@pytest.mark.parametrize(
+    ("given", "dtype", "result"),
+    [
+        (torch.float16, None, torch.float32),
+        (torch.bfloat16, None, torch.bfloat16),
+        (torch.float64, None, torch.float64),
+        (torch.int8, None, torch.float32),
+        (torch.float16, torch.bfloat16, torch.bfloat16),
+        (torch.float32, torch.float16, torch.float16),
+        (torch.bfloat16, torch.float32, torch.float32),
+    ],
+    ids=str,
+)
+def test_the_call_that_less_makes_gives_the_type_asked_for_on_the_same_device(given, dtype, result):
     projector = GradientProjector(
-        grad_dim=3100, proj_dim=128, seed=0, proj_type="rademacher", device="cpu", dtype=torch.float32,
+        grad_dim=3100, proj_dim=128, seed=0, proj_type="rademacher", device="cpu", dtype=dtype,
         block_size=128, max_batch_size=16,
     )  # fmt: skip
-    grads = {name: gradient.to(dtype) for name, gradient in GRADS.items()}
-    assert_close(projector.project(grads, model_id=0), projector.project(joined(grads).double(), 0).to(dtype))
+    grads = {name: gradient.to(given) for name, gradient in GRADS.items()}
+    expected = GradientProjector(3100, 128).project(joined(grads).double(), 0).to(result)
+    tolerance = {"atol": 1e-4, "rtol": 0} if result == torch.float32 else {}
+    assert_close(projector.project(grads, model_id=0), expected, **tolerance)
     there = projector.project({name: gradient.to("meta") for name, gradient in grads.items()}, 0)
-    assert (there.is_meta, there.dtype, there.shape) == (True, dtype, (4, 128))
+    assert (there.is_meta, there.dtype, there.shape) == (True, result, (4, 128))
+
+
+def test_the_sketch_of_half_precision_signs_can_be_normalized():
+    signs = normal(2, 10**6).sign().half()
+    with pytest.warns(UserWarning, match="overflow float16.*dtype=torch.float32 or torch.bfloat16"):
+        GradientProjector(10**6, 8192, dtype=torch.float16)
+    for dtype in (None, torch.float32, torch.bfloat16):
+        sketch = GradientProjector(10**6, 8192, dtype=dtype).project(signs, model_id=0)
+        assert_close(
+            torch.nn.functional.normalize(sketch).float().norm(dim=1), torch.ones(2), atol=0.01, rtol=0
+        )
 
 
 def test_a_dict_is_never_joined():
@@ -78,6 +103,7 @@ def test_a_dict_is_never_joined():
         (lambda p: p.project(GRADS, None), TypeError, "model_id"),
         (lambda p: GradientProjector(10, 5, proj_type="uniform"), ValueError, "proj_type"),
         (lambda p: GradientProjector(10, 5, seed=2**64), ValueError, "seed"),
+        (lambda p: GradientProjector(10, 5, dtype=torch.int8), TypeError, "dtype must be a floating"),
         (lambda p: hadamard_transform(torch.ones(4, dtype=torch.int32)), TypeError, "floating"),
         (lambda p: hadamard_transform(torch.tensor(1.0)), ValueError, "scalar"),
     ],

@@ -1,3 +1,4 @@
+import re
 import tracemalloc
 
 import numpy as np
@@ -194,3 +195,22 @@ def test_inside_a_compiled_function():
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call(torch.ones(3, 300))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_conversion_that_a_refusal_names_leads_to_the_result():
+    x = torch.ones(3, 256)
+    for refused in (
+        x.to(torch.float8_e5m2),
+        x.to(torch.complex32),
+        torch.quantize_per_tensor(x, 0.5, 0, torch.qint8),
+        x.to_sparse(1),
+        x.to_mkldnn(),
+        torch.nested.nested_tensor([x]),
+    ):
+        for function in (fjlt.fwht, fjlt.rotation(256).apply):
+            with pytest.raises((TypeError, ValueError)) as caught:
+                function(refused)
+            converted = getattr(refused, re.search(r"\.(\w+)\(\)", str(caught.value))[1])()
+            result = function(converted[0] if refused.is_nested else converted)
+            torch.testing.assert_close(result.real, function(x))

@@ -1,6 +1,7 @@
 """Whatever traces, batches or compiles a map sees an operator, and never its result as a constant."""
 
 import io
+import types
 
 import pytest
 
@@ -124,6 +125,49 @@ def test_compile_tells_maps_apart_and_writes_out():
         assert_close(x, fjlt.fwht(X))
     with pytest.raises(ValueError, match="NaN"):
         compiled(transform, X * torch.nan)
+
+
+def test_layers_that_are_compiled_alone_need_a_graph_each():
+    class Layer(torch.nn.Module):
+        def __init__(self, seed):
+            super().__init__()
+            self.rotation = fjlt.rotation(32, seed)
+
+        def forward(self, x):
+            return self.rotation.apply(x)
+
+    layers = [Layer(seed) for seed in range(12)]
+    with torch._dynamo.config.patch(cache_size_limit=len(layers)):  # as docs/devices.md advises
+        for layer in layers:
+            assert_close(torch.compile(layer, backend="eager", fullgraph=True)(X), layer(X))
+
+
+@pytest.fixture
+def cuda_before_the_tag(monkeypatch):
+    """To the operators, PyTorch has no tag against CUDA graphs, and every traced tensor is on a GPU."""
+    old = types.SimpleNamespace(**vars(torch) | {"Tag": object, "__version__": "2.5.1"})
+    monkeypatch.setattr(fjlt.torch.linear, "torch", old)
+    refuse = fjlt.torch.linear._refuse_cuda_graphs
+    monkeypatch.setattr(
+        fjlt.torch.linear, "_refuse_cuda_graphs", lambda x: refuse(types.SimpleNamespace(is_cuda=True))
+    )
+
+
+def test_cuda_graphs_are_refused_where_no_tag_keeps_the_operators_out(cuda_before_the_tag):
+    from torch._inductor import config
+
+    x = X.to("meta")
+    for function in (T.apply, fjlt.fwht):
+        with config.patch({"triton.cudagraphs": True}), pytest.raises(RuntimeError, match="reduce-overhead"):
+            function(x)
+        assert function(x).is_meta
+
+
+@pytest.mark.slow
+def test_the_refusal_comes_while_compiling_and_its_remedy_works(cuda_before_the_tag):
+    with pytest.raises(RuntimeError, match=r"PyTorch 2\.5\.1 .*mode='default'"):
+        torch.compile(lambda x: T.apply(x), mode="reduce-overhead", fullgraph=True)(X)
+    assert_close(torch.compile(lambda x: T.apply(x), mode="default", fullgraph=True)(X), T.apply(X))
 
 
 @pytest.mark.slow

@@ -37,9 +37,14 @@ def run(transform: Transform, x: Any, request: Request) -> Any:
             return transform.serve(x, request)
     _refuse_scalar(x, request.name)
     axis = request.checked_axis(tuple(x.shape), request.lengths(transform.shape)[0])
-    backend = backend_for(x)
     factors = _factors_for(transform, math.prod(x.shape[:axis]) * math.prod(x.shape[axis + 1 :]))
-    return execute(backend, factors, x, axis, request.transposed, request.first or 0)
+    return _executed(factors, x, axis, request.transposed, request.first or 0)
+
+
+def _executed(factors: Sequence[Factor], x: Any, axis: int, transposed: bool = False, first: int = 0) -> Any:
+    return backend_for(x).on_shards(
+        lambda backend, shard: execute(backend, factors, shard, axis, transposed, first), x, axis
+    )
 
 
 def _factors_for(transform: Transform, rows: int) -> Sequence[Factor]:
@@ -63,7 +68,7 @@ def walsh(x: Any, power: float, axis: int, order: str, out: Any, threads: int | 
         x = validation.as_dense(x, "x")
     _refuse_scalar(x, "x")
     axis = checked_walsh_axis(tuple(x.shape), axis, order)
-    return execute(backend_for(x), [_walsh_factor(x.shape[axis], power, order)], x, axis)
+    return _executed([_walsh_factor(x.shape[axis], power, order)], x, axis)
 
 
 _walsh_factor = functools.lru_cache(maxsize=16)(Walsh)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
@@ -13,6 +14,9 @@ from fjlt.base import validation
 
 # The entries of one temporary. A CPU wants them in its cache; other devices want few, long kernels.
 HOST_TILE, DEVICE_TILE = 1 << 18, 1 << 24
+# On Apple's M1 and M2, a product whose inner size is 32767 or more adds in memory beyond its operands
+# (pytorch/pytorch#195163). This is the greatest power of two below that.
+LONGEST_SUM_ON_MPS = 1 << 14
 
 Index = tuple[slice, ...]
 Reader = Callable[[int, int], Any]  # gives the columns from start to stop of some rows, as a matrix
@@ -63,6 +67,10 @@ class Backend:
 
     def computing(self) -> contextlib.AbstractContextManager[Any]:
         return np.errstate(invalid="ignore", over="ignore")
+
+    def on_shards(self, function: Callable[["Backend", Any], Any], x: Any, axis: int) -> Any:
+        """`function` of a backend and of `x`, or of each device's share of the vectors along `axis`."""
+        return function(self, x)
 
     def upload(self, table: np.ndarray) -> Any:
         return self.xp.asarray(table, device=self.device)
@@ -140,16 +148,22 @@ class _CuPy(Backend):
 class _PyTorch(Backend):
     """Runs inside the operators of `fjlt.torch`, which see to derivatives, batching and tracing."""
 
+    @property
+    def kind(self) -> str:
+        return self.device.type
+
     def _has_float64(self) -> bool:
-        return self.device.type != "mps"
+        return self.kind != "mps"
 
     def _rounds_products(self) -> bool:
         import torch
 
-        if self.device.type not in ("cuda", "cpu", "xpu"):
+        if self.kind == "xla":
+            _require_full_precision_of_xla()
+        if self.kind not in ("cuda", "cpu", "xpu"):
             return False
         # The switch is global, so it is read and never set: another thread may count on it.
-        switches = torch.backends.cuda if self.device.type == "cuda" else torch.backends.mkldnn
+        switches = torch.backends.cuda if self.kind == "cuda" else torch.backends.mkldnn
         if setting := getattr(getattr(switches, "matmul", None), "fp32_precision", None):
             return setting not in ("ieee", "none")
         return torch.get_float32_matmul_precision() != "highest"
@@ -170,6 +184,12 @@ class _PyTorch(Backend):
         # NumPy asks for huge pages. Faulting in small ones takes as long as a transform.
         return self.xp.asarray(np.empty(shape, self.result), device=self.device)
 
+    def matmul(self, a: Any, b: Any) -> Any:
+        if self.kind != "mps" or a.shape[-1] <= LONGEST_SUM_ON_MPS:
+            return a @ b
+        spans = zip(a.split(LONGEST_SUM_ON_MPS, -1), b.split(LONGEST_SUM_ON_MPS, -2), strict=True)
+        return sum(left @ right for left, right in spans)
+
     def take(self, x: Any, indices: Any, axis: int) -> Any:
         return x.index_select(axis, indices)  # the standard's take first makes a pass for negative indices
 
@@ -179,6 +199,20 @@ class _PyTorch(Backend):
         for axis, cut in enumerate(index):
             x = x.narrow_copy(axis, cut.start, cut.stop - cut.start)
         return x.to_dense()
+
+
+def _require_full_precision_of_xla() -> None:
+    """A TPU multiplies float32 as bfloat16 by default, and has no float64 units to fall back on."""
+    try:
+        precision = importlib.import_module("torch_xla.backends").get_mat_mul_precision()
+    except (ImportError, AttributeError):  # a version that cannot tell
+        precision = None
+    if precision != "highest":
+        raise RuntimeError(
+            "XLA devices such as TPUs round float32 products to as few as 8 bits: call "
+            "torch_xla.backends.set_mat_mul_precision('highest') when the program starts (torch_xla 2.8 or "
+            "later), or move the tensor by .cpu()"
+        )
 
 
 class _Jax(Backend):
@@ -201,6 +235,28 @@ class _Jax(Backend):
     @property
     def place(self) -> Hashable:
         return "jax", self.device
+
+    def on_shards(self, function: Callable[[Backend, Any], Any], x: Any, axis: int) -> Any:
+        """Under explicit sharding JAX refuses to guess the layout of a reshape, so leave that to XLA.
+
+        The result is sharded as the input is, but for the mapped axis, which each device gets whole.
+        """
+        import jax
+
+        sharding: Any = jax.typeof(x).sharding if hasattr(jax, "typeof") else None
+        if not (sharding and (explicit := getattr(sharding.mesh, "explicit_axes", ()))):
+            return function(self, x)
+        spec = jax.sharding.PartitionSpec(*sharding.spec[:axis], None, *sharding.spec[axis + 1 :])
+        layout = jax.sharding.NamedSharding(sharding.mesh if self.traced else x.sharding.mesh, spec)
+
+        def of_part(part: Any) -> Any:
+            return function(_Jax(part), part)
+
+        mapped: Callable[[Any], Any] = of_part
+        if self.traced and (names := set(jax.tree.leaves(tuple(spec)))):
+            # Each device loops over its own tiles. One loop over all of them would gather the whole input.
+            mapped = jax.jit(jax.shard_map(of_part, in_specs=spec, out_specs=spec, axis_names=names))
+        return jax.sharding.auto_axes(mapped, axes=explicit, out_sharding=layout)(x)
 
     def upload(self, table: np.ndarray) -> Any:
         import jax

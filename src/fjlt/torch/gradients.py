@@ -1,6 +1,7 @@
 """Sketches of per-example gradients, for data attribution and selection."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,8 +33,11 @@ class GradientProjector:
         From 0 to 2**64 - 1.
     proj_type : {"fjlt", "rademacher", "normal"} or trak.projectors.ProjectionType
         A label, which does not change the map. TRAK saves it, and refuses a folder with another one.
-    device, block_size, dtype, model_id, max_batch_size
-        Taken so that calls written for TRAK's projectors work. They have no effect: the gradients decide.
+    dtype : torch.dtype, optional
+        The floating type of the sketches. By default it is the gradients', except that float16 gives
+        float32: a sketch is ``sqrt(proj_dim)`` times as long as its gradient, which soon passes that range.
+    device, block_size, model_id, max_batch_size
+        Taken so that calls written for TRAK's projectors work. They have no effect.
 
     Examples
     --------
@@ -43,6 +47,8 @@ class GradientProjector:
     >>> GradientProjector(5100, 256).project(grads, model_id=0).shape
     torch.Size([8, 256])
     """
+
+    dtype: torch.dtype | None = None  # for pickles that hold none
 
     def __init__(
         self,
@@ -63,7 +69,15 @@ class GradientProjector:
         if self.seed >> _SEED_BITS:
             raise ValueError(f"seed must be below 2**{_SEED_BITS}, not {seed}")
         self.proj_type = one_of("proj_type", proj_type, ("fjlt", "rademacher", "normal"))
-        self.device = device
+        if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+            raise TypeError(f"dtype must be a floating type such as torch.float32, or None, not {dtype!r}")
+        if dtype == torch.float16 and self.grad_dim * self.proj_dim > torch.finfo(dtype).max ** 2:
+            warnings.warn(
+                "the norm of a sketch will overflow float16 if the gradients' entries are near 1, as Adam's "
+                "are, and normalizing then gives zeros: pass dtype=torch.float32 or torch.bfloat16",
+                stacklevel=2,
+            )
+        self.device, self.dtype = device, dtype
         self._latest: tuple[int, Transform] | None = None
 
     def map(self, model_id: int = 0) -> Transform:
@@ -91,8 +105,8 @@ class GradientProjector:
         Returns
         -------
         Tensor
-            Of shape (batch, proj_dim), and of the gradients' type and device (the first one's, if they lie
-            on several). Sums are kept in float32 or wider. NaN is carried into its row's sketch.
+            Of shape (batch, proj_dim) and type `dtype`, on the gradients' device (the first one's, if they
+            lie on several). Sums are kept in float32 or wider. NaN is carried into its row's sketch.
         """
         pieces = _pieces(grads)
         if (length := sum(piece.shape[-1] for piece in pieces)) != self.grad_dim:
@@ -108,7 +122,9 @@ class GradientProjector:
             sketch = part if sketch is None else sketch + part.to(sketch.device)
             start, dtype = start + piece.shape[-1], torch.promote_types(dtype, piece.dtype)
         sketch = sketch * math.sqrt(self.proj_dim)
-        return sketch.to(dtype) if dtype.is_floating_point else sketch
+        if self.dtype is not None and not sketch.is_complex():
+            return sketch.to(self.dtype)
+        return sketch.to(dtype) if dtype == torch.bfloat16 else sketch
 
     def free_memory(self) -> None:
         """Let go of the latest map and its tables. They are drawn again if needed."""

@@ -10,7 +10,7 @@ from torch.autograd.forward_ad import _set_fwd_grad_enabled
 from torch.autograd.function import _SingleLevelFunction
 
 _LIBRARY = torch.library.Library("fjlt", "DEF")
-# A first call sends tables to the device, which a CUDA graph must not record. Older versions lack that tag.
+# A first call sends tables to the device, which a CUDA graph must not record.
 _TAGS = [
     getattr(torch.Tag, tag) for tag in ("pt2_compliant_tag", "cudagraph_unsafe") if hasattr(torch.Tag, tag)
 ]
@@ -41,12 +41,30 @@ def define(schema: str, kernel: Kernel, empty_result: Kernel, derivatives: Deriv
     def batched(info: Any, dims: tuple[Any, ...], x: torch.Tensor, axis: int, *rest: Any) -> tuple[Any, int]:
         return operator(x.movedim(dims[0], 0), axis if axis < 0 else axis + 1, *rest), 0
 
+    def traced(x: torch.Tensor, *arguments: Any) -> torch.Tensor:
+        _refuse_cuda_graphs(x)
+        return empty_result(x, *arguments)
+
     _LIBRARY.impl(name, _uncompiled(kernel), "CompositeExplicitAutograd")
     _LIBRARY.impl(name, _uncompiled(differentiable), "Autograd")
     _LIBRARY.impl(name, torch.library.fallthrough_kernel, "Conjugate")  # the kernels read such views in place
-    torch.library.register_fake(operator, empty_result, lib=_LIBRARY)
+    torch.library.register_fake(operator, traced, lib=_LIBRARY)
     torch.library.register_vmap(operator, batched, lib=_LIBRARY)
     return operator
+
+
+def _refuse_cuda_graphs(x: torch.Tensor) -> None:
+    """Where no tag keeps the operator out of a CUDA graph, its tables would land in the graph's own memory.
+
+    Inductor traces each operator with the settings of the chosen mode in force, so they can be read here.
+    """
+    inductor = sys.modules.get("torch._inductor.config")
+    if x.is_cuda and inductor and inductor.triton.cudagraphs and not hasattr(torch.Tag, "cudagraph_unsafe"):
+        raise RuntimeError(
+            f"PyTorch {torch.__version__} cannot keep fjlt's operators out of the CUDA graphs of "
+            "mode='reduce-overhead' or 'max-autotune': compile with mode='default' or "
+            "'max-autotune-no-cudagraphs', or upgrade to PyTorch 2.8 or later"
+        )
 
 
 def _in_present_modes(value: Kernel) -> Kernel:
