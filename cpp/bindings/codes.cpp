@@ -3,8 +3,8 @@
 
 #include <list>
 
-#include "../search/cells.hpp"
 #include "../search/hamming.hpp"
+#include "../search/ivf_search.hpp"
 #include "../transform/program.hpp"
 #include "python.hpp"
 
@@ -15,8 +15,7 @@ namespace {
 using Codes = Packed<std::uint8_t, 2>;
 using Blocks = Packed<const std::uint8_t, 3>;
 using CentreArrays = std::tuple<Packed<const std::uint32_t, 2>, Flat<float>, Flat<float>>;
-using SegmentArrays =
-    std::tuple<Blocks, Flat<float>, Flat<float>, Flat<std::uint32_t>, Flat<Index>, Packed<const std::uint8_t, 2>>;
+using RuleValues = std::tuple<float, float, float, float, float, float, float>;
 
 template <class T>
 const T* optional_data(const Flat<T>& array, Index size, const char* complaint) {
@@ -143,63 +142,102 @@ void encode_in_cells(CentreArrays arrays, const Levels& levels, Packed<float, 2>
     });
 }
 
-// Holds the arrays of a CellIndex, whose sizes and indices it checks once.
-class Cells {
+// None, a flag for each point, or a pair: such flags or None, and a rising list of further points.
+Hidden as_hidden(nb::handle given, std::list<Buffer>& held) {
+    const bool pair = nb::isinstance<nb::tuple>(given);
+    require(!pair || nb::len(given) == 2, "expected flags and a list of points");
+    auto vector = [&](nb::handle object, Element element, Index bytes) -> const Buffer& {
+        const Buffer& array = held.emplace_back(object, false);
+        require(array.element == element && array.axes == 1 && (array.shape[0] <= 1 || array.strides[0] == bytes) &&
+                    (array.shape[0] == 0 || reinterpret_cast<std::uintptr_t>(array.data) % bytes == 0),
+                "expected a flag for each point, or a list of points in int64");
+        return array;
+    };
+    Hidden hidden;
+    if (const nb::handle flags = pair ? PyTuple_GetItem(given.ptr(), 0) : given; !flags.is_none()) {
+        const Buffer& array = vector(flags, Element::boolean, 1);
+        hidden.flags = reinterpret_cast<const std::uint8_t*>(array.data), hidden.flagged = array.shape[0];
+    }
+    if (pair) {
+        const Buffer& array = vector(PyTuple_GetItem(given.ptr(), 1), Element::i64, 8);
+        hidden.list = reinterpret_cast<const Index*>(array.data), hidden.listed = array.shape[0];
+    }
+    return hidden;
+}
+
+// Holds the arrays of one run of inverted lists. They are checked and measured once, however many files share them.
+struct HeldLists {
+    HeldLists(Blocks blocks, Flat<float> offsets, Flat<float> slopes, Flat<std::uint32_t> points, Flat<Index> starts,
+              Packed<const std::uint8_t, 2> refinements)
+        : arrays(blocks, offsets, slopes, points, starts, refinements),
+          lists{blocks.data(), refinements.data(), offsets.data(),          slopes.data(),
+                points.data(), starts.data(),      Index(starts.size()) - 1},
+          sign_bytes(blocks.shape(1)),
+          refinement_bytes(refinements.shape(1)) {
+        const Index size = points.size(), padded = ceil_div(size, block_points) * block_points;
+        require(has_shape(blocks, padded / block_points, sign_bytes, block_points) && has_shape(offsets, padded) &&
+                    has_shape(slopes, padded) && has_shape(refinements, size, refinement_bytes),
+                "the arrays of the inverted lists do not match");
+        require(lists.cells > 0 && lists.starts[0] == 0 && lists.starts[lists.cells] == size &&
+                    std::is_sorted(lists.starts, lists.starts + lists.cells + 1),
+                "a cell is out of range");
+        if (size) end = Index(*std::max_element(lists.points, lists.points + size)) + 1;
+        shapes = CellShapes(lists, 8 * sign_bytes);
+    }
+
+    std::tuple<Blocks, Flat<float>, Flat<float>, Flat<std::uint32_t>, Flat<Index>, Packed<const std::uint8_t, 2>>
+        arrays;
+    InvertedLists lists;
+    Index sign_bytes, refinement_bytes, end = 0;  // the last is beyond all its points
+    CellShapes shapes;
+};
+
+// Holds the arrays of an InvertedFile, whose sizes it checks once.
+class HeldFile {
   public:
-    Cells(nb::handle rotation, const Levels& levels, int metric, Flat<double> centre, double scale,
-          CentreArrays centres, Flat<float> radii, std::vector<SegmentArrays> segments, nb::list parts,
-          std::vector<Flat<double>> weights)
+    HeldFile(nb::handle rotation, const Levels& levels, int metric, Flat<double> centre, double scale,
+             CentreArrays centres, nb::tuple runs, nb::list parts, std::vector<Flat<double>> weights)
         : rotation_(nb::borrow(rotation)),
+          runs_(runs),
           centre_(centre),
           centres_(centres),
-          radii_(radii),
-          segments_(std::move(segments)),
           weights_(std::move(weights)) {
         const Program* program = nb::cast<const Program*>(rotation);
-        require(program && 0 <= metric && metric <= int(Metric::inner) && segments_.size() < 256 &&
+        require(program && 0 <= metric && metric <= int(Metric::inner) && runs.size() < 256 &&
                     parts.size() == weights_.size(),
                 "the index's parts do not match");
-        index_.d = centre.size(), index_.metric = Metric(metric),
-        index_.frame = as_frame(*program, index_.d, centre, scale);
-        index_.rotate = [program](float* rows, Index count) { map_rows(*program, rows, rows, count); };
-        index_.centres = as_centres(centres), index_.radii = radii.data();
-        require(index_.d > 0 && index_.centres.length == index_.frame.length && levels.d == index_.frame.length &&
-                    has_shape(radii, index_.centres.count),
+        file_.d = centre.size(), file_.metric = Metric(metric),
+        file_.frame = as_frame(*program, file_.d, centre, scale);
+        file_.rotate = [program](float* rows, Index count) { map_rows(*program, rows, rows, count); };
+        file_.centres = as_centres(centres), file_.shapes = CellShapes(file_.centres.count);
+        require(file_.d > 0 && file_.centres.length == file_.frame.length && levels.d == file_.frame.length,
                 "the centres do not match the rotation");
         Index points = 0;
         for (nb::handle part : parts) {
             Rows rows = Rows::of(buffers_.emplace_back(part, false));
-            rows.weights = optional_data(weights_[index_.parts.size()], rows.count, "each row needs a weight");
-            require(rows.d == index_.d, "the rows do not match the centre");
-            index_.parts.push_back(rows);
+            rows.weights = optional_data(weights_[file_.parts.size()], rows.count, "each row needs a weight");
+            require(rows.d == file_.d, "the rows do not match the centre");
+            file_.parts.push_back(rows), file_.firsts.push_back(points);
             points += rows.count;
         }
-        if (index_.parts.empty()) index_.levels = levels, points = Index(1) << 32;
-        for (const auto& [blocks, offsets, slopes, numbers, starts, refinements] : segments_) {
-            const Index size = numbers.size(), padded = ceil_div(size, block_points) * block_points,
-                        cells = index_.centres.count;
-            require(has_shape(blocks, padded / block_points, levels.plane_bytes, block_points) &&
-                        has_shape(offsets, padded) && has_shape(slopes, padded) && has_shape(starts, cells + 1) &&
-                        has_shape(refinements, size, index_.levels ? levels.code_bytes() - levels.plane_bytes : 0),
-                    "a segment's arrays do not match");
-            require(starts.data()[0] == 0 && starts.data()[cells] == size &&
-                        std::is_sorted(starts.data(), starts.data() + cells + 1),
-                    "a cell is out of range");
-            std::uint32_t last = 0;
-            for (Index i = 0; i < size; ++i) last = std::max(last, numbers.data()[i]);
-            require(size == 0 || last < points, "a point is out of range");
-            index_.segments.push_back(
-                {blocks.data(), refinements.data(), offsets.data(), slopes.data(), numbers.data(), starts.data()});
+        if (file_.parts.empty()) file_.levels = levels, points = Index(1) << 32;
+        for (nb::handle object : runs) {
+            const HeldLists* run = nb::cast<const HeldLists*>(object);
+            require(run && run->sign_bytes == levels.plane_bytes && run->lists.cells <= file_.centres.count &&
+                        run->refinement_bytes == (file_.levels ? levels.code_bytes() - levels.plane_bytes : 0),
+                    "the inverted lists do not match the centres");
+            require(run->end <= points, "a point is out of range");
+            file_.runs.push_back(run->lists), file_.shapes.include(run->shapes);
         }
     }
 
-    Cells(const Cells&) = delete;
+    HeldFile(const HeldFile&) = delete;
 
-    bool search(nb::handle input, std::tuple<float, float, float, float> rule, nb::handle hidden, nb::handle distances,
-                nb::handle points, nb::handle scores, nb::handle work, int threads) const {
+    bool search(nb::handle input, RuleValues rule, nb::handle hidden, nb::handle distances, nb::handle points,
+                nb::handle work, int threads) const {
         const Buffer data(input, false), found(distances, true);
         const Rows queries = Rows::of(data);
-        require(queries.d == index_.d && found.axes == 2 && found.shape[1] > 0, "the queries do not match the index");
+        require(queries.d == file_.d && found.axes == 2 && found.shape[1] > 0, "the queries do not match the index");
         const Index n = found.shape[1];
         std::list<Buffer> held;
         auto table = [&](nb::handle array, Element element, Index bytes, Index columns) -> char* {
@@ -212,35 +250,25 @@ class Cells {
                     "the results do not match the queries");
             return out.data;
         };
-        const CellResults results{reinterpret_cast<double*>(table(distances, Element::f64, 8, n)),
-                                  reinterpret_cast<Index*>(table(points, Element::i64, 8, n)),
-                                  reinterpret_cast<float*>(table(scores, Element::f32, 4, n)),
-                                  reinterpret_cast<Index*>(table(work, Element::i64, 8, 2))};
+        const Results results{reinterpret_cast<double*>(table(distances, Element::f64, 8, n)),
+                              reinterpret_cast<Index*>(table(points, Element::i64, 8, n)),
+                              reinterpret_cast<Index*>(table(work, Element::i64, 8, 2))};
         require(results.points, "the results do not match the queries");
-        const auto [reach, patience, deviations, misses] = rule;
-        require(0 <= deviations && deviations <= 10, "the deviations are out of range");
-        const CellRule settings{reach, patience, deviations, misses, n, as_hidden(hidden, held)};
+        const Request request{std::apply([](auto... values) { return StoppingRule{values...}; }, rule), n,
+                              as_hidden(hidden, held)};
+        require(request.rule.patience >= 1 && 0 <= request.rule.deviations && request.rule.deviations <= 10,
+                "the rule is out of range");
         ReleasedGil released;
-        return search_cells(index_, settings, queries, results, interruptible(threads));
-    }
-
-    static Hidden as_hidden(nb::handle flags, std::list<Buffer>& held) {
-        if (flags.is_none()) return {nullptr, 0};
-        const Buffer& array = held.emplace_back(flags, false);
-        require(array.element == Element::boolean && array.axes == 1 && (array.shape[0] <= 1 || array.strides[0] == 1),
-                "expected a flag for each point");
-        return {reinterpret_cast<const std::uint8_t*>(array.data), array.shape[0]};
+        return search_inverted_file(file_, request, queries, results, interruptible(threads));
     }
 
   private:
-    nb::object rotation_;
+    nb::object rotation_, runs_;
     Flat<double> centre_;
     CentreArrays centres_;
-    Flat<float> radii_;
-    std::vector<SegmentArrays> segments_;
     std::vector<Flat<double>> weights_;
     std::list<Buffer> buffers_;
-    CellIndex index_;
+    InvertedFile file_;
 };
 
 void search_bits(Blocks blocks, Index count, Index first, nb::handle hidden, Packed<const std::uint8_t, 2> queries,
@@ -252,7 +280,7 @@ void search_bits(Blocks blocks, Index count, Index first, nb::handle hidden, Pac
                 has_shape(points, number, n),
             "the codes, queries and results do not match");
     std::list<Buffer> held;
-    const Hidden flags = Cells::as_hidden(hidden, held);
+    const Hidden flags = as_hidden(hidden, held);
     ReleasedGil released;
     hamming_search(blocks.data(), bytes, count, first, flags, queries.data(), number, n, distances.data(),
                    points.data(), interruptible(threads));
@@ -272,10 +300,13 @@ void bind_codes(nb::module_& module) {
     module.def("assign_cells", assign_cells, exact, exact, exact, exact, exact, exact, any);
     module.def("encode_in_cells", encode_in_cells, exact, any, exact, exact, exact, exact, any);
     module.def("search_bits", search_bits, exact, any, any, optional, exact, exact, exact, any);
-    nb::class_<Cells>(module, "Cells")
-        .def(nb::init<nb::handle, const Levels&, int, Flat<double>, double, CentreArrays, Flat<float>,
-                      std::vector<SegmentArrays>, nb::list, std::vector<Flat<double>>>())
-        .def("search", &Cells::search, any, any, optional, any, any, optional, optional, any);
+    nb::class_<HeldLists>(module, "InvertedLists")
+        .def(nb::init<Blocks, Flat<float>, Flat<float>, Flat<std::uint32_t>, Flat<Index>,
+                      Packed<const std::uint8_t, 2>>());
+    nb::class_<HeldFile>(module, "InvertedFile")
+        .def(nb::init<nb::handle, const Levels&, int, Flat<double>, double, CentreArrays, nb::tuple, nb::list,
+                      std::vector<Flat<double>>>())
+        .def("search", &HeldFile::search, any, any, optional, any, any, optional, any);
 }
 
 }  // namespace fjlt

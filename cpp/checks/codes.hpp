@@ -1,8 +1,9 @@
-// Checks of the kernels behind codes and cells. The digest pins the codes, which are the same on every target.
+// Checks of the kernels behind codes and the inverted file. The digest pins the codes, which are the same on every
+// target.
 #pragma once
 
-#include "../search/cells.hpp"
 #include "../search/hamming.hpp"
+#include "../search/ivf_search.hpp"
 #include "harness.hpp"
 
 namespace fjlt::checks {
@@ -57,7 +58,7 @@ inline void check_hamming(Index count, Index bytes, Index queries, int threads) 
                asked = drawn<std::uint8_t>(queries * bytes, random_word);
     Vector distances(queries * n, INFINITY);
     std::vector<Index> points(queries * n, -1);
-    hamming_search(in_blocks(codes, count, bytes).data(), bytes, count, 0, {nullptr, 0}, asked.data(), queries, n,
+    hamming_search(in_blocks(codes, count, bytes).data(), bytes, count, 0, Hidden{}, asked.data(), queries, n,
                    distances.data(), points.data(), {threads});
     expect_the_nearest(count, queries, n, distances, points, [&](Index query, Index point) {
         int bits = 0;
@@ -68,7 +69,7 @@ inline void check_hamming(Index count, Index bytes, Index queries, int threads) 
 }
 
 // Points with independent entries need no rotation. They are small integers, whose distances are exact.
-inline void check_cells(Index count, Index queries, int threads) {
+inline void check_inverted_file(Index count, Index queries, int threads) {
     constexpr Index d = 64, cells = 3, n = 5;
     auto small_number = [] { return int(random_word() % 17) - 8; };
     const auto data = drawn<float>(count * d, small_number), asked = drawn<float>(queries * d, small_number);
@@ -92,22 +93,27 @@ inline void check_cells(Index count, Index queries, int threads) {
         return Rows{
             reinterpret_cast<const char*>(values.data()), Element::f32, Index(values.size()) / d, d, 4 * d, 4, nullptr};
     };
-    const CellIndex index{d,
-                          Metric::euclidean,
-                          {nullptr, 1, d},
-                          [](float*, Index) {},
-                          centres,
-                          ones.data(),
-                          {{blocks.data(), nullptr, offsets.data(), slopes.data(), numbers.data(), starts}},
-                          {rows(data)},
-                          {}};
+    const InvertedLists lists{blocks.data(), nullptr, offsets.data(), slopes.data(), numbers.data(), starts, cells};
+    const InvertedFile file{d,
+                            Metric::euclidean,
+                            {nullptr, 1, d},
+                            [](float*, Index) {},
+                            centres,
+                            {lists},
+                            CellShapes(lists, d),
+                            {rows(data)},
+                            {0},
+                            {}};
+    const std::uint8_t flags[] = {1, 0, 1};
+    const Index list[] = {5, count - 1};
+    const Hidden hidden{flags, 3, list, 2};
     Vector distances(queries * n);
     std::vector<Index> points(queries * n), work(2 * queries);
-    search_cells(index, {INFINITY, 1, 5, 1e-7f, n, {nullptr, 0}}, rows(asked),
-                 {distances.data(), points.data(), nullptr, work.data()}, {threads});
+    search_inverted_file(file, {{2, 1, 0.1f, 0, 4, 5, 1e-7f}, n, hidden}, rows(asked),
+                         {distances.data(), points.data(), work.data()}, {threads});
     expect(work[0] == count && (count < 10000 || work[1] < count * 3 / 4), "the estimates rule nothing out");
     expect_the_nearest(count, queries, n, distances, points, [&](Index query, Index point) {
-        double sum = 0;
+        double sum = point == 0 || point == 2 || point == 5 || point == count - 1 ? INFINITY : 0;
         for (Index j = 0; j < d; ++j)
             sum += (data[point * d + j] - asked[query * d + j]) * (data[point * d + j] - asked[query * d + j]);
         return sum;
@@ -120,9 +126,9 @@ inline void check_codes() {
     for (Index bytes : {2, 32, 1030})
         for (Index count : {1, 200}) check_hamming(count, bytes, 7, 1);
     check_hamming(50000, 32, 3, 4);
-    check_cells(70, 9, 1);
-    check_cells(1000, 11, 3);
-    check_cells(100000, 1, 2);
+    check_inverted_file(70, 9, 1);
+    check_inverted_file(1000, 11, 3);
+    check_inverted_file(100000, 1, 2);
 }
 
 }  // namespace fjlt::checks

@@ -1,4 +1,5 @@
-// The fast scan: four bits of a code index a table of 16 partial sums, by one byte shuffle for many points.
+// FastScan (André, Kermarrec and Le Scouarnec, VLDB 2015):
+// four bits of a code index a table of 16 partial sums, by one byte shuffle for many points.
 // Codes lie in blocks of 64 points, byte by byte. Point i is at place 4 (i % 16) + i / 16 of its block, so that
 // widening the sums puts them in order at any vector width.
 #pragma once
@@ -90,12 +91,17 @@ inline TableScale fill_sign_tables(const float* __restrict query, Index length, 
     return {step, -widest * float(length / 4), step * step * float(length) / 48};
 }
 
-// Points that a search must not return. Those beyond the array are visible.
+// Points that a search must not return: those flagged, and those listed. The flags may end before the points do.
 struct Hidden {
-    const std::uint8_t* flags;
-    Index count;
+    const std::uint8_t* flags = nullptr;
+    Index flagged = 0;
+    const Index* list = nullptr;  // rising
+    Index listed = 0;
 
-    bool holds(Index point) const { return point < count && flags[point]; }
+    bool any() const { return flagged || listed; }
+    bool holds(Index point) const {
+        return (point < flagged && flags[point]) || std::binary_search(list, list + listed, point);
+    }
 };
 
 }  // namespace fjlt

@@ -222,7 +222,7 @@ class Core:
         blocks: np.ndarray,
         count: int,
         first: int,
-        hidden: np.ndarray | None,
+        hidden: np.ndarray | tuple[np.ndarray | None, np.ndarray] | None,
         queries: np.ndarray,
         distances: np.ndarray,
         points: np.ndarray,
@@ -233,7 +233,19 @@ class Core:
     class Levels:
         def __init__(self, d: int, bits: int, curve: np.ndarray, /) -> None: ...
 
-    class Cells:
+    class InvertedLists:
+        def __init__(
+            self,
+            blocks: np.ndarray,
+            offsets: np.ndarray,
+            slopes: np.ndarray,
+            points: np.ndarray,
+            starts: np.ndarray,
+            refinements: np.ndarray,
+            /,
+        ) -> None: ...
+
+    class InvertedFile:
         def __init__(
             self,
             rotation: Core.Program,
@@ -242,8 +254,7 @@ class Core:
             centre: np.ndarray,
             scale: float,
             centres: Sequence[np.ndarray],
-            radii: np.ndarray,
-            segments: Sequence[Sequence[np.ndarray]],
+            runs: tuple[Core.InvertedLists, ...],
             parts: list[np.ndarray],
             weights: Sequence[np.ndarray],
             /,
@@ -252,10 +263,9 @@ class Core:
             self,
             queries: np.ndarray,
             rule: Sequence[float],
-            hidden: np.ndarray | None,
+            hidden: np.ndarray | tuple[np.ndarray | None, np.ndarray] | None,
             distances: np.ndarray,
             points: np.ndarray,
-            scores: np.ndarray | None,
             work: np.ndarray | None,
             threads: int,
             /,

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fjlt.neighbors.ivf.cell_search import CellSearch, built_cells
+from fjlt.neighbors.ivf import CodeSearch, IvfSearch, RerankedSearch
 from fjlt.neighbors.scan import costs
 from fjlt.neighbors.scan.hamming import HammingSearch
 from fjlt.neighbors.scan.projected import ProjectedSearch, exact_only
@@ -22,52 +22,7 @@ from fjlt.neighbors.scan.tree import TreeSearch
 from fjlt.neighbors.scan.tuning import tuned_search
 from fjlt.neighbors.settings import Settings
 from fjlt.neighbors.store.points import Rows
-from fjlt.neighbors.store.slots import Hidden
 from fjlt.neighbors.store.store import Store, require_measurable
-
-
-class IvfSearch(CellSearch):
-    """`CellSearch` as a search of the kind above."""
-
-    query_nanoseconds, scans_all_codes = 0.0, False
-
-    @property
-    def cell_count(self):
-        return sum(len(cells.partition) for cells in self.sets)
-
-    def updated(self, store, added):
-        search = super().updated(store, added)
-        return search and IvfSearch(search.store, self.settings, search.sets)
-
-    def nearest(self, queries, n, hidden, threads, recall=None):
-        if recall is not None:
-            if self.store.parts:
-                return self._exact.nearest(queries, n, hidden, threads)
-            settings = replace(self.settings, recall=1.0)
-            sets = [replace(cells, settings=settings, reaches=(math.inf, math.inf)) for cells in self.sets]
-            return IvfSearch(self.store, settings, sets).nearest(queries, n, hidden, threads)
-        own = hidden is None or hidden is self.store.hidden_set.as_hidden
-        flags = self.store.hidden if own else Hidden.of(hidden).mask(0, self.store.slots)
-        return super().nearest(queries, n, flags, threads)
-
-    def nearest_unchecked(self, queries, n, hidden, threads, recall=None):
-        return self.quickly(queries, n, threads) if hidden is None and recall is None else None
-
-
-class RerankedSearch(IvfSearch):
-    @staticmethod
-    def built(store, settings, progress):
-        cells, cost = built_cells(store, settings, store, progress)
-        search = IvfSearch(store, settings, [cells])
-        search.query_nanoseconds = cost
-        return search
-
-
-class CodeSearch(IvfSearch):
-    @staticmethod
-    def built(store, settings, rows, progress):
-        return IvfSearch.of_codes(store, settings, rows, progress)
-
 
 Progress = Callable[[float], None]
 Search = IvfSearch | ProjectedSearch | TreeSearch | HammingSearch

@@ -8,7 +8,7 @@ import pytest
 
 from fjlt.base.runtime import core
 from fjlt.neighbors import Index
-from fjlt.neighbors.ivf.partition import Partition, leading_directions
+from fjlt.neighbors.ivf.coarse_quantizer import CoarseQuantizer, leading_directions
 from fjlt.neighbors.saving import formats
 from fjlt.quantize.levels import native_levels, native_rotation
 
@@ -53,9 +53,9 @@ def test_a_cell_out_of_range_is_refused(cell):
 def test_points_go_to_the_nearest_stretched_centre(isa, rng, count, cells):
     points, centres = (rng.integers(-9, 9, (n, 64)).astype(np.float32) for n in (count, cells))
     stretches = 1 + rng.random(cells)
-    partition = Partition.around(centres, stretches, leading_directions(points))
+    quantizer = CoarseQuantizer.around(centres, stretches, leading_directions(points))
     distances = np.linalg.norm(points[:, None] - centres * stretches[:, None], axis=2)
-    np.testing.assert_array_equal(partition.assign(points), distances.argmin(axis=1))
+    np.testing.assert_array_equal(quantizer.assign(points), distances.argmin(axis=1))
 
 
 @pytest.mark.parametrize("settings", [{}, {"bits": 3, "metric": "cosine"}, {"metric": "hamming"}], ids=str)

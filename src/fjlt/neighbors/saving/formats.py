@@ -101,8 +101,7 @@ def _with_names_of_the_command(store: Store, metadata: dict[str, Any]) -> Store:
 def _search(version: int, data: dict[str, Any], reader: Reader, store: Store, settings: Settings) -> Search:
     if "cells" in data:
         require(not store.sparse and store.metric != "hamming")
-        search = inverted_file.restored(version, data["cells"], reader, store, settings)
-        return IvfSearch(store, settings, search.sets)
+        return inverted_file.restored(data["cells"], reader, store, settings)
     require(not settings.bits)
     if store.metric == "hamming":
         shapes = [(padded(len(rows)) // POINTS, store.d + store.d % 2, POINTS) for rows in store.parts]

@@ -28,8 +28,7 @@ class HammingSearch:
         distances, points = np.full((len(queries), n), np.inf), np.full((len(queries), n), -1, np.int64)
         codes, first = np.zeros((len(queries), self.blocks[0].shape[1]), np.uint8), 0
         codes[:, : self.store.d] = queries.data
-        flags = None if hidden is None else hidden.mask(0, self.store.slots)
         for rows, blocks in zip(self.store.parts, self.blocks, strict=True):
-            core().search_bits(blocks, len(rows), first, flags, codes, distances, points, threads)
+            core().search_bits(blocks, len(rows), first, hidden, codes, distances, points, threads)
             first += len(rows)
         return distances, points

@@ -4,7 +4,6 @@ A recall is of at least 1500 neighbours, each missed with a chance under 0.04. T
 together, and with that 0.05 is about two deviations more; the seeds are fixed.
 """
 
-import dataclasses
 import tracemalloc
 
 import numpy as np
@@ -12,13 +11,13 @@ import pytest
 from nearest import checked_recall, manifold
 
 from fjlt.neighbors import Index, load
-from fjlt.neighbors.ivf.cell_search import CellSearch
+from fjlt.neighbors.ivf import IvfSearch
 
 METRICS = pytest.mark.parametrize("metric", ["euclidean", "cosine", "inner"])
 
 
 def uses_cells(index):
-    return isinstance(index._state.search, CellSearch)
+    return isinstance(index._state.search, IvfSearch)
 
 
 def clusters(rng, count, d=64):
@@ -45,14 +44,6 @@ def test_recall_holds_for_queries_like_and_unlike_the_points(rng, metric, draw):
         assert checked_recall(index, queries, X, 10) >= 0.95
     assert checked_recall(index, Q[:40], X, 150) >= 0.95
     assert checked_recall(index, X[:300], X, 1) >= 0.95
-
-
-def test_a_fixed_number_of_cells_would_not_keep_it(rng):
-    X = surface(rng, 8000)
-    index = Index(X)
-    sets = index._state.search.sets
-    sets[0] = dataclasses.replace(sets[0], reaches=(0.0, 0.0))
-    assert checked_recall(index, rng.normal(size=(200, 64)), X, 10) < 0.8
 
 
 def test_other_recalls(rng):
@@ -94,7 +85,7 @@ def test_rows_of_zeros_are_neither_scanned_nor_lost(rng):
     X, Q = np.abs(surface(rng, 6000)), np.abs(surface(rng, 150))
     X[::4], Q[:5], Q[5:10] = 0, 0, -Q[5:10]
     index = Index(X, "cosine")
-    assert index._state.search.sets[0].size == 4500 and checked_recall(index, Q, X, 10) >= 0.95
+    assert index._state.search.files[0].size == 4500 and checked_recall(index, Q, X, 10) >= 0.95
     np.testing.assert_array_equal(index.query(Q[[0, 5]], 3), [np.ones((2, 3)), [[0, 1, 2], [0, 4, 8]]])
 
 
@@ -150,7 +141,7 @@ def test_an_index_of_codes_grows_from_nothing(rng):
         index.add(part)
     assert checked_recall(index, surface(rng, 150), X, 10) > 0.95
     index.remove(range(3000))
-    assert sum(cells.size for cells in index._state.search.sets) == len(index) == 1000
+    assert sum(cells.size for cells in index._state.search.files) == len(index) == 1000
     assert index.query(X[3500], 5000)[1][0] == 3500
 
 

@@ -1,0 +1,168 @@
+"""Searches through inverted files: what both kinds share, and the kind that reranks by the rows."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fjlt.base.runtime import thread_count
+from fjlt.engine.streams import Stream
+from fjlt.neighbors.ivf.inverted_file import InvertedFile
+from fjlt.neighbors.ivf.space import TILE_ENTRIES, Progress
+from fjlt.neighbors.ivf.stopping import FEWEST_NEIGHBOURS, GREATEST_MEASURED_RECALL, Rule, rule_for
+from fjlt.neighbors.scan.costs import FEWEST_POINTS
+from fjlt.neighbors.scan.projected import ProjectedSearch, exact_only
+from fjlt.neighbors.settings import Settings
+from fjlt.neighbors.store.points import Rows, as_kind
+from fjlt.neighbors.store.store import Store
+from fjlt.planning import rotation
+from fjlt.transform import Transform
+
+Found = tuple[np.ndarray, np.ndarray]
+
+_MOST_NEIGHBOURS = 1 / 40  # of the points; for more, exact search is faster
+_TRIAL_QUERIES = 64  # a query's work varies by about its mean, so theirs is known to an eighth
+_NEARLY_ALL = 0.9  # of the codes
+
+# The parts of a query's cost, in the nanoseconds of `scan.costs`. The last three are for each coordinate.
+_CALL, _ROW_FETCHED = 3000, 80
+_PREPARING, _CENTRE_MET, _CODE_SCANNED, _ROW_MEASURED = 5, 1 / 30, 1 / 250, 1 / 3
+
+
+class IvfSearch(ABC):
+    """Slots and squared distances are as in every search; `hidden` is as the core takes it."""
+
+    store: Store
+    settings: Settings
+    files: tuple[InvertedFile, ...]
+
+    @abstractmethod
+    def _search(self, queries: np.ndarray, n: int, rule: Rule, hidden: Any, threads: int) -> Found | None:
+        """Padded with infinity and -1. None if a query does not fit in the space of the codes."""
+
+    @abstractmethod
+    def _rows_at(self, slots: np.ndarray) -> np.ndarray: ...
+
+    @property
+    def transform(self) -> Transform:
+        return rotation(self.store.d, self.settings.seed)
+
+    @property
+    def cell_count(self) -> int:
+        return sum(len(file.quantizer) for file in self.files)
+
+    def _rule(self, recall: float | None) -> Rule:
+        return rule_for(self.settings.recall if recall is None else recall, self.store.d, self.settings.bits)
+
+    def nearest_unchecked(
+        self, queries: np.ndarray, n: int, hidden: Any, threads: int, recall: float | None = None
+    ) -> Found | None:
+        """`nearest` of queries that may be bad; None if they need that slower way."""
+        found = self._search(queries, max(n, FEWEST_NEIGHBOURS), self._rule(recall), hidden, threads)
+        if found is None:
+            return None
+        if n < FEWEST_NEIGHBOURS:
+            found = found[0][:, :n].copy(), found[1][:, :n].copy()
+        lacking = found[1][0, -1] < 0 if len(queries) else False  # then for every query
+        return None if lacking else found
+
+    def _spans(self, queries: Rows, n: int) -> Any:
+        return queries.spans(max(1, 8 * TILE_ENTRIES // (self.store.d + len(self.files) * n)))
+
+    def work(self, queries: np.ndarray, recall: float | None = None) -> np.ndarray:
+        """The mean numbers of codes that these queries scan, and of points that they rerank."""
+        work, rule = np.empty((len(self.files), len(queries), 2), np.int64), self._rule(recall)
+        for file, counts in zip(self.files, work, strict=True):
+            file.search(queries, FEWEST_NEIGHBOURS + 1, rule, self.store.hidden, thread_count(), counts)
+        return work.sum(axis=0).mean(axis=0)
+
+    @cached_property
+    def _own_work(self) -> np.ndarray:
+        """With some of the points as queries. Each finds itself, so `work` asks for one neighbour more."""
+        visible = self.store.visible()
+        return self.work(self._rows_at(visible[:: 1 + len(visible) // _TRIAL_QUERIES]))
+
+    @property
+    def scans_all_codes(self) -> bool:
+        """Whether the cells save next to nothing. Among few points that does not matter, and is not told."""
+        size = sum(file.size for file in self.files)
+        if self.settings.recall > GREATEST_MEASURED_RECALL:
+            return size > 0
+        return len(self.store.visible()) >= FEWEST_POINTS and bool(self._own_work[0] >= _NEARLY_ALL * size)
+
+
+@dataclass(frozen=True, eq=False)
+class RerankedSearch(IvfSearch):
+    """One inverted file of sign codes. Its candidates are reranked by their rows, so distances are exact."""
+
+    store: Store
+    settings: Settings
+    file: InvertedFile
+
+    @classmethod
+    def built(cls, store: Store, settings: Settings, progress: Progress | None = None) -> "RerankedSearch":
+        slots, stream = store.visible(), Stream(f"{settings.seed}/cells/{store.slots}")
+        file = InvertedFile.trained_on(store, slots, store, settings, stream)
+        return cls(store, settings, file.extended(file.space.tiles(store, slots, progress), slots))
+
+    @property
+    def files(self) -> tuple[InvertedFile, ...]:
+        return (self.file,)
+
+    @property
+    def query_nanoseconds(self) -> float:
+        scanned, reranked = self._own_work
+        coordinate = _PREPARING + _CENTRE_MET * self.cell_count + _CODE_SCANNED * scanned
+        row = _ROW_FETCHED + _ROW_MEASURED * self.store.d
+        return float(_CALL + self.file.space.length * coordinate + reranked * row)
+
+    def updated(self, store: Store, added: Rows | None) -> "RerankedSearch | None":
+        """None if the file must be built anew."""
+        file = replace(self.file, store=store)
+        if added is not None:
+            if not file.space.holds(added.largest):
+                return None
+            source = dense_store(added, store.metric)
+            if len(slots := source.visible()):
+                file = file.extended(file.space.tiles(source, slots), slots + (store.slots - len(added)))
+        return RerankedSearch(store, self.settings, file)
+
+    def _rows_at(self, slots: np.ndarray) -> np.ndarray:
+        return self.store.take(slots)
+
+    @cached_property
+    def _exact(self) -> ProjectedSearch:
+        return exact_only(self.store)
+
+    def _needs_exact_search(self, n: int, recall: float | None) -> bool:
+        return recall == 1 or n > max(FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS * self.store.size)
+
+    def _search(self, queries: np.ndarray, n: int, rule: Rule, hidden: Any, threads: int) -> Found | None:
+        squared, slots, served = self.file.search(queries, n, rule, hidden, threads)
+        return (squared, slots) if served else None
+
+    def nearest_unchecked(
+        self, queries: np.ndarray, n: int, hidden: Any, threads: int, recall: float | None = None
+    ) -> Found | None:
+        if self._needs_exact_search(n, recall):
+            return None
+        return super().nearest_unchecked(queries, n, hidden, threads, recall)
+
+    def nearest(self, queries: Rows, n: int, hidden: Any, threads: int, recall: float | None = None) -> Found:
+        if self._needs_exact_search(n, recall):
+            return self._exact.nearest(queries, n, hidden, threads)
+        squared, slots = np.empty((len(queries), n)), np.empty((len(queries), n), np.int64)
+        for span in self._spans(queries, n):
+            tile = as_kind(queries.data[span], False)
+            found = self.file.search(tile, max(n, FEWEST_NEIGHBOURS), self._rule(recall), hidden, threads)
+            squared[span], slots[span] = found[0][:, :n], found[1][:, :n]
+        if (unserved := np.flatnonzero(slots[:, -1] < 0)).size:
+            rest = Rows(queries.data[unserved], self.store.metric, "Q")
+            squared[unserved], slots[unserved] = self._exact.nearest(rest, n, hidden, threads)
+        return squared, slots
+
+
+def dense_store(rows: Rows, metric: str) -> Store:
+    return Store.of([Rows(as_kind(rows.data, False), metric, "X") if rows.sparse else rows], metric)
