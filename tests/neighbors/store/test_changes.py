@@ -151,7 +151,7 @@ def test_bad_requests():
         (lambda: Index(X, "inner", eps=0.1), "eps sets a filter"),
         (lambda: Index(scipy.sparse.csr_array(X), bits=4), "sparse"),
         (lambda: Index(X, bits=4).neighbors(1), "keeps no rows"),
-        (lambda: Index(X, bits=4).query(X * 1e30), "too long"),
+        (lambda: Index(np.tile(X, (128, 1)), bits=4).query(X * 1e30), "too long"),
         (lambda: Index(X, ids=[1, 2, 3, 1]), "repeated"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
