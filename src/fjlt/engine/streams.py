@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fjlt.base.memory import require_memory
+from fjlt.base.normal import quantiles
 from fjlt.base.philox import raw_words
 
 _WORDS_PER_COUNTER = 4
@@ -47,9 +48,7 @@ class Stream:
         return ((self.words(count, start) >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
 
     def normal(self, count: int, start: int = 0) -> np.ndarray:
-        from scipy.special import ndtri  # slow to import, and the fast maps do without
-
-        return ndtri(self.uniform(count, start))
+        return quantiles(self.uniform(count, start))
 
     def below(self, limit: int, count: int) -> np.ndarray:
         """Independent integers in ``range(limit)``."""
