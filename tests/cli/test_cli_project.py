@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import types
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import scipy.sparse
 
 import fjlt
+from fjlt.cli import main
 from fjlt.cli.sample import Sample
 from fjlt.io import open_source
 from fjlt.io import source as source_module
@@ -243,3 +245,21 @@ def test_a_report_without_the_map_does_not_blame_the_method(run, points):
     page = Path("r.html").read_text(encoding="utf-8")
     assert "--map" in page
     assert "no law" not in page
+
+
+def test_a_glob_stays_one_argument_on_windows(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    for name in ("a.npy", "b.npy"):
+        np.save(name, np.ones((2, 3)))
+    windows = types.SimpleNamespace(**{**vars(os), "name": "nt"})
+    monkeypatch.setattr("click.core.os", windows)
+    monkeypatch.setattr("sys.argv", ["fjlt", "project", "?.npy", "-k", "2", "-o", "out.npy"])
+    assert main() == 0 and np.load("out.npy").shape == (4, 2)
+
+
+def test_a_draft_is_private_but_not_by_the_mode_that_windows_treats_apart(run, points, monkeypatch):
+    modes, make = [], os.mkdir
+    monkeypatch.setattr(os, "mkdir", lambda path, mode=0o777: (modes.append(mode), make(path, mode)))
+    monkeypatch.setattr("pathlib.Path.mkdir", os.mkdir)
+    run("project x.npy -k 2 -o y.npy")
+    assert len(modes) == 1 and modes[0] != 0o700 and not modes[0] & 0o033

@@ -14,7 +14,6 @@ def replacing(path: str | os.PathLike[str]) -> Iterator["Path"]:
     """Yield a draft path, for a file or a folder, that takes the place of `path` if the block succeeds."""
     # Every map can be saved, so these would otherwise add to every start-up.
     import shutil
-    import tempfile
     from pathlib import Path
 
     target = Path(os.path.realpath(path))
@@ -22,7 +21,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator["Path"]:
         raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
     if target.exists() and not (target.is_file() or target.is_dir()):
         raise ValueError(f"cannot write {path}: it is not a regular file")
-    workspace = Path(tempfile.mkdtemp(prefix=".fjlt-", dir=target.parent))
+    workspace = target.with_name(f".fjlt-{os.urandom(8).hex()}")
+    # Others cannot enter it. Not mkdtemp's 0o700: for that mode alone, Windows withholds the permissions
+    # of the target's folder, and the output would stay its owner's only.
+    workspace.mkdir(0o744)
     draft, earlier = workspace / target.name, workspace / f"{target.name}.earlier"
     try:
         yield draft

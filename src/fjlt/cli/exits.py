@@ -30,7 +30,8 @@ def run(command: click.Command, arguments: Sequence[str] | None) -> int:
     try:
         with _stopping_on_signals(received), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
-            return command.main(arguments, "fjlt", standalone_mode=False) or 0
+            # A glob is one input, which click would turn into several arguments on Windows.
+            return command.main(arguments, "fjlt", standalone_mode=False, windows_expand_args=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         return error.exit_code
