@@ -9,6 +9,9 @@ import time
 import numpy as np
 import pytest
 
+from fjlt.base import normal
+from fjlt.cli import main
+
 pty, resource, termios = map(pytest.importorskip, ("pty", "resource", "termios"))
 
 FJLT = [sys.executable, "-m", "fjlt"]
@@ -122,11 +125,39 @@ def test_a_terminal_gets_a_progress_bar():
     assert b"projecting:" in shown
 
 
-def test_starting_loads_nothing_heavy():
-    code = "import sys; from fjlt.cli import main; main(['--help']); main(['info']); print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    heavy = {"scipy.io", "scipy.optimize", "scipy.spatial", "pyarrow", "h5py", "zarr", "dask", "tqdm"}
-    assert "fjlt.cli" in loaded.split() and not heavy & set(loaded.split())
+SMALL_TABLES = """if True:
+    import sys
+    from fjlt.cli import main
+
+    for line in ["--help", "info", "project t.csv -k 3 -o a.csv", "project t.jsonl -k 3 -o b.csv"]:
+        assert main(line.split()) == 0
+    print(*sys.modules)
+"""
+
+
+def test_starting_and_small_tables_load_nothing_heavy_and_give_the_same_numbers(folder, rng, monkeypatch):
+    rows = rng.standard_normal((30, 20)).tolist()
+    (folder / "t.csv").write_text("".join(f"r{n},{','.join(map(str, row))}\n" for n, row in enumerate(rows)))
+    (folder / "t.jsonl").write_text("".join(f'{{"id": "r{n}", "v": {row}}}\n' for n, row in enumerate(rows)))
+    done = subprocess.run([sys.executable, "-c", SMALL_TABLES], capture_output=True, text=True, check=True)
+    heavy = {
+        "scipy.io",
+        "scipy.optimize",
+        "scipy.spatial",
+        "pyarrow",
+        "pandas",
+        "h5py",
+        "zarr",
+        "dask",
+        "tqdm",
+    }
+    heavy |= {"scipy.special"} if normal._SAME_ROUNDING else set()
+    assert "fjlt.cli" in done.stdout.split() and not heavy & set(done.stdout.split())
+    monkeypatch.setattr("fjlt.io.table.rows._ARROW_FROM_CHARACTERS", 0)
+    monkeypatch.setattr(normal, "_FEW_DRAWS", 0)
+    for name, small in (("t.csv", "a.csv"), ("t.jsonl", "b.csv")):
+        assert main(["project", name, "-k", "3", "-o", "y.csv"]) == 0
+        assert (folder / "y.csv").read_text() == (folder / small).read_text()
 
 
 def test_ids_are_printed_in_an_ascii_locale(folder):

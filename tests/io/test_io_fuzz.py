@@ -118,6 +118,7 @@ def test_fast_parsers_agree_with_the_plain_one(monkeypatch, parser, delimiter, r
         return batch.values.tolist(), batch.ids, batch.text
 
     monkeypatch.setattr(rows, parser, give_up)
+    monkeypatch.setattr(rows, "_ARROW_FROM_CHARACTERS", 0)
     layout = Layout(1, Columns([""] * 4, 0, [3], [1, 2], []), [], False, [])
     sample = '"a",1.5,-2,b\nc,3e2,4,"d"\n'.replace(",", delimiter).encode()
     generator = random.Random(0)

@@ -22,6 +22,7 @@ CLEAN = table("name,x,y,z", NAMES)
 
 @pytest.fixture(params=["with pyarrow", "without"])
 def read(request, tmp_path, monkeypatch):
+    monkeypatch.setattr("fjlt.io.table.rows._ARROW_FROM_CHARACTERS", 0)
     if request.param == "without":
         monkeypatch.setitem(sys.modules, "pyarrow", None)
 

@@ -26,7 +26,16 @@ def open_with_same_columns(
     name: str, read: ReadOptions, first: str, width: int, columns: Sequence[str] | None
 ) -> Source:
     """Open more points like those of the file or index `first`, which has `width` `columns`."""
-    source = describe(name, source_opener(name)(with_width(_passed_on(read, first, name), width)))
+    opener, read = source_opener(name), _passed_on(read, first, name)
+    source = opener(with_width(read, width))
+    if read.transpose and source.rows == width != source.width:  # the flag was meant for `first` alone
+        source = opener(with_width(replace(read, transpose=False), width))
+    describe(name, source)
+    if source.rows == width != source.width:
+        raise ValueError(
+            f"{name_of(source)} has {width} rows, and {first} as many columns; --transpose turns all data "
+            "files, so give it with an index from --save-index as the base"
+        )
     require_width(source, width, f"{first} has")
     if columns and (theirs := source.named_columns()):
         _compare_columns(columns, theirs, first, name_of(source))

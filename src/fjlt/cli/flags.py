@@ -78,6 +78,9 @@ _READ_FLAGS = [
     click.option("--header/--no-header", default=None, help="Whether the first row names the columns."),
     click.option("--header-rows", type=int, metavar="N", help="The header has N rows."),
     click.option("--skip-empty", is_flag=True, help="Pass over rows whose cells are all empty."),
+    click.option(
+        "--skip-failed", is_flag=True, help="Pass over failed requests in a service's batch output."
+    ),
     click.option("--skip-rows", type=int, default=0, metavar="N", help="Pass over the first N lines."),
     click.option("--delimiter", metavar="CHAR", help="One character, 'tab' or 'space'."),
     click.option("--decimal", metavar="[.|,]", help="The decimal mark."),

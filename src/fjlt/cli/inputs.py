@@ -88,6 +88,14 @@ def naming_rows(source: Source, start: int) -> Iterator[None]:
         raise NotFiniteError(name, (start + row, column)) from None
 
 
+def flags_for_row_numbers(source: Source) -> str:
+    """The flags that take away the ids. Alone, --id-column none makes a table's numeric ids data."""
+    names = [name or "id" for name in source.header]
+    if source.id_name not in names or source.transposed:
+        return "--id-column none"
+    return f"--id-column none --text-column {names.index(source.id_name) + 1}"
+
+
 def read_id_list(name: str, encoding: str | None = None) -> list[str]:
     """The ids in a file or a pipe, one on each line, in order and each once."""
     spool = spooled(name)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -120,6 +121,16 @@ def attach(source: Source, id_name: str | None, ids: list[str] | None, text: dic
         source.whole = lambda: Batch(whole().values, ids, text)
 
 
+def without_ids(source: Source) -> Source:
+    stream, whole = source.stream, source.whole
+    return replace(
+        source,
+        id_name=None,
+        stream=lambda: (replace(batch, ids=None) for batch in stream()),
+        whole=whole and (lambda: replace(whole(), ids=None)),
+    )
+
+
 def transposed(source: Source) -> Source:
     """Load a source that can only be read by rows, and turn it: its column names become the ids."""
     whole = source.gather()
@@ -134,6 +145,19 @@ def transposed(source: Source) -> Source:
     return turned
 
 
+def likeliest_array(shapes: Mapping[str, tuple[int, ...]]) -> str:
+    """The points are larger than their queries, labels or neighbours, but not than AnnData's graphs."""
+
+    def rank(name: str) -> tuple[bool, bool, int]:
+        return (
+            name == "train",
+            not name.startswith(("obsp/", "varp/", "varm/", "uns/")),
+            math.prod(shapes[name]),
+        )
+
+    return max(shapes, key=rank)
+
+
 def choose_array(shapes: Mapping[str, tuple[int, ...]], wanted: str | None, file: str) -> str:
     """The array that was asked for, else X, else the only matrix, else the only array."""
     known = listing([f"{name} {shape}" for name, shape in shapes.items()], quote=False, most=8)
@@ -146,9 +170,6 @@ def choose_array(shapes: Mapping[str, tuple[int, ...]], wanted: str | None, file
     matrices = [name for name, shape in shapes.items() if sum(side != 1 for side in shape) > 1]
     candidates = ["X"] if "X" in shapes else matrices or list(shapes)
     if len(candidates) > 1:
-        # The largest is likeliest to be the points, beside their queries, labels or neighbours.
-        offered = (
-            "train" if "train" in candidates else max(candidates, key=lambda key: math.prod(shapes[key]))
-        )
+        offered = likeliest_array({name: shapes[name] for name in candidates})
         raise ValueError(f"it holds several arrays, {known}; choose one as in {file}:{offered}")
     return candidates[0]

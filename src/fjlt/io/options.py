@@ -29,6 +29,8 @@ class ReadOptions:
         The number of rows of a header that has several levels.
     skip_empty : bool
         Pass over rows whose cells are all empty, even in a table without ids.
+    skip_failed : bool
+        Pass over the requests that failed, in the batch output of an embedding service.
     skip_rows : int
         Lines to pass over at the top of a table.
     delimiter : str, optional
@@ -82,6 +84,7 @@ class ReadOptions:
     skip_empty: bool = False
     orient: str | None = None
     row_numbers: bool = False
+    skip_failed: bool = False
 
     def __post_init__(self) -> None:
         for name in ("drop", "text_column"):

@@ -5,7 +5,7 @@ import codecs
 import gzip
 import lzma
 import re
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -135,25 +135,31 @@ def blocks(path: Path, encoding: str | None, notes: list[str]) -> Blocks:
                 text = text.replace("\r\n", "\n").replace("\r", "\n")
             text = text.replace("\ufeff", "")  # also where files were joined
             if last:
-                text, rest = "".join([*rest, text]).rstrip("\x1a"), []  # DOS ends a file with Ctrl-Z
-                text += "\n" if text and not text.endswith("\n") else ""
+                text = text.rstrip("\x1a")  # DOS ends a file with Ctrl-Z
+                text += "\n" if not text.endswith("\n") and (text or any(rest)) else ""
+            _refuse_long_lines(text, sum(map(len, rest)), line)
             end = text.rfind("\n") + 1
             if end:
                 whole, rest = "".join([*rest, text[:end]]), []
                 yield Block(whole, line, progress)
                 line += whole.count("\n")
             rest.append(text[end:])
-            if sum(map(len, rest)) > MAX_LINE:
-                raise ValueError(f"line {line} is longer than the limit of {MAX_LINE} characters")
 
 
-def head(path: Path, encoding: str | None, skip: int = 0) -> Block:
+def _refuse_long_lines(text: str, begun: int, line: int) -> None:
+    """`text` continues line number `line`, of which `begun` characters came before."""
+    for number, content in enumerate(text.split("\n") if begun + len(text) > MAX_LINE else (), line):
+        if len(content) + begun * (number == line) > MAX_LINE:
+            raise ValueError(f"line {number} is longer than the limit of {MAX_LINE} characters")
+
+
+def head(path: Path, encoding: str | None, skip: int = 0, enough: Callable[[str], bool] = bool) -> Block:
     """The start of a text file after `skip` lines: enough to tell how it is laid out."""
     text = ""
     with closing(blocks(path, encoding, [])) as parts:
         for block in parts:
             text += block.since(skip + 1).text
             lines = text.count("\n")
-            if lines > 200 or (lines > 8 and len(text) > 1 << 20):
+            if (lines > 200 or (lines > 8 and len(text) > 1 << 20)) and enough(text):
                 break
     return Block(text, skip + 1, 0.0)

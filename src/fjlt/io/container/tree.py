@@ -6,11 +6,20 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from fjlt.io.arrays import GENES_ARE_POINTS, array_source, choose_array, memory_source
+from fjlt.io.arrays import (
+    GENES_ARE_POINTS,
+    array_source,
+    attach,
+    choose_array,
+    likeliest_array,
+    memory_source,
+)
 from fjlt.io.container import nodes
 from fjlt.io.container.nodes import CARRIED_ATTRIBUTE, Opener, checked, is_array, shape_of
 from fjlt.io.container.sparse import sparse_source
+from fjlt.io.container.views import Frame, Reversed, table_view
 from fjlt.io.source import Batches, Source
+from fjlt.io.table.columns import listing
 
 # The table that names the rows, and the one that names the columns, of each part of an AnnData file.
 _ANNDATA_AXES = {
@@ -23,6 +32,9 @@ _ANNDATA_AXES = {
     "raw/X": ("obs", "raw/var"),
     "raw.X": ("obs", "raw.var"),
     "raw/varm": ("raw/var", None),
+    "raw.varm": ("raw.var", None),
+    "obs": ("obs", None),
+    "var": ("var", None),
 }
 _LOOM_NAMES = {"row_attrs": ("Accession", "Gene", "var_names"), "col_attrs": ("CellID", "obs_names")}
 
@@ -35,12 +47,14 @@ def tree_source(
     @contextmanager
     def array() -> Iterator[Any]:
         with opener() as root:
-            yield _Reversed(root[name]) if matlab else root[name]
+            yield table_view(root, name) or (Reversed(root[name]) if matlab else root[name])
 
     with opener() as root:
-        name = _choose(root, dataset, file)
-        node = root[name]
-        if not is_array(node) and (form := nodes.sparse_form(node)):
+        view = table_view(root, dataset or "X")
+        name = (dataset or "X") if view else _choose(root, dataset, file)
+        if view:
+            source = array_source(array, transpose)
+        elif not is_array(node := root[name]) and (form := nodes.sparse_form(node)):
             source = sparse_source(opener, name, form, transpose)
         elif checked(node).dtype.names:
             values = node["real"] + 1j * node["imag"]
@@ -48,19 +62,14 @@ def tree_source(
         else:
             source = array_source(array, transpose)
         source.dataset = name
-        _name_rows(source, opener, root, transpose)
+        _name_rows(source, opener, root, transpose, None if view else root[name])
+    if isinstance(view, Frame):
+        if transpose:
+            attach(source, "id", view.names, {})
+        else:
+            source.column_names = view.names
+        source.notes += [f"left out, as they are not numbers: {listing(view.left_out)}"] * bool(view.left_out)
     return source
-
-
-class _Reversed:
-    """An array as MATLAB means it: HDF5 holds its axes in the opposite order."""
-
-    def __init__(self, stored: Any) -> None:
-        self._stored, self.dtype, self.shape = stored, stored.dtype, stored.shape[::-1]
-        self.chunks = stored.chunks and stored.chunks[::-1]
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._stored[(..., *(index[::-1] if isinstance(index, tuple) else [index]))].T
 
 
 def _choose(root: Any, dataset: str | None, file: str) -> str:
@@ -69,7 +78,7 @@ def _choose(root: Any, dataset: str | None, file: str) -> str:
         return name
     shapes = nodes.shapes_in(root)
     if dataset is None and name in root and nodes.attribute(root[name], "encoding-type") != "null":
-        other = f", or name another array, as in {file}:{next(iter(shapes))}" if shapes else ""
+        other = f", or name another array, as in {file}:{likeliest_array(shapes)}" if shapes else ""
         raise ValueError(
             f"its {name} is neither an array of numbers nor a CSR or CSC matrix; save it so{other}"
         )
@@ -82,19 +91,21 @@ def _choose(root: Any, dataset: str | None, file: str) -> str:
     return name
 
 
-def _name_rows(source: Source, opener: Opener, root: Any, transpose: bool) -> None:
+def _name_rows(source: Source, opener: Opener, root: Any, transpose: bool, node: Any) -> None:
+    """`node` is the matrix, or None if the file does not hold it as one."""
+
     def fits(path: str | None) -> bool:
         return path is not None and path in root and nodes.length(root[path]) == source.rows
 
     name = source.dataset or ""
-    if CARRIED_ATTRIBUTE in root[name].attrs and not transpose:
-        carried = json.loads(root[name].attrs[CARRIED_ATTRIBUTE])
+    if node is not None and CARRIED_ATTRIBUTE in node.attrs and not transpose:
+        carried = json.loads(node.attrs[CARRIED_ATTRIBUTE])
         if carried["datasets"] and all(map(fits, carried["datasets"].values())):
             _stream_carried(source, opener, carried["ids"], carried["datasets"])
             return
-    id_name, paths = _names_by_convention(root, name, transpose)
+    id_name, paths = _names_by_convention(root, name, node, transpose)
     if across := [
-        path for path in _names_by_convention(root, name, not transpose)[1] if path and path in root
+        path for path in _names_by_convention(root, name, node, not transpose)[1] if path and path in root
     ]:
         source.column_ids = partial(_all_strings, opener, across[0])
     hint = GENES_ARE_POINTS if id_name == "feature" else ""
@@ -109,10 +120,10 @@ def _all_strings(opener: Opener, path: str) -> list[str]:
         return nodes.strings(root[path])
 
 
-def _names_by_convention(root: Any, name: str, transpose: bool) -> tuple[str, list[Any]]:
+def _names_by_convention(root: Any, name: str, node: Any, transpose: bool) -> tuple[str, list[Any]]:
     """What the ids of the array `name` are called, and where they may be."""
     group = name.rpartition("/")[0]
-    if nodes.is_tenx(root[name]):
+    if node is not None and nodes.is_tenx(node):
         if transpose:
             return "barcode", [f"{name}/barcodes"]
         return "feature", [f"{name}/{key}" for key in ("features/id", "genes", "features/name")]
@@ -127,7 +138,7 @@ def _names_by_convention(root: Any, name: str, transpose: bool) -> tuple[str, li
         return id_name, [f"{table}/{key}" for key in (*_LOOM_NAMES[table], *texts[: len(texts) == 1])]
     if group and "pandas_type" in root[group].attrs:
         return "id", [f"{group}/axis{int(not transpose)}"]
-    axes = _ANNDATA_AXES.get(name if name.endswith("X") and group in ("", "raw") else group)
+    axes = _ANNDATA_AXES.get(name) or _ANNDATA_AXES.get(group)
     axis = axes[transpose] if axes and nodes.is_anndata(root) else None
     return "id", [nodes.index_path(root, axis)] if axis else []
 

@@ -14,6 +14,7 @@ from fjlt.io.options import ReadOptions
 from fjlt.io.output import Output, Write
 from fjlt.io.source import Batch, Batches, Source, spans
 from fjlt.io.table.cells import (
+    MAX_WRAPPED_CELL,
     detect_decimal,
     detect_delimiter,
     guarded,
@@ -24,12 +25,11 @@ from fjlt.io.table.cells import (
 )
 from fjlt.io.table.columns import OUTPUT_PREFIX
 from fjlt.io.table.layout import find_layout, take_sample
-from fjlt.io.table.lists import is_balanced, is_vector_like
+from fjlt.io.table.lists import is_balanced, is_remark, is_vector_like
 from fjlt.io.table.rows import parse_blocks
 from fjlt.io.table.source import EmptyRows, data_cells, table_source
 from fjlt.io.text import COMPRESSIONS, Block, Blocks, blocks, head
 
-_MAX_OPEN_QUOTE = 1 << 17  # the csv module's limit for a cell
 _DELIMITER_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "blanks"}
 # A quoted cell, which is left alone, or a list of numbers that is a whole cell but has no quotes.
 _BARE_LIST = re.compile(
@@ -41,7 +41,7 @@ _NEEDS_QUOTES = re.compile(r'[,;\t"\r\n]')
 
 
 def read_delimited(path: Path, options: ReadOptions) -> Source:
-    start, declared = _past_declarations(head(path, options.encoding, options.skip_rows))
+    start, declared = _past_declarations(head(path, options.encoding, options.skip_rows, _has_whole_rows))
     lenient = options.column not in (None, "none")
     between_lists = list_delimiter(start.lines(), lenient)
     if bare := between_lists is None and _has_bare_lists(start.text):
@@ -49,8 +49,8 @@ def read_delimited(path: Path, options: ReadOptions) -> Source:
         between_lists = list_delimiter(start.lines(), lenient)
     delimiter = options.delimiter or declared or between_lists
     delimiter = delimiter or _find_delimiter(start.lines(), options.decimal)
-    if (opening := _open_quote(start.text, delimiter)) and start.text.count("\n", 0, opening) > 2:
-        start = start._replace(text=start.text[:opening])
+    if (whole := _before_open_quote(start, delimiter)).text.count("\n") > 2:
+        start = whole
     sample = take_sample(records(start.lines(), start.line, delimiter))
     layout = find_layout(sample, replace(options, delimiter=delimiter))
     decimal = options.decimal or detect_decimal(data_cells(sample, layout), delimiter)
@@ -65,6 +65,11 @@ def read_delimited(path: Path, options: ReadOptions) -> Source:
             yield from map(_with_own_text, parse_blocks(whole, layout, delimiter, decimal))
 
     return table_source(layout, stream, decimal, delimiter)
+
+
+def _has_whole_rows(text: str) -> bool:
+    """Whether a few rows end in `text`, although quoted cells may span thousands of its lines."""
+    return len(text) > 2 * MAX_WRAPPED_CELL or "".join(text.split('"')[::2]).count("\n") > 3
 
 
 def _with_own_text(batch: Batch) -> Batch:
@@ -95,9 +100,16 @@ def _first_rows(lines: list[str], delimiter: str) -> list[list[str]]:
     return rows
 
 
+def _without_footer(rows: list[list[str]]) -> list[list[str]]:
+    """Last rows that are only words, such as "(8 rows)", say nothing about the delimiter."""
+    while len(rows) > 1 and is_remark(rows[-1]):
+        rows = rows[:-1]
+    return rows
+
+
 def list_delimiter(lines: list[str], lenient: bool = False) -> str | None:
     """The delimiter of a table with vectors in its cells, whose own separators would outvote it."""
-    splits = {delimiter: _first_rows(lines, delimiter) for delimiter in "\t;,|"}
+    splits = {delimiter: _without_footer(_first_rows(lines, delimiter)) for delimiter in "\t;,|"}
     counts = {delimiter: {len(cells) for cells in rows} for delimiter, rows in splits.items()}
     # First those that give every row the same number of cells, and more than one.
     for delimiter in sorted(splits, key=lambda mark: (counts[mark] == {1}, len(counts[mark]))):
@@ -109,14 +121,16 @@ def list_delimiter(lines: list[str], lenient: bool = False) -> str | None:
         if not below or 2 * len(listed) <= len(rows) - len(rows) // 2:
             continue
         opening = '"' + listed[0].partition("\n")[0].replace('"', '""')
-        quoted = any(opening in line for line in lines[:2000])
+        quoted = any(opening in line for line in lines)
         if quoted or (len(below[0]) > 1 and listed[0][-1] in "])}"):
             return delimiter
+        if len(below[0]) == 1:
+            continue
         # Bare numbers may as well be cells of their own, unless that reading leaves this delimiter in a cell.
-        plain = _first_rows(lines, usual := detect_delimiter(lines))
+        plain = _without_footer(_first_rows(lines, usual := detect_delimiter(lines)))
         cut = bool(plain) and any(delimiter in cell and not is_number(cell) for cell in plain[-1])
         uneven = len({len(cells) for cells in plain}) > 1 and len(counts[delimiter]) == 1
-        if len(below[0]) > 1 and (usual == delimiter or uneven or (cut and delimiter != "|")):
+        if usual == delimiter or uneven or (cut and delimiter != "|"):
             return delimiter
     return None
 
@@ -178,6 +192,13 @@ def _open_quote(text: str, delimiter: str) -> int | None:
     return next((cell.start() for cell in re.finditer(quoted, text, re.M) if not cell[1]), None)
 
 
+def _before_open_quote(block: Block, delimiter: str) -> Block:
+    """Without the last row, if the block ends within a quoted cell of it."""
+    while (opening := _open_quote(block.text, delimiter)) is not None:  # the row may have more such cells
+        block = block._replace(text=block.text[: block.text.rfind("\n", 0, opening) + 1])
+    return block
+
+
 def _whole_records(parts: Iterator[Block], start: int, delimiter: str) -> Iterator[Block]:
     """Blocks from line `start` on, joined where a quoted cell runs across two."""
     held = None
@@ -185,9 +206,11 @@ def _whole_records(parts: Iterator[Block], start: int, delimiter: str) -> Iterat
         block = (
             block.since(start) if held is None else Block(held.text + block.text, held.line, block.progress)
         )
-        opening = _open_quote(block.text, delimiter)
-        held = block if opening is not None and len(block.text) - opening <= _MAX_OPEN_QUOTE else None
-        if held is None and block.text:
+        held, opening = None, _open_quote(block.text, delimiter)
+        if opening is not None and len(block.text) - opening <= MAX_WRAPPED_CELL:
+            whole = _before_open_quote(block, delimiter)
+            held, block = block.since(block.line + whole.text.count("\n")), whole
+        if block.text:
             yield block
     if held is not None:
         yield held

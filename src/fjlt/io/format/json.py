@@ -5,20 +5,25 @@ import re
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from fjlt.io import text
 from fjlt.io.options import ReadOptions
-from fjlt.io.source import Batches, NoRowsError, Source
+from fjlt.io.source import Batch, Batches, NoRowsError, Source
+from fjlt.io.table.answers import Answers, is_answer, request_key
 from fjlt.io.table.arrow import arrow_batch
-from fjlt.io.table.document import rows_of
+from fjlt.io.table.document import refuse_inner_table, rows_of
+from fjlt.io.table.nesting import Nesting, whole_values
 from fjlt.io.table.records import BARE, fields_of, flattened, innermost, records_batch, spelled
-from fjlt.io.table.rows import in_order
-from fjlt.io.table.typed import TOO_DEEP, Field, TypedLayout, find_typed_layout
+from fjlt.io.table.rows import in_order, pays_for_arrow
+from fjlt.io.table.typed import Field, TypedLayout, find_typed_layout
 
 MAX_ROW = 1 << 26
 _SAMPLE_ROWS, _SAMPLE_CHARACTERS, _DOCUMENT_ROWS = 1000, 1 << 19, 1024
+_LONGEST_CHARACTER = 4  # bytes of UTF-8
+_PIECE = 1 << 21
 _BLANKS = re.compile(r"[\s\x1a\x1e\ufeff]*")
 _START = re.compile(r'\s*(?:\{\s*"[^\n]*?"\s*:|\[\s*[\[{]|\[\s*\n)')
 _DECODER = json.JSONDecoder()
@@ -38,54 +43,45 @@ def looks_like_json(start: str) -> bool:
 class _Scanner:
     """Takes one value after another from text that comes in pieces."""
 
-    def __init__(self, pieces: Pieces, count: int = 0) -> None:
-        self._pieces, self._text, self._at = iter(pieces), "", 0
+    def __init__(self, pieces: Pieces, limit: int, listed: bool = False, count: int = 0) -> None:
+        self._chunks, self._text, self._at = whole_values(pieces, int(listed), limit), "", 0
+        self._fault: str | None = None
         self.count, self.characters, self.progress = count, 0, 0.0
-
-    def _more(self) -> bool:
-        """At least double what is unread, so that a long value is parsed only a few times."""
-        parts = [self._text[self._at :]]
-        for piece, self.progress, _ in self._pieces:  # noqa: B020
-            parts.append(piece)
-            if sum(map(len, parts)) > 2 * len(parts[0]):
-                break
-        self._text, self._at = "".join(parts), 0
-        return len(parts) > 1
 
     def peek(self) -> str:
         while True:
             self._at = _BLANKS.match(self._text, self._at).end()  # type: ignore[union-attr]
-            if self._at < len(self._text) or not self._more():
-                return self._text[self._at : self._at + 1]
+            if self._at < len(self._text):
+                return self._text[self._at]
+            if self._fault:
+                raise ValueError(f"row {self.count + 1}: {self._fault}")
+            if (chunk := next(self._chunks, None)) is None:
+                return ""
+            (self._text, self.progress, self._fault), self._at = chunk, 0
 
     def skip(self, mark: str) -> bool:
         found = self.peek() == mark
         self._at += found
         return found
 
-    def value(self, limit: int) -> Any:
+    def value(self) -> Any:
         self.peek()
-        while True:
-            try:
-                value, end = _DECODER.raw_decode(self._text, self._at)
-                break
-            except RecursionError:
-                raise ValueError(TOO_DEEP) from None
-            except json.JSONDecodeError as error:
-                unfinished = error.pos > len(self._text) - 16 or error.msg.startswith("Unterminated")
-                near, cause = self._text[max(self._at, error.pos - 10) : error.pos + 10], error.msg
-            if unfinished and len(self._text) - self._at >= limit:
-                raise ValueError(f"row {self.count + 1} is longer than the limit of {limit} characters")
-            if not (unfinished and self._more()):
-                raise ValueError(
-                    f"row {self.count + 1} is not valid JSON, or is cut off: {cause}, near {near!r}"
-                )
+        try:
+            value, end = _DECODER.raw_decode(self._text, self._at)
+        except json.JSONDecodeError as error:
+            unfinished = error.pos > len(self._text) - 16 or error.msg.startswith("Unterminated")
+            if unfinished and self._fault:
+                raise ValueError(f"row {self.count + 1}: {self._fault}") from None
+            near = self._text[max(self._at, error.pos - 10) : error.pos + 10]
+            raise ValueError(
+                f"row {self.count + 1} is not valid JSON, or is cut off: {error.msg}, near {near!r}"
+            ) from None
         self.count, self.characters, self._at = self.count + 1, self.characters + end - self._at, end
         return value
 
     def sequence(self) -> Iterator[Any]:
         while self.peek():
-            yield self.value(MAX_ROW)
+            yield self.value()
             self.skip(",")
 
     def items(self) -> Iterator[Any]:
@@ -94,7 +90,7 @@ class _Scanner:
         while not self.skip("]"):
             if self.count and not self.skip(","):
                 raise ValueError(f"its list is cut off, or lacks a comma, after row {self.count}")
-            yield self.value(MAX_ROW)
+            yield self.value()
         if self.peek():
             raise ValueError("more follows its list of rows; save one list, or one row to a line")
 
@@ -106,7 +102,7 @@ def read_json(path: Path, dataset: str | None, options: ReadOptions) -> Source:
 
     def streamed(most: int | None = None) -> Generator[tuple[list[Any], float], None, None]:
         with closing(text.decoded(path, options.encoding, notes)) as pieces:
-            scanner, rows, before = _Scanner(pieces), [], 0
+            scanner, rows, before = _Scanner(pieces, MAX_ROW, listed), [], 0
             for row in scanner.items() if listed else scanner.sequence():
                 rows.append(row)
                 if scanner.characters - before > _SAMPLE_CHARACTERS or len(rows) == most:
@@ -117,24 +113,36 @@ def read_json(path: Path, dataset: str | None, options: ReadOptions) -> Source:
     document = None if listed else _only_value(path, dataset, options, notes)
     if document is None and dataset is not None:
         raise ValueError(f"it is a list of rows, with no named members; leave out :{dataset}")
+    answers = None
     if document is None:
         with closing(streamed(_SAMPLE_ROWS)) as parts:
             sample = next(parts)[0]
+            if sample and is_answer(sample[0]):
+                answers = Answers(sample, options.skip_failed, notes)
+                kept = map(answers.rows, chain([sample], (rows for rows, _ in parts)))
+                sample = next(filter(None, kept), [])
+                if answers.key not in (None, *options.drop) and options.id_column is None:
+                    options = replace(options, id_column=answers.key)
     else:
         sample = document[:_DOCUMENT_ROWS]
     if not sample:
         raise NoRowsError("it has no rows")
     layout = find_typed_layout(fields_of([flattened(row, n) for n, row in enumerate(sample, 1)]), (), options)
 
+    def batches(rows: list[Any], done: int) -> list[Batch]:
+        rows = rows if answers is None else answers.rows(rows)
+        return [records_batch(layout, rows, done)] if rows else []
+
     def stream() -> Batches:
-        if document is None and not listed and (parse := _line_parser(layout, start, path, options)):
-            yield from _by_lines(path, layout, parse, notes)
+        by_lines = document is None and not listed and not (answers and answers.several)
+        if by_lines and (parse := _line_parser(layout, start, path, options)):
+            yield from _by_lines(path, layout, parse, batches, notes)
             return
         done = 0
         for rows, progress in streamed() if document is None else _in_parts(document):
-            if rows:
-                yield replace(records_batch(layout, rows, done), progress=progress)
-                done += len(rows)
+            for batch in batches(rows, done):
+                yield replace(batch, progress=progress)
+                done += len(batch)
 
     source = layout.source(stream, None if document is None else len(document))
     notes += source.notes
@@ -154,31 +162,39 @@ def _is_list_of_rows(start: str) -> bool:
 
 def _only_value(path: Path, dataset: str | None, options: ReadOptions, notes: list[str]) -> list[Any] | None:
     """The rows of a file that is a single value, and None if it is a sequence of them."""
+    named_lines = not {".jsonl", ".ndjson"}.isdisjoint(map(str.lower, path.suffixes))
+    as_row = named_lines and dataset is None and options.orient is None
     with closing(text.decoded(path, options.encoding, notes)) as pieces:
-        scanner = _Scanner(pieces)
+        scanner = _Scanner(pieces, MAX_ROW if as_row else text.MAX_LINE)
         if not scanner.peek():
             return []
-        value = scanner.value(text.MAX_LINE)
-        if scanner.peek():
+        value = scanner.value()
+        if scanner.peek() or (dataset is None and request_key(value)):
             return None
-    if (
-        {".jsonl", ".ndjson"} & set(map(str.lower, path.suffixes))
-        and dataset is None
-        and options.orient is None
-    ):
-        return None
-    return rows_of(value, dataset, options.orient, path.name, notes)
+    if not as_row:
+        return rows_of(value, dataset, options, path.name, notes)
+    if isinstance(value, dict) and value and options.column is None:
+        refuse_inner_table(value, f"{path.name}:")
+    return None
 
 
-def _by_lines(path: Path, layout: TypedLayout, parse: Callable[[bytes], Any], notes: list[str]) -> Batches:
+def _by_lines(
+    path: Path,
+    layout: TypedLayout,
+    parse: Callable[[bytes], Any],
+    from_rows: Callable[[list[Any], int], list[Batch]],
+    notes: list[str],
+) -> Batches:
+    """`parse` is pyarrow's, and `from_rows` takes what Python's parser makes of a block that it refuses."""
+
     def attempt(block: tuple[bytes, float]) -> tuple[bytes, float, Any]:
         try:
-            return *block, parse(block[0])
+            return *block, None if Nesting(0, MAX_ROW).follow(block[0]) else parse(block[0])
         except (ValueError, NotImplementedError):
             return *block, None
 
     done = 0
-    with closing(text.byte_blocks(path, MAX_ROW)) as blocks:
+    with closing(text.byte_blocks(path, _LONGEST_CHARACTER * MAX_ROW)) as blocks:
         for content, progress, parts in in_order(attempt, blocks, lambda block: len(block[0])):
             try:
                 batches = None if parts is None else [arrow_batch(layout, part, 0, spelled) for part in parts]
@@ -186,8 +202,9 @@ def _by_lines(path: Path, layout: TypedLayout, parse: Callable[[bytes], Any], no
                 batches = None
             if batches is None:
                 lines = text.lenient_utf8(content.decode(errors="surrogateescape"), notes)
-                rows = list(_Scanner([(lines, progress, True)], done).sequence())
-                batches = [records_batch(layout, rows, done)] if rows else []
+                pieces = [(lines[at : at + _PIECE], progress, False) for at in range(0, len(lines), _PIECE)]
+                scanner = _Scanner([*pieces, ("", progress, True)], MAX_ROW, count=done)
+                batches = from_rows(list(scanner.sequence()), done)
             for batch in batches:
                 done += len(batch)
                 yield replace(batch, progress=progress)
@@ -202,7 +219,7 @@ def _line_parser(
     brackets = "[]" if bare else "{}"
     if not lines or any(line[0] + line[-1] != brackets for line in lines):
         return None
-    if options.encoding or not text.is_utf8(path):
+    if options.encoding or not text.is_utf8(path) or not pays_for_arrow(len(start)):
         return None
     try:
         import pyarrow as pa

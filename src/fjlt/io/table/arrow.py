@@ -1,8 +1,4 @@
-"""Arrow's record batches as a typed table.
-
-Numbers are taken straight from the buffers: pyarrow's own conversions import pandas, which takes longer than
-reading most files.
-"""
+"""Arrow's record batches as a typed table."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -14,6 +10,7 @@ import numpy as np
 from fjlt.base.extras import require
 from fjlt.io.options import ReadOptions
 from fjlt.io.source import Batch, Batches, Source
+from fjlt.io.table.buffers import flat
 from fjlt.io.table.columns import is_id_name
 from fjlt.io.table.typed import (
     FLOAT,
@@ -88,7 +85,7 @@ def _fields(route: Route, name: str, array: Any) -> Iterator[Field]:
             yield from _fields((*route, member.name), f"{name}.{member.name}", values)
     elif _is_list(kind) and types.is_struct(kind.value_type) and (only := _items(array)) and only[1] == 1:
         yield from _fields((*route, None), name, only[0])
-    elif _is_list(kind) and "string" in str(item):
+    elif _is_list(kind) and any(word in str(item) for word in ("string", "binary")):
         sample = array[:SURVEYED_ROWS].to_pylist()
         yield Field(route, name, *list_of_text(sample))
     elif kind.num_fields:
@@ -118,11 +115,6 @@ def list_of_text(sample: list[Any]) -> tuple[str, list[Any], np.dtype, bool]:
     return "list" if (numbers != numbers.round()).any() else "other", sample, FLOAT, True
 
 
-def _flat(array: Any, dtype: Any, buffer: int = 1, extra: int = 0) -> np.ndarray:
-    count = array.offset + len(array) + extra
-    return np.frombuffer(array.buffers()[buffer], dtype, count)[array.offset :]
-
-
 def _items(array: Any) -> tuple[Any, int] | None:
     """The items of lists that all have one length, and that length."""
     if array.null_count or not len(array):
@@ -133,9 +125,9 @@ def _items(array: Any) -> tuple[Any, int] | None:
         return array.flatten() if array.offset else array.values[: size * len(array)], size
     integer = np.int64 if "Large" in name else np.int32
     if "View" in name:
-        sizes, items = _flat(array, integer, buffer=2), array.flatten()
+        sizes, items = flat(array, integer, buffer=2), array.flatten()
     else:
-        offsets = _flat(array, integer, extra=1)
+        offsets = flat(array, integer, extra=1)
         sizes, items = np.diff(offsets), array.values[int(offsets[0]) : int(offsets[-1])]
     return (items, int(sizes[0])) if (sizes == sizes[0]).all() else None
 
@@ -157,7 +149,7 @@ def _numbers(array: Any, width: int | None) -> np.ndarray | None:
         bits = np.unpackbits(np.frombuffer(array.buffers()[1], "u1"), bitorder="little")
         values = bits[array.offset : array.offset + len(array)].view(bool)
     else:
-        values = _flat(array, dtype)
+        values = flat(array, dtype)
     if order := getattr(kind, "permutation", None):
         values = values.reshape(rows, *kind.shape).transpose(0, *(axis + 1 for axis in order))
     return values if width is None else values.reshape(rows, width)

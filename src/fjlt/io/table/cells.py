@@ -4,7 +4,6 @@ import csv
 import math
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain
 from typing import NamedTuple
 
 _MISSING = re.compile(r"|[-–—.?]+|n/?a|n\.a\.|<na>|[+-]?nan|null|none|#[a-z/0#]+[!?]?|[+-]?inf(inity)?", re.I)
@@ -17,11 +16,16 @@ _MARK_GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
 _EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_ONLY_POINT = re.compile(r"-?[0-9]{1,99}+\.(?:[0-9]{4,}+|[0-9]{1,2}+)")  # the usual cell, told quickly
 _INTEGER = re.compile(r"[+-]?\d{1,40}")
 _FORTRAN = re.compile(r"[+-]?\d*\.\d*[dD][+-]\d+")
 _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?([eE][+-]?[0-9]+)?")
 _FORMULA = re.compile(r"['\s]*[-+=@]")  # with the guards that it has, so that one more can be taken off again
+_IN_QUOTES = re.compile(r'(?:[^"]++|"")*+')
 
+# A quoted cell that spans lines, as NumPy prints a vector of up to a million numbers. The limit keeps
+# a stray quote from drawing a whole file into memory.
+MAX_WRAPPED_CELL = 1 << 24
 UNCALCULATED = "#FORMULA"  # stands for a formula whose value a workbook does not hold
 TRUTHS = {"true": "1", "false": "0"}
 
@@ -39,19 +43,38 @@ def records(lines: Iterable[str], first: int, delimiter: str) -> Iterator[Record
             cells = text.split(None if delimiter == " " else delimiter)
         else:
             text = text.strip().replace("\t", " ") if delimiter == " " else text
-            rest = (more + "\n" for _, more in numbered)
-            reader = csv.reader(
-                chain([text + "\n"], rest, ["\0"]), delimiter=delimiter, skipinitialspace=True
-            )
-            try:
-                cells = next(reader)
-            except csv.Error:
-                cells = ["\0"]
-            if cells and cells[-1].endswith("\0"):  # no text holds one, so the reader ran off the end
-                raise ValueError(f"line {line}: a quote is not closed, or a cell is over 131072 characters")
+            cells = _quoted_cells(text, (more for _, more in numbered), line, delimiter)
         cells = [cell.strip() for cell in cells]
         if any(cells):
             yield Record(line, cells)
+
+
+def _quoted_cells(text: str, following: Iterator[str], line: int, delimiter: str) -> list[str]:
+    """As the csv module splits a row. Its limit on a cell is below real vectors, and is set for a process."""
+    mark = re.escape(delimiter)
+    # A cell's opening quote, what is in quotes, the closing quote, and the rest. Each follows a delimiter.
+    pattern = re.compile(rf'{mark} *+(?:(")({_IN_QUOTES.pattern})("?))?([^{mark}]*+)')
+    cells: list[str] = []
+    while True:
+        found = pattern.findall(delimiter + text)
+        cells += [quoted.replace('""', '"') + rest for _, quoted, _, rest in found]
+        opening, quoted, closing, _ = found[-1]
+        if closing or not opening:
+            return cells
+        cells.pop()
+        parts, size = [opening + quoted], len(quoted)
+        for more in following:
+            parts.append(more)
+            inside = _IN_QUOTES.match(more).end()  # type: ignore[union-attr]
+            if (size := size + 1 + inside) > MAX_WRAPPED_CELL:
+                raise ValueError(
+                    f"line {line}: a quote is not closed within the limit of {MAX_WRAPPED_CELL} characters"
+                )
+            if inside < len(more):
+                break
+        else:
+            raise ValueError(f"line {line}: a quote is not closed")
+        text = "\n".join(parts)
 
 
 def guarded(text: str) -> str:
@@ -88,7 +111,10 @@ def number(cell: str, decimal: str | None) -> float | None:
 
 def is_number(cell: str) -> bool:
     """Whether `cell` is a number with either decimal mark."""
-    return number(cell, ".") is not None or number(cell, ",") is not None
+    try:
+        return math.isfinite(float(cell)) and "_" not in cell
+    except ValueError:
+        return number(cell, ".") is not None or number(cell, ",") is not None
 
 
 def is_integer(cell: str) -> bool:
@@ -121,7 +147,9 @@ def detect_decimal(sample: list[Record], delimiter: str, unit: str = "line") -> 
         for cell in cells:
             if "," not in cell and "." not in cell:
                 continue
-            if not _EITHER_MARK.fullmatch(cell):
+            if _ONLY_POINT.fullmatch(cell):
+                votes["."] += 1
+            elif not _EITHER_MARK.fullmatch(cell):
                 for mark in votes:
                     votes[mark] += number(cell, mark) is not None
             elif "," in cell or delimiter == ";":
@@ -154,3 +182,20 @@ def detect_delimiter(lines: list[str]) -> str:
         return " " if blanks else "," if "," in scores else "\t"
     # Text holds blanks too, so they must explain more cells, not just find more numbers.
     return " " if blanks > score and (blanks_text < text or blanks > 4 * score) else best
+
+
+def holds_numbers(cells: tuple[str, ...], leading: bool) -> bool:
+    """Whether a column is meant as numbers. If so, each cell that is none will be reported."""
+    numbers = sum(map(is_number, cells))
+    if numbers == len(cells):
+        padded = all(map(str.isdigit, cells)) and any(len(cell) > 1 and cell[0] == "0" for cell in cells)
+        return not (leading and padded)  # 007 is a name
+    present = [cell for cell in cells if not is_missing(cell)]
+    numbers = sum(is_number(cell) or (is_decorated(cell) and ", " not in cell) for cell in present)
+    return (2 if leading else 5) * numbers >= len(present)
+
+
+def holds_truths(cells: tuple[str, ...]) -> bool:
+    return any(cell.lower() in TRUTHS for cell in cells) and all(
+        cell.lower() in TRUTHS or is_missing(cell) for cell in cells
+    )

@@ -3,13 +3,17 @@
 from collections.abc import Iterator
 from typing import Any
 
+from fjlt.io.options import ReadOptions
 from fjlt.io.table.columns import is_id_name, listing
 from fjlt.io.table.records import holds_fractions
-from fjlt.io.table.typed import MAX_DEPTH, TOO_DEEP, is_sparse_record
+from fjlt.io.table.typed import is_sparse_record
 
 
-def rows_of(document: Any, member: str | None, orient: str | None, file: str, notes: list[str]) -> list[Any]:
-    """`member` is the path to a part of the document, and `orient` says what its keys stand for."""
+def rows_of(
+    document: Any, member: str | None, options: ReadOptions, file: str, notes: list[str]
+) -> list[Any]:
+    """`member` is the path to a part of the document, and `file` is the file's name in messages."""
+    prefix = f"{file}:{member}/" if member else f"{file}:"
     for key in member.split("/") if member else ():
         if not isinstance(document, dict) or key not in document:
             known = listing(list(document), most=8) if isinstance(document, dict) else "a list"
@@ -19,14 +23,16 @@ def rows_of(document: Any, member: str | None, orient: str | None, file: str, no
         return document if _is_table(document) else [document]
     if not document:
         return []
-    if orient is not None:
-        return _by_columns(document) if orient == "columns" else _by_index(document)
+    if options.column is None:
+        refuse_inner_table(document, prefix)
+    if options.orient is not None:
+        return _by_columns(document) if options.orient == "columns" else _by_index(document)
     if _is_table(document.get("data")) and isinstance(document.get("columns"), list):
         return _from_split(document)
     if tables := {
         path: rows for path, rows in _members(document, ()) if _is_table(rows) and _has_numbers(rows[0])
     }:
-        return _from_tables(document, tables, file, notes)
+        return _from_tables(document, tables, prefix, notes)
     values = list(document.values())
     if all(isinstance(value, dict) for value in values):
         return _by_index(document) if _keys_are_rows(document) else _by_columns(document)
@@ -38,22 +44,55 @@ def rows_of(document: Any, member: str | None, orient: str | None, file: str, no
     return _by_columns(document) if len(set(map(len, values))) == 1 else [document]
 
 
+def refuse_inner_table(document: dict[str, Any], prefix: str) -> None:
+    """Stop if most numbers lie in members that are tables by key: the whole would pass for a single row."""
+    first, *others = document.values()
+    if (
+        isinstance(first, dict)
+        and all(isinstance(other, dict) and not other.keys().isdisjoint(first) for other in others)
+        and (others or all(isinstance(cell, list) for cell in first.values()))
+    ):
+        return  # it is such a table itself
+    sizes = dict(_keyed_tables(document, ()))
+    if sizes and 2 * sum(sizes.values()) > _count_numbers(document):
+        paths = sorted(sizes, key=sizes.__getitem__, reverse=True)
+        raise ValueError(f"its numbers lie under {listing(paths)}; choose that as in {prefix}{paths[0]}")
+
+
+def _keyed_tables(document: dict[str, Any], path: tuple[str, ...]) -> Iterator[tuple[str, int]]:
+    """Each object within whose members are all flat lists or all like records, with its count of numbers."""
+    for key, value in document.items():
+        if not isinstance(value, dict) or not value or is_sparse_record(value):
+            continue
+        members = list(value.values())
+        lists = all(isinstance(member, list) and not _is_table(member) for member in members)
+        records = all(isinstance(member, dict) and member.keys() & members[0].keys() for member in members)
+        if len(members) > 1 and (lists or records):
+            yield "/".join((*path, key)), _count_numbers(value)
+        else:
+            yield from _keyed_tables(value, (*path, key))
+
+
+def _count_numbers(value: Any) -> int:
+    if isinstance(value, dict):
+        return sum(map(_count_numbers, value.values()))
+    if isinstance(value, list):
+        return sum(map(_count_numbers, value)) if _is_table(value) else len(value) * _has_numbers(value[:1])
+    return type(value) in (int, float)
+
+
 def _is_table(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and isinstance(value[0], list | dict)
 
 
-def _has_numbers(value: Any, depth: int = 0) -> bool:
-    if depth > MAX_DEPTH:
-        raise ValueError(TOO_DEEP)
+def _has_numbers(value: Any) -> bool:
     if isinstance(value, dict | list):
         members = value.values() if isinstance(value, dict) else value[:100]
-        return any(_has_numbers(member, depth + 1) for member in members)
+        return any(_has_numbers(member) for member in members)
     return type(value) in (int, float)
 
 
 def _members(document: dict[str, Any], path: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
-    if len(path) > MAX_DEPTH:
-        raise ValueError(TOO_DEEP)
     for key, value in document.items():
         yield from (
             _members(value, (*path, key)) if isinstance(value, dict) else [("/".join((*path, key)), value)]
@@ -69,7 +108,9 @@ def _from_split(document: dict[str, Any]) -> list[Any]:
     return _with_index(list(index), [dict(zip(names, row, strict=True)) for row in data])
 
 
-def _from_tables(document: dict[str, Any], tables: dict[str, Any], file: str, notes: list[str]) -> list[Any]:
+def _from_tables(
+    document: dict[str, Any], tables: dict[str, Any], prefix: str, notes: list[str]
+) -> list[Any]:
     """A list of rows somewhere within, with the lists of the same length beside it as further columns."""
     path, rows = max(tables.items(), key=lambda table: (holds_fractions(table[1][:1]), len(table[1])))
     rivals = [other for other, found in tables.items() if len(found) != len(rows)]
@@ -81,7 +122,7 @@ def _from_tables(document: dict[str, Any], tables: dict[str, Any], file: str, no
             path, rivals = vectors[0], [path, *vectors[1:], *rivals]
     if rivals:
         raise ValueError(
-            f"it holds several lists, {listing([path, *rivals])}; choose one as in {file}:{path}"
+            f"it holds several lists, {listing([path, *rivals])}; choose one as in {prefix}{path}"
         )
     notes.append(f"data: the list {path!r}")
     beside = {

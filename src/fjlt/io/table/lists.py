@@ -3,6 +3,7 @@
 import base64
 import re
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,10 @@ _STARTS_AS_LIST = re.compile(r"[\w.]{0,30}[\[({]|[-+−]?[\d.][\d.eE+-]*+[\s,;|]
 _FLOAT = r"(?<![\d.])\d++\.\d*+(?:[eE][-+]?\d++)?+"
 _MANY_FLOATS = re.compile(rf"""{_FLOAT}(?:(?:["']?[\s,;|]++["']?(?:\d++["']?: ?)?[-+]?){_FLOAT}){{2}}""")
 _BASE64 = re.compile(r"[A-Za-z0-9+/]{22,}+={0,2}")
+_SPARSEVEC = re.compile(r"\{([^{}]*+)\} */ *(\d{1,10})")  # pgvector's {1:2,30:1}/100, counted from 1
+_BITS = re.compile(r"[01]++")
+_WORD = re.compile(r"[^\W\d_]{3}")
+SURE_BITS = 16  # a float does not keep more digits, so no one stores a number so
 _NOT_FINITE = {"nan", "inf", "-inf", "none", "null", "na"}
 
 SHORTENED = "was shortened with ... when it was saved, so its numbers are lost; save each as array.tolist()"
@@ -94,12 +99,60 @@ def packed_dtype(cell: str | bytes) -> str | None:
 
 def is_vector_like(cell: str, lenient: bool = False) -> bool:
     if len(cell) < 3 or is_number(cell):
-        return False
-    return items(cell, lenient) is not None or has_many_floats(cell) or packed_dtype(cell) is not None
+        return len(cell) >= SURE_BITS and is_bits(cell)
+    return bool(
+        items(cell, lenient)
+        or has_many_floats(cell)
+        or packed_dtype(cell)
+        or is_bits(cell)
+        or sparse_size(cell)
+    )
 
 
-def parse_lists(cells: Sequence[str], width: int, place: Callable[[int], str]) -> np.ndarray:
-    """A row for each cell. `place` says where the cell of a given number is."""
+def is_remark(cells: list[str]) -> bool:
+    """Whether a row is words, with no number or vector in a cell of its own."""
+    return any(map(_WORD.search, cells)) and not any(
+        is_number(cell) or is_vector_like(cell) or not is_balanced(cell) for cell in cells
+    )
+
+
+def is_bits(cell: str) -> bool:
+    return _BITS.fullmatch(cell) is not None
+
+
+def sparse_size(cell: str) -> int | None:
+    return int(found[2]) if (found := _SPARSEVEC.fullmatch(cell)) else None
+
+
+def parse_cells(cells: Sequence[Any], form: str, width: int, place: Callable[[int], str]) -> Any:
+    """A row for each cell of text or bytes. `place` says where the cell of a given number is."""
+    if form.startswith("<"):
+        return _parse_packed([c if isinstance(c, str | bytes) else b"" for c in cells], form, width, place)
+    texts = [cell.decode("latin-1") if isinstance(cell, bytes) else str(cell or "") for cell in cells]
+    parse = {"text": _parse_lists, "bits": _parse_bits, "sparsevec": _parse_sparsevecs}[form]
+    return parse(texts, width, place)
+
+
+def _parse_bits(cells: Sequence[str], width: int, place: Callable[[int], str]) -> np.ndarray:
+    for row, cell in enumerate(cells):
+        if len(cell) != width or not is_bits(cell):
+            raise ValueError(f"{place(row)}: {cell[:40]!r} is not {width} bits, as the first row is")
+    return (np.frombuffer("".join(cells).encode(), np.uint8) - ord("0")).reshape(-1, width)
+
+
+def _parse_sparsevecs(cells: Sequence[str], width: int, place: Callable[[int], str]) -> Any:
+    def record(row: int, cell: str) -> dict[str, Any]:
+        if found := _SPARSEVEC.fullmatch(cell.strip()):
+            pairs = [pair.partition(":") for pair in found[1].split(",")] if found[1].strip() else []
+            if all(index.strip().isdecimal() for index, _, _ in pairs):
+                indices = [int(index) - 1 for index, _, _ in pairs]
+                return {"indices": indices, "values": [value for _, _, value in pairs], "size": int(found[2])}
+        raise ValueError(f"{place(row)}: {cell[:40]!r} is not a vector such as {{1:0.5,3:2}}/{width}")
+
+    return sparse_rows([record(row, cell) for row, cell in enumerate(cells)], width, place)
+
+
+def _parse_lists(cells: Sequence[str], width: int, place: Callable[[int], str]) -> np.ndarray:
     for row, cell in enumerate(cells):
         if problem := fault(cell):
             raise ValueError(f"{place(row)}: the list {problem}")
@@ -130,7 +183,7 @@ def checked_row(numbers: object, width: int, place: str) -> np.ndarray:
     return row
 
 
-def parse_packed(
+def _parse_packed(
     cells: Sequence[str | bytes], dtype: str, width: int, place: Callable[[int], str]
 ) -> np.ndarray:
     contents = [packed(cell) or b"" for cell in cells]
@@ -138,3 +191,32 @@ def parse_packed(
         if len(content) != width * int(dtype[-1]):
             raise ValueError(f"{place(row)}: it does not hold {width} packed floats, as the first row does")
     return np.frombuffer(b"".join(contents), dtype).reshape(-1, width)
+
+
+def sparse_rows(cells: list[Any], width: int, place: Callable[[int], str]) -> Any:
+    """From records of indices and values, as Spark stores them."""
+    import scipy.sparse
+
+    indices, values = [np.empty(0, np.int64)], [np.empty(0)]
+    for row, cell in enumerate(cells):
+        if not isinstance(cell, dict) or not isinstance(cell.get("values"), list):
+            raise ValueError(f"{place(row)}: the vector is missing; fill it in, or delete the row")
+        dense, given = cell.get("indices") is None, cell["values"]
+        values.append(
+            checked_row(given, width if dense else len(given), place(row)) if given or dense else values[0]
+        )
+        found = np.arange(width) if dense else np.asarray(cell["indices"] or indices[0])
+        fits = (
+            found.dtype.kind == "i"
+            and found.shape == values[-1].shape
+            and ((found >= 0) & (found < width)).all()
+        )
+        if not fits or cell.get("size") not in (None, width):
+            raise ValueError(f"{place(row)}: its size or indices do not fit {width} columns")
+        indices.append(found)
+    pointers = np.cumsum([len(part) for part in indices])
+    matrix = scipy.sparse.csr_array(
+        (np.concatenate(values), np.concatenate(indices), pointers), (len(cells), width)
+    )
+    matrix.sum_duplicates()
+    return matrix

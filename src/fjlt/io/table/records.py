@@ -7,7 +7,7 @@ from typing import Any
 
 from fjlt.io.source import Batch
 from fjlt.io.table.arrow import list_of_text
-from fjlt.io.table.typed import MAX_DEPTH, TOO_DEEP, Field, Route, TypedLayout, is_sparse_record, typed_batch
+from fjlt.io.table.typed import Field, Route, TypedLayout, is_sparse_record, typed_batch
 from fjlt.io.table.vectors import SURVEYED_ROWS
 
 BARE = "vector"  # the column of a row that is nothing but a list of numbers
@@ -26,8 +26,6 @@ def flattened(row: Any, number: int) -> dict[Route, Any]:
 
 
 def _cells(record: dict[str, Any], route: Route) -> Iterator[tuple[Route, Any]]:
-    if len(route) > MAX_DEPTH:
-        raise ValueError(TOO_DEEP)
     for key, cell in record.items():
         if isinstance(cell, dict) and not is_sparse_record(cell):
             yield from _cells(cell, (*route, key))
@@ -42,19 +40,15 @@ def innermost(value: Any) -> tuple[int, list[Any]]:
     depth = 1
     while value and isinstance(value[0], list):
         depth, value = depth + 1, value[0]
-    if depth > MAX_DEPTH:
-        raise ValueError(TOO_DEEP)
     return depth, value
 
 
-def holds_fractions(value: Any, depth: int = 0) -> bool:
+def holds_fractions(value: Any) -> bool:
     """Whether a list of floats lies anywhere within."""
-    if depth > MAX_DEPTH:
-        raise ValueError(TOO_DEEP)
     if isinstance(value, dict):
-        return any(holds_fractions(member, depth + 1) for member in value.values())
+        return any(holds_fractions(member) for member in value.values())
     return isinstance(value, list) and any(
-        isinstance(item, float) or holds_fractions(item, depth + 1) for item in value[:SURVEYED_ROWS]
+        isinstance(item, float) or holds_fractions(item) for item in value[:SURVEYED_ROWS]
     )
 
 

@@ -4,6 +4,7 @@
 result on regular blocks and give up on all others.
 """
 
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -13,7 +14,7 @@ import numpy as np
 
 from fjlt.base.runtime import thread_count
 from fjlt.io.source import Batch, Batches
-from fjlt.io.table import lists
+from fjlt.io.table import buffers, lists
 from fjlt.io.table.cells import (
     TRUTHS,
     UNCALCULATED,
@@ -24,7 +25,8 @@ from fjlt.io.table.cells import (
     number,
     records,
 )
-from fjlt.io.table.layout import Layout, trimmed
+from fjlt.io.table.layout import Layout
+from fjlt.io.table.top import trimmed
 from fjlt.io.text import Block
 
 Parsed = tuple[np.ndarray, dict[int, list[str]]]
@@ -33,6 +35,16 @@ Result = TypeVar("Result")
 
 _MOST_PARSERS = 4  # about a third of the work holds the GIL
 _LONGEST_SHARED_BLOCK = 8 << 20  # a longer one holds a huge line, and is parsed alone to save memory
+# Importing pyarrow takes as long as NumPy or Python need for about this much text.
+_ARROW_FROM_CHARACTERS = 1 << 20
+_characters_seen = 0
+
+
+def pays_for_arrow(characters: int) -> bool:
+    """Whether to parse this much more text with pyarrow. Many small files add up."""
+    global _characters_seen
+    _characters_seen += characters
+    return _characters_seen >= _ARROW_FROM_CHARACTERS or "pyarrow" in sys.modules
 
 
 def parse_blocks(blocks: Iterator[Block], layout: Layout, delimiter: str, decimal: str | None) -> Batches:
@@ -66,7 +78,8 @@ def in_order(
 
 def parse_block(block: Block, layout: Layout, delimiter: str, decimal: str | None) -> Batch:
     lines = block.lines()
-    for parser in () if layout.vector else (_parse_with_arrow, _parse_with_numpy):
+    parsers = [_parse_with_arrow] * pays_for_arrow(len(block.text)) + [_parse_with_numpy]
+    for parser in () if layout.vector else parsers:
         try:
             values, cells = parser(lines, layout, delimiter, decimal)
         except (ImportError, ValueError):
@@ -106,8 +119,7 @@ def parse_records(rows: Iterable[Record], layout: Layout, decimal: str | None, p
             _skip_header(line, cells, layout)
             continue
         if any(cells[fields:]) or not set(layout.blank).issuperset(range(len(cells), fields)):
-            remedy = f"; if it is not data, give --skip-rows {line}" if line == layout.start else ""
-            raise ValueError(f"line {line} has {len(cells)} fields where the table has {fields}{remedy}")
+            raise ValueError(_misfit(line, cells, layout))
         cells = cells + [""] * (fields - len(cells))
         for column in layout.blank:
             if cells[column]:
@@ -134,11 +146,27 @@ def parse_records(rows: Iterable[Record], layout: Layout, decimal: str | None, p
 
     if layout.vector is None:
         matrix = np.array(values).reshape(-1, len(data))
-    elif layout.vector.form == "text":
-        matrix = lists.parse_lists(values, layout.width, place)
     else:
-        matrix = lists.parse_packed(values, layout.vector.form, layout.width, place).astype(float)
+        matrix = lists.parse_cells(values, layout.vector.form, layout.width, place).astype(float, copy=False)
     return _batch(matrix, carried, layout, progress)
+
+
+def _passing_over(layout: Layout) -> str:
+    """The flag that leaves out the first row. --skip-rows would take a header too, which tells the ids."""
+    return (
+        f"--header-rows {max(1, len(layout.headers)) + 1}" if layout.named else f"--skip-rows {layout.start}"
+    )
+
+
+def _misfit(line: int, cells: list[str], layout: Layout) -> str:
+    count = f"{len(cells)} fields where the table has {layout.fields}"
+    if line == layout.start:
+        return f"line {line} has {count}; if it is not data, give {_passing_over(layout)}"
+    if lists.is_remark(cells):
+        return (
+            f"line {line} has {count}: if {' '.join(cells)[:40]!r} is a footer, delete it or put # before it"
+        )
+    return f"line {line} has {count}"
 
 
 def _complaint(line: int, column: int, cell: str, layout: Layout) -> str:
@@ -158,7 +186,7 @@ def _complaint(line: int, column: int, cell: str, layout: Layout) -> str:
             "correct it, or use --drop, --text-column or --id-column",
         )
     if line == layout.start:
-        remedy += " (if this line is not data, see --header, --header-rows and --skip-rows)"
+        remedy += f" (if this line is not data, give {_passing_over(layout)})"
     return f"{place}: {found}; {remedy}"
 
 
@@ -187,15 +215,15 @@ def _parse_with_arrow(lines: list[str], layout: Layout, delimiter: str, decimal:
     import pyarrow.compute as pc
 
     if delimiter == " ":
-        rows = pc.ascii_split_whitespace(pa.array([line.strip() for line in lines if line], pa.string()))
+        rows = pc.ascii_split_whitespace(buffers.from_strings([line.strip() for line in lines if line]))
     else:
-        rows = pc.split_pattern(pa.array([line for line in lines if line], pa.string()), delimiter)
+        rows = pc.split_pattern(buffers.from_strings([line for line in lines if line]), delimiter)
     fields, data, cells = layout.fields, layout.columns.data, rows.values
-    if (np.diff(rows.offsets.to_numpy()) != fields).any():
+    if (np.diff(buffers.flat(rows, np.int32, extra=1)) != fields).any():
         raise ValueError("rows differ in length")
     starts = np.arange(0, len(cells), fields)
     others = {
-        column: [_unquoted(cell) for cell in cells.take(pa.array(starts + column)).to_pylist()]
+        column: [_unquoted(cell) for cell in cells.take(buffers.from_numbers(starts + column)).to_pylist()]
         for column in (*_carried(layout), *layout.columns.dropped)
     }
     if delimiter == " " and any(len(cell.split()) > 1 for column in others.values() for cell in column):
@@ -203,7 +231,7 @@ def _parse_with_arrow(lines: list[str], layout: Layout, delimiter: str, decimal:
     if len(data) < fields:
         wanted = np.zeros((len(rows), fields), bool)
         wanted[:, data] = True
-        cells = cells.filter(pa.array(wanted.ravel()))
+        cells = cells.filter(buffers.from_numbers(wanted.ravel()))
     if decimal == ",":
         if pc.any(pc.match_substring(cells, ".")).as_py():
             raise ValueError("a point among decimal commas")
@@ -215,7 +243,7 @@ def _parse_with_arrow(lines: list[str], layout: Layout, delimiter: str, decimal:
         lowered = pc.ascii_lower(cells)
         for word, digit in TRUTHS.items():
             cells = pc.if_else(pc.and_(boolean, pc.equal(lowered, word)), digit, cells)
-    return cells.cast(pa.float64()).to_numpy().reshape(-1, len(data)), others
+    return buffers.flat(cells.cast(pa.float64()), float).reshape(-1, len(data)), others
 
 
 def _parse_with_numpy(lines: list[str], layout: Layout, delimiter: str, decimal: str | None) -> Parsed:

@@ -34,6 +34,7 @@ def table_source(
         width=layout.width,
         dtype=np.dtype(float),
         stream=watched,
+        sparse=layout.vector is not None and layout.vector.form == "sparsevec",
         id_name=columns.id_name,
         text_names=columns.text_names,
         column_names=[columns.names[column] for column in columns.data]

@@ -1,5 +1,6 @@
 """Tables whose cells have types and may nest: Parquet, Arrow and JSON."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,14 +11,14 @@ import numpy as np
 from fjlt.io.options import ReadOptions
 from fjlt.io.source import Batch, Batches, Source, check_width
 from fjlt.io.table import lists
-from fjlt.io.table.cells import TRUTHS, Record, detect_decimal, number
+from fjlt.io.table.cells import TRUTHS, Record, detect_decimal, holds_numbers, holds_truths, number
 from fjlt.io.table.columns import Columns, assign, find_all, is_id_name
-from fjlt.io.table.layout import holds_numbers, holds_truths
 from fjlt.io.table.vectors import UNREADABLE, Candidate, named_column, settle, survey_text
 
 MAX_DEPTH = 64
 TOO_DEEP = f"it is nested more than {MAX_DEPTH} deep, which is the limit"
 FLOAT = np.dtype(float)
+_NOT_TEXT = re.compile("[\\0-\\x08\\x0e-\\x1f\udc80-\udcff]")
 
 # Names or positions, from the outermost column inwards. None stands for the only item of a list.
 Route = tuple[str | int | None, ...]
@@ -145,8 +146,9 @@ def _with_shape(
     sparse = data[0].kind == "sparse" and any(
         row and row.get("indices") is not None for row in data[0].sample
     )
+    sparse = sparse or (vector is not None and vector.form == "sparsevec")
     texts = [field.sample for field in data if field.kind == "text" and vector is None]
-    rows = [Record(n, [str(cell) for cell in cells]) for n, cells in enumerate(zip(*texts, strict=True), 1)]
+    rows = [Record(n, [*map(as_text, cells)]) for n, cells in enumerate(zip(*texts, strict=True), 1)]
     decimal = options.decimal or detect_decimal(rows, "\t")
     return TypedLayout(fields, columns, vector, width, dtype, sparse, empty, decimal)
 
@@ -156,12 +158,23 @@ def _members(given: str, fields: list[Field]) -> list[str]:
     return [field.name for field in fields if field.inner and field.name.startswith(f"{given}.")] or [given]
 
 
+def as_text(cell: Any) -> str:
+    """Older writers store strings as plain bytes. Other bytes, such as a hash, are spelled in hexadecimal."""
+    if isinstance(cell, bytes):
+        return cell.decode() if _is_text(cell) else cell.hex()
+    return "" if cell is None else str(cell)
+
+
+def _is_text(cell: bytes) -> bool:
+    return _NOT_TEXT.search(cell.decode(errors="surrogateescape")) is None
+
+
 def _cells(field: Field) -> list[str]:
-    return ["" if cell is None else str(cell).strip() for cell in field.sample]
+    return [as_text(cell).strip() for cell in field.sample]
 
 
 def _spells_numbers(field: Field, leading: bool) -> bool:
-    if field.kind != "text" or any(isinstance(cell, bytes) for cell in field.sample):
+    if field.kind != "text" or any(isinstance(cell, bytes) and not _is_text(cell) for cell in field.sample):
         return False
     cells = tuple(_cells(field))
     return any(cells) and (holds_truths(cells) or holds_numbers(cells, leading))
@@ -234,7 +247,7 @@ def typed_batch(
         values = np.stack(parts, dtype=layout.dtype, casting="unsafe").T
     else:
         values = _vectors(numbers(columns.data[0]), layout, layout.vector.form, place(columns.data[0]))
-    carried = [["" if cell is None else str(cell) for cell in cells(column)] for column in layout.carried]
+    carried = [[*map(as_text, cells(column))] for column in layout.carried]
     ids = None if columns.id is None else carried.pop(0)
     return Batch(values, ids, dict(zip(columns.text_names, carried, strict=True)))
 
@@ -244,10 +257,12 @@ def _scalars(cells: Any, layout: TypedLayout, place: Callable[[int], str]) -> np
         return cells
     values = np.empty(len(cells))
     for row, cell in enumerate(cells):
-        if cell is None or cell == "":
+        if cell is None or cell in ("", b""):
             raise ValueError(f"{place(row)}: a value is missing; fill it in")
-        text = str(cell).strip()
-        value = number(TRUTHS.get(text.lower(), text), layout.decimal if isinstance(cell, str) else None)
+        text = as_text(cell).strip()
+        value = number(
+            TRUTHS.get(text.lower(), text), layout.decimal if isinstance(cell, str | bytes) else None
+        )
         if value is None:
             raise ValueError(
                 f"{place(row)}: {text[:40]!r} is not a finite number; correct it, "
@@ -262,46 +277,11 @@ def _vectors(cells: Any, layout: TypedLayout, form: str, place: Callable[[int], 
     if isinstance(cells, np.ndarray):
         values = cells
     elif form == "sparse":
-        values = _sparse_rows(cells, width, place)
+        values = lists.sparse_rows(cells, width, place)
         return values if layout.sparse else values.toarray().astype(layout.dtype, copy=False)
     elif form == "list":
         rows = [lists.checked_row(cell, width, place(row)) for row, cell in enumerate(cells)]
         values = np.array(rows).reshape(-1, width)
-    elif form == "text":
-        texts = [cell.decode("latin-1") if isinstance(cell, bytes) else str(cell or "") for cell in cells]
-        values = lists.parse_lists(texts, width, place)
     else:
-        values = lists.parse_packed(
-            [c if isinstance(c, str | bytes) else b"" for c in cells], form, width, place
-        )
+        values = lists.parse_cells(cells, form, width, place)
     return values.astype(layout.dtype, copy=False)
-
-
-def _sparse_rows(cells: list[Any], width: int, place: Callable[[int], str]) -> Any:
-    import scipy.sparse
-
-    indices, values = [np.empty(0, np.int64)], [np.empty(0)]
-    for row, cell in enumerate(cells):
-        if not isinstance(cell, dict) or not isinstance(cell.get("values"), list):
-            raise ValueError(f"{place(row)}: the vector is missing; fill it in, or delete the row")
-        dense, given = cell.get("indices") is None, cell["values"]
-        values.append(
-            lists.checked_row(given, width if dense else len(given), place(row))
-            if given or dense
-            else values[0]
-        )
-        found = np.arange(width) if dense else np.asarray(cell["indices"] or indices[0])
-        fits = (
-            found.dtype.kind == "i"
-            and found.shape == values[-1].shape
-            and ((found >= 0) & (found < width)).all()
-        )
-        if not fits or cell.get("size") not in (None, width):
-            raise ValueError(f"{place(row)}: its size or indices do not fit {width} columns")
-        indices.append(found)
-    pointers = np.cumsum([len(part) for part in indices])
-    matrix = scipy.sparse.csr_array(
-        (np.concatenate(values), np.concatenate(indices), pointers), (len(cells), width)
-    )
-    matrix.sum_duplicates()
-    return matrix

@@ -7,8 +7,8 @@ from typing import Any
 
 from fjlt.io.options import ReadOptions
 from fjlt.io.table import lists
-from fjlt.io.table.cells import is_missing
-from fjlt.io.table.columns import Columns, find, listing
+from fjlt.io.table.cells import is_missing, is_number
+from fjlt.io.table.columns import Columns, find, is_id_name, listing
 
 SURVEYED_ROWS = 32
 UNREADABLE = "holds vectors in a form that is not read; save flat lists, or if it is not data, give --drop"
@@ -20,7 +20,7 @@ class Candidate:
 
     name: str
     columns: list[int]
-    form: str  # "list", "text", "sparse", "record", or the dtype of packed floats
+    form: str  # "list", "sparse", "record"; in text: "text", "bits", "sparsevec", or packed floats' dtype
     widths: list[int]  # in the first rows
     fractional: bool
     doubt: str | None = None  # why it is taken only if --column names it
@@ -37,17 +37,23 @@ class Candidate:
 
 def survey_text(name: str, column: int, cells: Sequence[Any], lenient: bool) -> Candidate | None:
     """What a column of text or bytes holds, if that is vectors. `lenient` is for one that --column names."""
+    if bits := _survey_bits(name, column, cells, lenient):
+        return bits
+    if cells and isinstance(cells[0], str) and is_number(cells[0]):
+        return None
     present = [cell for cell in cells if cell and (isinstance(cell, bytes) or not is_missing(cell))]
     present = [cell for cell in present if cell != "[]"][:SURVEYED_ROWS]
     if not present:
         return None
     kinds = [lists.packed_dtype(cell) for cell in present]
     sizes = [len(lists.packed(cell) or b"") for cell in present]
-    if all(kinds) and len(set(sizes)) == 1 and sum(sizes) >= 48:
+    if 2 * kinds.count(None) < len(kinds) and len(set(sizes)) == 1 and sum(sizes) >= 48:
         dtype = "<f8" if "<f8" in kinds else "<f4"
         doubt = f"holds bytes that look like floats; if they are float{8 * int(dtype[-1])}, give --column"
         return Candidate(name, [column], dtype, [sizes[0] // int(dtype[-1])], True, doubt)
     texts = [cell.decode("latin-1") if isinstance(cell, bytes) else cell for cell in present]
+    if 2 * len(stated := [size for cell in texts if (size := lists.sparse_size(cell.strip()))]) >= len(texts):
+        return Candidate(name, [column], "sparsevec", stated, True)
     found = [(cell, numbers) for cell in texts if (numbers := lists.items(cell.strip(), lenient))]
     if 2 * len(found) >= len(texts):
         widths = [len(numbers) for _, numbers in found]
@@ -55,6 +61,32 @@ def survey_text(name: str, column: int, cells: Sequence[Any], lenient: bool) -> 
         return Candidate(name, [column], "text", widths, fractional, fault=lists.fault(found[0][0]))
     if 2 * sum(map(lists.has_many_floats, texts)) >= len(texts):
         return Candidate(name, [column], "text", [], True, fault=UNREADABLE)
+    return None
+
+
+def _survey_bits(name: str, column: int, cells: Sequence[Any], lenient: bool) -> Candidate | None:
+    """Strings such as 0110, as databases print bit vectors. Short ones may as well be numbers or codes."""
+    present = []
+    for cell in filter(None, cells):
+        text = cell.decode("latin-1") if isinstance(cell, bytes) else cell
+        if lists.is_bits(text):
+            present.append(text)
+        elif not is_missing(text) and len(present) < SURVEYED_ROWS:
+            return None
+    if not present:
+        return None
+    widths, distinct = [*map(len, present)], len(set(present))
+    candidate = Candidate(name, [column], "bits", widths[:SURVEYED_ROWS], False)
+    if lenient:
+        return candidate
+    if is_id_name(name):
+        return None
+    if widths[0] >= lists.SURE_BITS and (distinct > 1 or widths[0] > 2 * lists.SURE_BITS):
+        return candidate
+    padded = column > 0 and widths[0] > 2 and any(cell[0] == "0" for cell in present)
+    if len(set(widths)) == 1 and distinct > 2 and (padded or widths[0] >= 8):
+        doubt = "holds strings of 0 and 1; if they are codes give --column none, and if vectors --column"
+        return replace(candidate, doubt=doubt)
     return None
 
 
