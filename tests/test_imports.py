@@ -60,6 +60,8 @@ def test_every_folder_is_a_layer_and_the_top_holds_only_what_users_import():
 
 NEIGHBORS_LAYERS = [
     "__init__",
+    "graph",
+    "deferred",
     "index",
     "pairs",
     "saving",

@@ -229,6 +229,73 @@ class Core:
         threads: int,
         /,
     ) -> None: ...
+    @staticmethod
+    def graph_split_directions(
+        rows: np.ndarray,
+        weights: np.ndarray,
+        centre: np.ndarray,
+        directions: np.ndarray,
+        lengths: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
+    @staticmethod
+    def graph_quantize(directions: np.ndarray, records: np.ndarray, threads: int, /) -> None: ...
+    @staticmethod
+    def graph_sort_into_groups(
+        items: np.ndarray, labels: np.ndarray, starts: np.ndarray, members: np.ndarray, threads: int, /
+    ) -> None: ...
+    @staticmethod
+    def graph_renew_edges(lists: np.ndarray, edges: np.ndarray, threads: int, /) -> None: ...
+
+    class GraphPoints:
+        def __init__(
+            self,
+            records: np.ndarray,
+            count: int,
+            record_words: int,
+            rows: np.ndarray | int | None,
+            sparse: tuple[np.ndarray, ...] | None,
+            weights: np.ndarray,
+            inner: bool,
+            scale: float,
+            /,
+        ) -> None: ...
+        def choose_leaders(
+            self,
+            members: np.ndarray,
+            starts: np.ndarray,
+            leaders: np.ndarray,
+            leader_starts: np.ndarray,
+            labels: np.ndarray,
+            threads: int,
+            /,
+        ) -> None: ...
+        def join_leaves(
+            self, lists: np.ndarray, members: np.ndarray, starts: np.ndarray, threads: int, /
+        ) -> None: ...
+        def join_neighbourhoods(
+            self,
+            lists: np.ndarray,
+            edges: np.ndarray,
+            sources: np.ndarray,
+            starts: np.ndarray,
+            centres: np.ndarray,
+            threads: int,
+            /,
+        ) -> int: ...
+        def rank_lists(
+            self,
+            lists: np.ndarray,
+            queries: np.ndarray,
+            squared: np.ndarray,
+            found: np.ndarray,
+            threads: int,
+            /,
+        ) -> None: ...
+        def search_all(
+            self, queries: np.ndarray, squared: np.ndarray, found: np.ndarray, threads: int, /
+        ) -> None: ...
 
     class Levels:
         def __init__(self, d: int, bits: int, curve: np.ndarray, /) -> None: ...

@@ -1,7 +1,13 @@
+import pickle
+
 import numpy as np
 import pytest
+from sklearn.cluster import SpectralClustering
+from sklearn.manifold import TSNE
+from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import KNeighborsTransformer
 
+from fjlt.neighbors import Index, knn_graph
 from fjlt.sklearn import NeighborsTransformer
 
 
@@ -30,3 +36,35 @@ def test_squared_euclidean_distances_are_scikit_learns(rng, mode):
     )
     np.testing.assert_allclose(ours.fit_transform(X).toarray(), theirs.fit_transform(X).toarray(), atol=1e-12)
     np.testing.assert_allclose(ours.transform(Q).toarray(), theirs.transform(Q).toarray(), atol=1e-12)
+
+
+@pytest.mark.parametrize("mode", ["distance", "connectivity"])
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "inner"])
+def test_fit_transform_needs_no_index_and_agrees_with_one(rng, monkeypatch, metric, mode):
+    X, transformer = rng.normal(size=(80, 6)), NeighborsTransformer(metric=metric, mode=mode)
+    with monkeypatch.context() as patch:
+        patch.setattr(Index, "__init__", lambda *_, **__: pytest.fail("an index was built"))
+        graph = transformer.fit_transform(X)
+    later = pickle.loads(pickle.dumps(transformer)).transform(X)
+    np.testing.assert_array_equal(graph.indices, later.indices)
+    np.testing.assert_allclose(graph.data, later.data, atol=1e-12)
+    assert isinstance(transformer.index_, Index) and transformer.index_ is transformer.index_
+
+
+@pytest.mark.filterwarnings("ignore:Graph is not fully connected")
+@pytest.mark.parametrize(
+    "graph_of",
+    [
+        lambda X: knn_graph(X, 32).to_csr(),
+        lambda X: Index(X).graph(32),
+        NeighborsTransformer(n_neighbors=32).fit_transform,
+    ],
+    ids=["knn_graph", "index", "transformer"],
+)
+def test_spectral_clustering_and_t_sne_take_the_graph(rng, graph_of):
+    labels = np.arange(90) % 2
+    graph = graph_of(rng.normal(size=(90, 8)) + 4 * labels[:, None])
+    spectral = SpectralClustering(2, affinity="precomputed_nearest_neighbors", random_state=0)
+    assert adjusted_rand_score(labels, spectral.fit_predict(graph)) == 1
+    t_sne = TSNE(metric="precomputed", init="random", perplexity=10, max_iter=300, random_state=0)
+    assert (labels[knn_graph(t_sne.fit_transform(graph), 1).indices[:, 0]] == labels).mean() > 0.95

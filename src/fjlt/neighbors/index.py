@@ -301,6 +301,8 @@ class Index:
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `query` for the index's own points, in the order of `ids`, each left out of its own row.
 
+        All points are done at once, as by `knn_graph`, unless the index was given a projected filter.
+
         Examples
         --------
         >>> fjlt.neighbors.Index([[0], [1], [5]]).neighbors(1)[1].ravel()

@@ -10,7 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from fjlt.base import validation
 from fjlt.base.runtime import thread_count
-from fjlt.neighbors import Index
+from fjlt.neighbors import Graph, Index, knn_graph
+from fjlt.neighbors.deferred import DeferredIndex
+from fjlt.neighbors.store.points import Rows, squared_lengths
 from fjlt.sklearn.inputs import validated
 from fjlt.sklearn.seeds import seed_from
 
@@ -19,7 +21,8 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     """Turn points into a sparse graph of their nearest neighbours, in place of ``KNeighborsTransformer``.
 
     A neighbour may be missed, as `recall` allows, but every distance in the graph is exact, unless `bits` is
-    given.
+    given. `fit_transform` does all points at once, as `fjlt.neighbors.knn_graph` does, which is faster than
+    `fit` and then `transform`. The two ways may miss different neighbours.
 
     Parameters
     ----------
@@ -36,13 +39,14 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         The index's `k`: the dimension in which candidates are sought.
     random_state : int, RandomState, Generator or None
     n_jobs : int, optional
-        Threads for `transform`; -1 or None is `fjlt.set_threads`'s number, and -2 one fewer.
+        Threads for `transform` and `fit_transform`; -1 or None is `fjlt.set_threads`'s number, and -2 one fewer.
     algorithm, leaf_size, p, metric_params
         ``KNeighborsTransformer``'s. The search is always the index's own, and exact at ``recall=1``.
 
     Attributes
     ----------
     index_ : fjlt.neighbors.Index
+        After `fit_transform`, it is built on first use. Dense rows are not copied, and must not change.
     n_samples_fit_, n_features_in_ : int
     feature_names_in_ : ndarray of str
         Only if the columns of X have names.
@@ -101,12 +105,19 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.metric_params = metric_params
         self.n_jobs = n_jobs
 
+    @property
+    def index_(self) -> Index:
+        if (index := vars(self).get("index_")) is None:
+            raise AttributeError("index_ is made by fit")
+        return index.built if isinstance(index, DeferredIndex) else index
+
+    @index_.setter
+    def index_(self, index: Index | DeferredIndex) -> None:
+        vars(self)["index_"] = index
+
     def fit(self, X: Any, y: Any = None) -> Self:
         """Index the rows of the dense or sparse `X`."""
-        self._edges_per_row()
-        self._threads()
-        validation.one_of("algorithm", self.algorithm, ("auto", "ball_tree", "kd_tree", "brute"))
-        X = validated(self, X, accept_sparse="csr")
+        X = self._checked_for_fit(X)
         self.index_ = Index(
             X,
             metric=self._metric(),
@@ -122,21 +133,46 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.n_samples_fit_ = self._n_features_out = X.shape[0]
         return self
 
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fit, and give the CSR graph among the rows of `X`, in which each is among its own neighbours."""
+        index_arguments = self.bits, self.eps, self.n_components, self.candidates, self.norm, self.method
+        if index_arguments != (None, None, None, None, "l2", "auto"):
+            return self.fit(X).transform(X)
+        X, metric, seed = self._checked_for_fit(X), self._metric(), seed_from(self.random_state)
+        edges = self._edges_among(X.shape[0])
+        # By inner product, others may crowd a point out of its own row.
+        others = max(1, edges - (metric != "inner"))
+        graph = knn_graph(X, others, metric, recall=self.recall, seed=seed, threads=self._threads())
+        self.index_ = DeferredIndex(X, metric, self.recall, seed)
+        self.n_samples_fit_ = self._n_features_out = X.shape[0]
+        distances, indices = _with_own_points(graph, _own_products(X) if metric == "inner" else None)
+        return self._as_matrix(distances[:, :edges], indices[:, :edges])
+
     def transform(self, X: Any) -> Any:
         """The CSR graph from the rows of `X` to the fitted points: nearest first, zero distances stored."""
-        check_is_fitted(self, "index_")
+        check_is_fitted(self, "n_samples_fit_")
         X = validated(self, X, accept_sparse="csr", reset=False)
-        edges = self._edges_per_row()
-        if edges > self.n_samples_fit_:
+        return self._as_matrix(*self.index_.query(X, self._edges_among(self.n_samples_fit_), self._threads()))
+
+    def _checked_for_fit(self, X: Any) -> Any:
+        self._edges_per_row()
+        self._threads()
+        validation.one_of("algorithm", self.algorithm, ("auto", "ball_tree", "kd_tree", "brute"))
+        return validated(self, X, accept_sparse="csr")
+
+    def _edges_among(self, points: int) -> int:
+        if (edges := self._edges_per_row()) > points:
             raise ValueError(
                 f"n_neighbors={self.n_neighbors} in mode {self.mode!r} needs {edges} fitted points, "
-                f"but n_samples = {self.n_samples_fit_}: lower it"
+                f"but n_samples = {points}: lower it"
             )
-        distances, indices = self.index_.query(X, edges, self._threads())
-        weights = distances.ravel().astype(np.float64) if self.mode == "distance" else np.ones(indices.size)
+        return edges
+
+    def _as_matrix(self, distances: np.ndarray, indices: np.ndarray) -> Any:
+        weights = distances.ravel() if self.mode == "distance" else np.ones(indices.size)
         if self.metric == "sqeuclidean":
             weights *= weights
-        shape = (X.shape[0], self.n_samples_fit_)
+        shape, edges = (len(indices), self.n_samples_fit_), indices.shape[1]
         # The matrix class picks 32-bit indices where they fit, which scikit-learn's graph code expects.
         graph = scipy.sparse.csr_matrix((weights, indices.ravel(), edges * np.arange(shape[0] + 1)), shape)
         wants_array = sklearn.get_config().get("sparse_interface") == "sparray"
@@ -167,3 +203,19 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _own_products(X: Any) -> np.ndarray:
+    rows = Rows(X, "inner", "X")
+    return np.concatenate([squared_lengths(rows.tile(span, float)) for span in rows.spans()])
+
+
+def _with_own_points(graph: Graph, products: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each point joins its own row: first, or in the place that its inner product with itself gives it."""
+    own = np.arange(len(graph.indices), dtype=np.int32)
+    distances = np.column_stack([np.zeros(len(own)) if products is None else 0 - products, graph.distances])
+    indices = np.column_stack([own, graph.indices])
+    if products is None:
+        return distances, indices
+    order = own[:, None], distances.argsort(axis=1, kind="stable")
+    return distances[order], indices[order]

@@ -6,29 +6,52 @@ import numpy as np
 import scipy.sparse
 
 from fjlt.base import validation
+from fjlt.base.memory import usable_bytes
 from fjlt.base.runtime import thread_count
 from fjlt.neighbors import answers
+from fjlt.neighbors.pairs.graph.nearest import as_csr, nearest_others
 from fjlt.neighbors.scan.projected import without_self
 from fjlt.neighbors.state import State
+from fjlt.neighbors.store.store import Store
 
 _OWN_ENTRIES, _OWN_ROWS = 1 << 23, 8192  # in one batch of queries
+_MOST_COPIED = 1 / 4  # of the usable memory, for mapped rows that have to be gathered
 
 
 def own_neighbours(
     state: State, n: int, threads: int | None, progress: Callable[[float], None] | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distances and slots of each present point's n nearest others, in the order of the slots."""
-    search, store = state.search, state.search.store
+    settings, store = state.settings, state.search.store
     if not store.parts:
         raise ValueError("an index with bits keeps no rows to ask with: give them to query")
-    present, n = store.present(), min(validation.integer("n", n, least=1) + 1, store.size)
+    present, n, threads = store.present(), validation.integer("n", n, least=1), thread_count(threads)
+    # A filter that the user has set makes a promise of its own, such as eps, which only its queries keep.
+    if settings.filter_arguments or not _can_gather(store):
+        return _by_queries(state, n, threads, progress)
+    distances, places, _ = nearest_others(
+        store.subset(present), n, store.metric, settings.recall, settings.seed, threads, progress
+    )
+    return distances, present[places]
+
+
+def _can_gather(store: Store) -> bool:
+    """Whether the present rows are one array already, or can be copied into one."""
+    if len(store.parts) == 1 and store.size == store.slots:
+        return True
+    return sum(rows.data.nbytes for rows in store.parts if rows.mapped) <= _MOST_COPIED * usable_bytes()
+
+
+def _by_queries(
+    state: State, n: int, threads: int, progress: Callable[[float], None] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    search, store = state.search, state.search.store
+    present, n = store.present(), min(n + 1, store.size)
     distances, slots = np.empty((len(present), n)), np.empty((len(present), n), np.int64)
     step = min(_OWN_ROWS, 8 + int(_OWN_ENTRIES / (max(rows.entries_per_row for rows in store.parts) + 1)))
     for start in range(0, len(present), step):
         span = slice(start, start + step)
-        distances[span], slots[span] = answers.nearest(
-            search, store.subset(present[span]), n, None, thread_count(threads)
-        )
+        distances[span], slots[span] = answers.nearest(search, store.subset(present[span]), n, None, threads)
         if progress:
             progress(min(1.0, span.stop / len(present)))
     return without_self(distances, slots, present)
@@ -41,5 +64,7 @@ def own_graph(state: State, n: int, threads: int | None) -> scipy.sparse.csr_arr
         rows, columns, size = np.arange(store.size), np.searchsorted(present, slots), store.size
     else:
         rows, columns = store.ids.of(present), store.ids.of(slots)
+        order = np.argsort(rows)  # a replaced point keeps its number, in a later slot
+        rows, columns, distances = rows[order], columns[order], distances[order]
     starts = np.searchsorted(rows, np.arange(size + 1)) * slots.shape[1]
-    return scipy.sparse.csr_array((distances.ravel(), columns.ravel(), starts), shape=(size, size))
+    return as_csr(distances, columns, starts, size)

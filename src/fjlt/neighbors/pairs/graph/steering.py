@@ -1,0 +1,114 @@
+"""How much work a graph gets: rounds of NN-descent until a sample shows the recall, or else exact search.
+
+The constants were chosen on the data of benchmarks/graph.py. They affect the time, and never the recall.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fjlt.engine.streams import Stream
+from fjlt.neighbors.pairs.graph.codes import Codes
+from fjlt.neighbors.pairs.graph.descent import Descent
+from fjlt.neighbors.pairs.graph.leaves import pairs_per_point
+from fjlt.neighbors.pairs.graph.sample import Sample, least_recall, sample_size
+
+Report = Callable[[float], None]
+
+# At a recall of 0.95, the first degree runs between these, as the leaves miss from no neighbour to all.
+_EASY_DEGREE, _HARD_DEGREE = 8, 48
+_WIDENING = 1.5  # of the degree, when the rounds have stalled
+_PAIRS_PER_SQUARED_DEGREE = 3  # for a point, over all the rounds at one degree
+# A pair in a join costs this much for the lists, and for its estimate twice what it does in a scan.
+_LIST_NANOSECONDS = 25
+_SCANNED_PAIRS_AT_ONCE = 1 << 28
+# The shares of the progress at which the samples, the joins and the true distances are done.
+_SAMPLED, _JOINED = 0.1, 0.85
+
+
+class Found(NamedTuple):
+    squared: np.ndarray
+    points: np.ndarray
+    recall: float
+
+
+def within(report: Report, start: float, end: float) -> Report:
+    """Reports a step's own progress as that part of the whole."""
+    return lambda share: report(end - (1 - share) * (end - start))
+
+
+def is_small(count: int, n: int) -> bool:
+    """Whether a scan compares no more pairs than the leaves and the samples would."""
+    return count <= pairs_per_point(n) + 2 * sample_size(n, 0.5)
+
+
+def search(codes: Codes, n: int, recall: float, stream: Stream, report: Report) -> Found:
+    """Each point's n nearest others, with at least that `recall`."""
+    if recall == 1 or _scan_is_cheaper(codes, pairs_per_point(n), 2 * sample_size(n, recall)):
+        return _scan(codes, n, report)
+    rows = (stream / "samples").subset(codes.count, 2 * sample_size(n, recall))
+    farthest = codes.search_all(rows, n)[0][:, -1]
+    steering, judging = Sample(rows[::2], farthest[::2]), Sample(rows[1::2], farthest[1::2])
+    report(_SAMPLED)
+    descent = Descent(codes, n)
+    if not _descend(descent, steering, recall, stream, report):
+        del descent
+        return _scan(codes, n, within(report, _SAMPLED, 1))
+    squared, points = descent.finish(within(report, _JOINED, 1))
+    return Found(squared, points, float(judging.recalls(squared[judging.rows]).mean()))
+
+
+def _descend(descent: Descent, sample: Sample, recall: float, stream: Stream, report: Report) -> bool:
+    """Work until the sample shows the recall. False if exact search would get there sooner."""
+
+    def measure() -> float:
+        reached = least_recall(sample.recalls(descent.nearest(sample.rows)[0]))
+        within(report, _SAMPLED, _JOINED)(min(1, math.log(1 - max(reached, 0)) / math.log(1 - recall)))
+        return reached
+
+    descent.join_leaves(stream / "tree 0")
+    reached = measure()
+    degree = _first_degree(reached, recall)
+    for tree in itertools.count(1):
+        if _scan_is_cheaper(descent.codes, _PAIRS_PER_SQUARED_DEGREE * degree**2):
+            break
+        descent.restart(degree)
+        if tree > 1:  # it joins parts of the graph that no path does
+            descent.join_leaves(stream / f"tree {tree}")
+        first_pairs = None
+        while True:
+            before, pairs_before = reached, descent.pairs
+            descent.join_neighbourhoods()
+            reached, pairs = measure(), descent.pairs - pairs_before
+            if reached >= recall:
+                return True
+            first_pairs = pairs if first_pairs is None else first_pairs
+            # Once the rounds shrink by half, all later ones together gain less than twice the last.
+            if 2 * pairs <= first_pairs and 2 * (reached - before) < recall - reached:
+                break
+        degree = math.ceil(_WIDENING * degree)
+    return False
+
+
+def _first_degree(reached: float, recall: float) -> int:
+    usual = _HARD_DEGREE - (_HARD_DEGREE - _EASY_DEGREE) * reached
+    return max(_EASY_DEGREE, round(usual * math.log(1 - recall) / math.log(1 - 0.95)))
+
+
+def _scan_is_cheaper(codes: Codes, joined: int, scanned: int = 0) -> bool:
+    """Than that many joined and scanned pairs for each point."""
+    pair = codes.pair_nanoseconds
+    return codes.count * pair <= joined * (_LIST_NANOSECONDS + 2 * pair) + scanned * pair
+
+
+def _scan(codes: Codes, n: int, report: Report) -> Found:
+    squared, points = np.empty((codes.count, n)), np.empty((codes.count, n), np.uint32)
+    step = codes.threads * max(128, _SCANNED_PAIRS_AT_ONCE // codes.count // max(n, 16) * 16)
+    for start in range(0, codes.count, step):
+        end = min(start + step, codes.count)
+        squared[start:end], points[start:end] = codes.search_all(np.arange(start, end), n)
+        report(end / codes.count)
+    return Found(squared, points, 1.0)
