@@ -20,6 +20,7 @@ TOPICS = (
     "sweep_svd",
     "search",
     "recall_curve",
+    "duplicates",
     "devices",
     "files",
     "cluster",

@@ -4,14 +4,12 @@
 // while it goes through the hash table of each of the group's keys.
 #pragma once
 
-#include <numeric>
 #include <optional>
 #include <vector>
 
 #include "../base/arrays.hpp"
-#include "../base/signs.hpp"
 #include "../base/threads.hpp"
-#include "bit_counts.hpp"
+#include "buckets.hpp"
 
 namespace fjlt::pairs {
 
@@ -36,20 +34,6 @@ struct JoinLimits {
 
 using Pair = std::pair<Index, Index>;
 
-// Its high bits are a hash of the bits under the mask.
-FJLT_INLINE Word hash_masked(const Word* code, const Word* mask, Index words) {
-    constexpr Word odd[line_words] = {0x9e3779b97f4a7c15, 0xbf58476d1ce4e5b9, 0x94d049bb133111eb, 0xd6e8feb86659fd93,
-                                      0xff51afd7ed558ccd, 0xc4ceb9fe1a85ec53, 0x2545f4914f6cdd1d, 0xda942042e4dd58b5};
-    Word hash = 0;
-    for (Index start = 0; start < words; start += line_words) {
-        FJLT_UNROLL
-        for (Index k = 0; k < line_words; ++k)
-            if (start + k < words) hash += (code[start + k] & mask[start + k]) * odd[k];
-        hash = (hash ^ hash >> 32) * odd[0];
-    }
-    return hash;
-}
-
 // `Words` is the length of a code, or 0 for any.
 template <Index Words>
 class Join {
@@ -68,10 +52,12 @@ class Join {
         const Index count = selection_.count;
         for (Index group = first_group; group < end_group && !over_limit(); ++group) {
             poll_interrupt(threads_);
-            const Index filled = deal(group), tables = filled * keys_.per_group;
+            const Index largest = deal(group), tables = (starts_.size() - 1) * keys_.per_group;
+            // Each thread copies its part, and all copies together are to be no larger than twice the codes.
+            const Index room = count < rows_per_part ? 1 : std::max(2 * count, small_copies) / largest;
+            const Threads threads{int(std::min<Index>(threads_.count, room)), threads_.check_interrupt};
             // Few tables, as in a scan of all codes, are each built by several threads, which share the look-ups.
-            const Index slices = filled == 1 && count > rows_per_part ? ceil_div(4 * threads_.count, tables) : 1;
-            const Threads threads = count > rows_per_part ? threads_ : Threads{1, threads_.check_interrupt};
+            const Index slices = threads.count > 1 && tables < 4 * threads.count ? threads.count : 1;
             parallel_for(tables * slices, threads, [&](Index task, int thread) {
                 const Index table = task / slices;
                 look_up_part({group, table % keys_.per_group, table / keys_.per_group, task % slices, slices}, thread);
@@ -84,13 +70,15 @@ class Join {
     }
 
   private:
-    static constexpr Index rows_per_part = 1024, most_parts = 1 << 14, batch = 256;
+    static constexpr Index rows_per_part = 1024, most_parts = 1 << 14, small_copies = 1 << 22,
+                           between_reports = 1 << 16;
 
     struct Task {
         Index group, key, part, slice, slices;
     };
     struct alignas(cache_line) Space {
-        std::vector<std::int32_t> heads, links;
+        Buckets<Words> buckets;
+        Pair holds{-1, -1};  // the group and the part
         std::vector<Pair> found;
     };
 
@@ -98,7 +86,7 @@ class Join {
     const Word* code(Index row) const { return codes_ + row * words(); }
     bool over_limit() const { return pairs_ > limits_.pairs || comparisons_ > limits_.comparisons; }
 
-    // A counting sort by a hash of the group's shared bits. Returns the number of parts that have rows.
+    // A counting sort by a hash of the group's shared bits. Returns the size of the largest part.
     Index deal(Index group) {
         const Index count = selection_.count, parts = std::clamp<Index>(count / rows_per_part, 1, most_parts);
         const Index shares = threads_.limited_by(8 * count).count;
@@ -114,69 +102,51 @@ class Join {
         for_each_share([&, mask = keys_.shared(group)](Index k, Index* sizes) {
             ++sizes[part_of_[k] = (hash_masked(code(selection_.rows[k]), mask, words()) >> 32) * parts >> 32];
         });
+        Index largest = 1;
         for (Index part = 0, total = 0; part < parts; ++part) {
             const Index start = total;
             for (Index share = 0; share < shares; ++share) total += std::exchange(next[share * parts + part], total);
             if (total > start) starts_.push_back(start);
+            largest = std::max(largest, total - start);
         }
         starts_.push_back(count);
         for_each_share([&](Index k, Index* places) { dealt_[places[part_of_[k]]++] = selection_.rows[k]; });
-        return starts_.size() - 1;
+        return largest;
     }
 
-    // Chains the rows of a part by their keys, and compares each with those before it in its chain.
     void look_up_part(Task task, int thread) {
         if (over_limit()) return;
         Space& space = spaces_[thread];
+        Buckets<Words>& buckets = space.buckets;
         const Index *rows = &dealt_[starts_[task.part]], count = starts_[task.part + 1] - starts_[task.part];
-        const int slot_bits = 66 - __builtin_clzll(count);  // few unlike keys meet in 4 to 8 slots a row
-        space.heads.assign(Index(1) << slot_bits, -1);
-        space.links.resize(count);
-        std::int32_t *heads = space.heads.data(), *links = space.links.data();
-        const Word* mask = keys_.key(task.group, task.key);
-        const Index firsts_end = selection_.firsts_end;
-        for (Index k = 0; k < count; ++k) {
-            __builtin_prefetch(code(rows[std::min(k + 16, count - 1)]));
-            std::int32_t& head = heads[hash_masked(code(rows[k]), mask, words()) >> (64 - slot_bits)];
-            links[k] = head;
-            if (rows[k] < firsts_end) head = std::int32_t(k);
-        }
-        Pair waiting[batch];
-        Index size = 0;
-        const Index first = std::lower_bound(rows, rows + count, selection_.seconds_begin) - rows;
-        for (Index k = first + task.slice; k < count; k += task.slices)
-            for (Index other = links[k]; other >= 0; other = links[other]) {
-                waiting[size++] = {rows[other], rows[k]};
-                if (size < batch) continue;
-                compare(waiting, std::exchange(size, 0), task, space.found);
-                if (over_limit()) return;
-            }
-        compare(waiting, size, task, space.found);
-    }
-
-    FJLT_OUTLINE void compare(const Pair* pairs, Index count, const Task& task, std::vector<Pair>& found) {
-        const Index before = found.size(), most = limits_.differing_bits;
-        const auto consider = [&](Pair pair, Index bits) {
-            if (bits <= most && is_first_key(pair, task)) found.push_back(pair);
+        if (const Pair wanted{task.group, task.part}; std::exchange(space.holds, wanted) != wanted)
+            buckets.fill(codes_, words(), rows, count);
+        const auto place_of = [&](Index row) { return std::lower_bound(rows, rows + count, row) - rows; };
+        buckets.chain(keys_.key(task.group, task.key), place_of(selection_.firsts_end));
+        Index pairs = 0, comparisons = 0;
+        const auto report = [&] {
+            pairs_ += std::exchange(pairs, 0), comparisons_ += std::exchange(comparisons, 0);
+            return !over_limit();
         };
-        Index k = 0;
-        if constexpr (Words == line_words)
-            for (; k + 4 <= count; k += 4) {  // four counts in each word, for one sum over the lanes
-                WordLanes sums{};
-                FJLT_UNROLL
-                for (int i = 0; i < 4; ++i)
-                    sums |= differing_in_line(code(pairs[k + i].first), code(pairs[k + i].second)) << 16 * i;
-                const Word totals = total_of<Word>(sums);
-                FJLT_UNROLL
-                for (int i = 0; i < 4; ++i) consider(pairs[k + i], totals >> 16 * i & 0xffff);
-            }
-        for (; k < count; ++k) consider(pairs[k], differing_bits(code(pairs[k].first), code(pairs[k].second), words()));
-        pairs_ += found.size() - before, comparisons_ += count;
+        bool going = true;
+        const auto close = [&](std::int32_t first, std::int32_t second) {
+            if (!going || !is_first_key(buckets.code(first), buckets.code(second), task)) return;
+            space.found.emplace_back(rows[first], rows[second]);
+            if (++pairs > between_reports) going = report();
+        };
+        const Index step = task.slices * buckets.tile;
+        for (Index k = place_of(selection_.seconds_begin) + task.slice * buckets.tile; k < count && going; k += step) {
+            comparisons += buckets.compare_tile(k, limits_.differing_bits, close);
+            if (comparisons < between_reports) continue;
+            going = report();
+            poll_interrupt(thread ? Threads{} : threads_);
+        }
+        report();
     }
 
     // So that each pair is given once, and equal hashes of unlike keys give none.
-    FJLT_OUTLINE bool is_first_key(Pair pair, const Task& task) const {
-        const auto agree = [&, a = code(pair.first), b = code(pair.second)](const Word* mask) {
+    FJLT_OUTLINE bool is_first_key(const Word* a, const Word* b, const Task& task) const {
+        const auto agree = [&](const Word* mask) {
             Word differing = 0;
             for (Index k = 0; k < words(); ++k) differing |= (a[k] ^ b[k]) & mask[k];
             return differing == 0;

@@ -21,14 +21,16 @@ from fjlt.base import validation
 from fjlt.base.runtime import core, thread_count
 from fjlt.dask.arrays import regrouped
 from fjlt.engine.streams import Stream
+from fjlt.neighbors.pairs.close import products
 from fjlt.neighbors.pairs.close.plan import Plan
 from fjlt.neighbors.pairs.close.points import Block, Join, LocalPoints, Progress
-from fjlt.neighbors.store.points import as_kind
+from fjlt.neighbors.store.points import Rows, as_kind
 
 # A bucket takes 72 bytes a row. A smaller one is not worth a task, and a larger one is 300 MB.
 _SMALLEST_BUCKET, _LARGEST_BUCKET = 1 << 16, 1 << 22
 _UNEVENNESS = 4  # a bucket may take so many times its share of a request's limits
 _SMALLEST_BATCH_BYTES = 16 << 20  # of rows to measure; otherwise a batch is as large as a chunk
+_MULTIPLIED_ROWS = 8192  # on each side of a task of the exact route: about a second
 
 # The numbers of some rows, in order, and their codes.
 Coded = tuple[np.ndarray, np.ndarray]
@@ -87,7 +89,8 @@ class ChunkedPoints:
         return results
 
     def distances(self, pairs: np.ndarray, radius: float = math.inf) -> np.ndarray:
-        order, found = np.argsort(pairs[1]), [np.empty(0)]
+        # In this order, runs of a dense list of pairs are tiles, in which each row serves many.
+        order, found = np.lexsort((pairs[0], pairs[1] // (self._batch_rows // 2))), [np.empty(0)]
         batches = self._batches(pairs[:, order])
         # A few batches for each worker at a time, or their rows could add up to many times the array.
         while wave := list(itertools.islice(batches, 2 * self.workers)):
@@ -116,21 +119,37 @@ class ChunkedPoints:
         return np.concatenate([rows + start for rows, start in zip(zeros, self.starts, strict=False)])
 
     def join(self, block: Block, active: np.ndarray, request: Join) -> np.ndarray | None:
+        found = _computed(
+            (self._joining if request.plan.code_bits else self._multiplying)(block, active, request)
+        )
+        if any(pairs is None for pairs in found) or sum(pairs.shape[1] for pairs in found) > request.room:
+            return None
+        return np.concatenate(found, axis=1)
+
+    def _multiplying(self, block: Block, active: np.ndarray, request: Join) -> list[Any]:
+        """A task for each two runs of rows, which are together no larger than a chunk."""
+        step = min(self._batch_rows // 2, _MULTIPLIED_ROWS)
+        runs = [
+            [(run, self._pieces(run)) for run in np.split(rows, range(step, len(rows), step))]
+            for rows in block.rows(active)
+        ]
+        return [
+            _task(partial(_multiply, request, self.metric, firsts, seconds), *earlier, *later)
+            for (firsts, earlier), (seconds, later) in itertools.product(runs[0], runs[-1])
+            if firsts[0] <= seconds[0]
+        ]
+
+    def _joining(self, block: Block, active: np.ndarray, request: Join) -> list[Any]:
         selected, count = self._selected(block, active)
         buckets = min(
             math.ceil(count / _SMALLEST_BUCKET), max(self.workers, math.ceil(count / _LARGEST_BUCKET))
         )
         ends = block.firsts.stop, block.seconds.start
         if request.plan.key_bits == 0:
-            tasks = self._scanning(block, selected, request)
-        elif buckets == 1:
-            tasks = [_task(partial(_join, request, ends, self.threads), *selected)]
-        else:
-            tasks = list(self._shuffling(selected, buckets, ends, request))
-        found = _computed(tasks)
-        if any(pairs is None for pairs in found) or sum(pairs.shape[1] for pairs in found) > request.room:
-            return None
-        return np.concatenate(found, axis=1)
+            return self._scanning(block, selected, request)
+        if buckets == 1:
+            return [_task(partial(_join, request, ends, self.threads), *selected)]
+        return list(self._shuffling(selected, buckets, ends, request))
 
     def _selected(self, block: Block, active: np.ndarray) -> tuple[list[Any], int]:
         """Tasks that give the block's active rows as `Coded`, in order, and the number of those rows."""
@@ -219,6 +238,15 @@ def _ignore(share: float) -> None:
 
 def _measure(places: np.ndarray, radius: float, metric: str, threads: int, *pieces: Any) -> np.ndarray:
     return LocalPoints(_joined(pieces), metric, threads).distances(places.astype(np.int64), radius)
+
+
+def _multiply(
+    request: Join, metric: str, firsts: np.ndarray, seconds: np.ndarray, *pieces: Any
+) -> np.ndarray | None:
+    numbers = np.concatenate([firsts, seconds])
+    places = np.arange(len(firsts)), np.arange(len(seconds)) + (len(firsts) if firsts[0] < seconds[0] else 0)
+    found = products.candidates(Rows(_joined(pieces), metric, "X"), *places, request.radius, request.room)
+    return None if found is None else numbers[found]
 
 
 def _encode(points: LocalPoints, plan: Plan, stream: Stream) -> tuple[np.ndarray, np.ndarray]:

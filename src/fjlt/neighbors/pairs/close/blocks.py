@@ -11,7 +11,7 @@ from fjlt.neighbors.pairs.close.points import Block, Join, Points, Progress
 # A block may have so many candidates, or so many for each row: then they take twice the memory of the codes.
 LEAST_ROOM, _ROOM_PER_ROW = 1 << 20, 8
 # One step, between two reports of progress, hashes about so many rows or scans so many pairs: under a second.
-_ROWS_PER_STEP, _SCANNED_PER_STEP = 1 << 21, 1 << 28
+_ROWS_PER_STEP, _SCANNED_PER_STEP = 1 << 24, 1 << 28
 # Plans expect a few comparisons for each row and key. Many times more are a crowd of near-copies.
 _CROWDED, _NEVER_CROWDED = 64, 1 << 22
 _UNLIMITED = 1 << 62
@@ -21,11 +21,17 @@ class Blocks:
     """The candidates among the `active` rows. The caller may switch rows off between two blocks."""
 
     def __init__(
-        self, points: Points, plan: Plan, stream: Stream, active: np.ndarray, progress: Progress
+        self,
+        points: Points,
+        radius: float,
+        plan: Plan,
+        stream: Stream,
+        active: np.ndarray,
+        progress: Progress,
     ) -> None:
         self.points, self.plan, self.active, self.progress = points, plan, active, progress
         self.masks, self.whole = plan.masks(stream), Block(range(len(active)), range(len(active)))
-        self._done = 0.0
+        self.radius, self._done = radius, 0.0
 
     def by_groups(self) -> Iterator[np.ndarray]:
         """Batches of candidates, each pair once, with the least work."""
@@ -64,8 +70,6 @@ class Blocks:
         pairs = rows * (rows - 1) // 2 if len(sizes) == 1 else sizes[0] * sizes[1]
         if pairs == 0:
             return found[0]
-        if self.plan.key_bits == 0 and pairs > _SCANNED_PER_STEP * workers:
-            return None
         room = min(pairs, max(LEAST_ROOM, _ROOM_PER_ROW * rows))
         for step in self._steps(groups, rows):
             comparisons = _UNLIMITED
@@ -73,7 +77,11 @@ class Blocks:
                 comparisons = max(
                     _NEVER_CROWDED * workers, _CROWDED * rows * len(step) * self.plan.keys_per_group
                 )
-            more = self.points.join(block, self.active, Join(self.plan, self.masks, step, room, comparisons))
+            if self.plan.key_bits == 0 and pairs > min(comparisons, _SCANNED_PER_STEP * workers):
+                return None
+            more = self.points.join(
+                block, self.active, Join(self.radius, self.plan, self.masks, step, room, comparisons)
+            )
             if more is None:
                 return None
             found.append(more)

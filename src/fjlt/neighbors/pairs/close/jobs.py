@@ -174,10 +174,10 @@ class Search:
     def blocks(self) -> Blocks:
         """Choose the keys and make the codes."""
         points, metric = self.points, self.metric
+        radius, sample = float(as_euclidean(self.radius, metric)), as_euclidean(self.sample, metric)
         if metric == "hamming":
-            plan = plan_for_bits(self.count, 8 * points.shape[1], self.radius, self.recall, self.sample)
+            plan = plan_for_bits(self.count, 8 * points.shape[1], radius, self.recall, sample)
         else:
-            radius, sample = float(as_euclidean(self.radius, metric)), as_euclidean(self.sample, metric)
             plan = plan_for_vectors(
                 self.count, None if points.sparse else points.shape[1], radius, self.recall, sample
             )
@@ -186,6 +186,7 @@ class Search:
         active[zeros] = self.radius >= 1  # they have one code, yet are not close to each other
         return Blocks(
             points,
+            radius,
             plan,
             self.stream / "keys",
             active,

@@ -34,14 +34,16 @@ _THRESHOLD_SHARE = 0.1  # of the misses that the recall allows; the keys get the
 _LEAST_MISS = 1e-15  # stands for 0, at radius 0
 
 # Nanoseconds of one thread of a 2 GHz Xeon, from profiles of benchmarks/duplicates.py.
-_DEAL_A_ROW, _HASH_A_ROW, _COMPARE_A_PAIR = 20, 12, 6
-_MEASURE_A_PAIR, _MEASURE_AN_ENTRY, _MEASURE_A_SPARSE_PAIR = 100, 0.5, 1000
-_NEGLIGIBLE = 1e7  # up to this cost, all pairs are measured
-_SPARE_PER_ROW = 300  # a quarter of what checking and encoding a row takes
+_DEAL_A_ROW, _HASH_A_ROW, _COMPARE_A_PAIR, _FIND_THE_FIRST_KEY = 30, 9, 10, 150
+_MEASURE_A_PAIR, _MEASURE_AN_ENTRY, _MEASURE_A_SPARSE_PAIR = 150, 1, 1000
+_PRODUCT_OF_A_PAIR, _PRODUCT_OF_AN_ENTRY, _PRODUCT_OF_A_SPARSE_PAIR = 2, 0.04, 80
+_ENCODE_A_ROW = 1500
+_NEGLIGIBLE = 3e7  # what planning takes: up to this cost, all pairs are compared
+_SPARE_PER_ROW = _ENCODE_A_ROW / 5
 
 # Rows that agree in a group's shared bits should fit the second cache. But each group is one shuffle on a
 # cluster, and groups multiply with the shared bits, so we never cut finer than a large cluster needs.
-_ROWS_IN_CACHE, _MOST_PARTS = 8192, 1024
+_ROWS_IN_CACHE, _MOST_PARTS = 4096, 1024
 _KEYS_PER_GROUP = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64])
 _BUCKET_SIZES = 2.0 ** np.arange(-1, 14)
 _MOST_KEYS = 1 << 16
@@ -49,7 +51,7 @@ _MOST_KEYS = 1 << 16
 
 @dataclass(frozen=True)
 class Plan:
-    """`width` is w. Without key bits all codes are compared, and `threshold` alone spares true distances."""
+    """`width` is w. Without key bits, all codes are compared. Without code bits, all rows are."""
 
     code_bits: int
     width: float
@@ -58,13 +60,13 @@ class Plan:
     key_bits: int = 0
     keys_per_group: int = 1
     groups: int = 1
-    nanoseconds: float = 0.0
+    nanoseconds: float = 0.0  # beyond those that making the codes takes
 
     def masks(self, stream: Stream) -> np.ndarray:
         """For each group, the mask of its shared bits and then those of its keys, as 64-bit words."""
         a, keys = self.shared_bits, self.keys_per_group
-        masks = np.empty((self.groups, 1 + keys, code_words(self.code_bits)), np.uint64)
-        for group in range(self.groups):
+        masks = np.zeros((self.groups, 1 + keys, code_words(self.code_bits)), np.uint64)
+        for group in range(self.groups if self.key_bits else 0):
             orders = (stream / group).permutations(self.code_bits, 1 + keys).reshape(1 + keys, -1)
             chosen = np.zeros((1 + keys, 64 * masks.shape[2]), bool)
             chosen[:, orders[0, :a]] = True
@@ -94,7 +96,10 @@ def plan_for_vectors(
 ) -> Plan:
     """`distances` are Euclidean, of random pairs. Dense rows have `entries`, and sparse ones None."""
     measuring = _MEASURE_A_SPARSE_PAIR if entries is None else _MEASURE_A_PAIR + _MEASURE_AN_ENTRY * entries
-    exact = Plan(PARITY_BITS, math.inf, PARITY_BITS, nanoseconds=count**2 / 2 * measuring)
+    product = (
+        _PRODUCT_OF_A_SPARSE_PAIR if entries is None else _PRODUCT_OF_A_PAIR + _PRODUCT_OF_AN_ENTRY * entries
+    )
+    exact = Plan(0, math.inf, 0, nanoseconds=count * (count / 2 * product - _ENCODE_A_ROW))
     if exact.nanoseconds <= _NEGLIGIBLE or recall == 1 or radius == math.inf:
         return exact
     radius = max(radius, _SMALLEST_RADIUS)
@@ -112,7 +117,9 @@ def plan_for_vectors(
         )
     best = min(plans, key=lambda plan: plan.nanoseconds)
     # Where keys cost next to nothing, more of them miss fewer pairs than the user would put up with.
-    spare = int(_SPARE_PER_ROW * count / best.nanoseconds) if best.key_bits else 0
+    spare = (
+        int(_SPARE_PER_ROW * count / best.nanoseconds) if best.key_bits and radius > _SMALLEST_RADIUS else 0
+    )
     return replace(best, groups=best.groups * max(1, spare))
 
 
@@ -171,10 +178,11 @@ class _KeyLaw:
         groups = _groups_needed(near[likely], in_group, (1 - 1e-6) * (1 - recall) - beyond[threshold])
         tables = groups * _KEYS_PER_GROUP
         per_table = _HASH_A_ROW + _COMPARE_A_PAIR * company[keys, None] / 2
-        met = (
-            np.minimum(1, tables[..., None] * self.agree[keys, None, : threshold + 1]) @ far[: threshold + 1]
+        meetings = tables[..., None] * self.agree[keys, None, : threshold + 1]
+        passed = np.minimum(1, meetings) * self.measuring + meetings * _FIND_THE_FIRST_KEY
+        costs = (
+            self.count * (groups * _DEAL_A_ROW + tables * per_table) + pairs * passed @ far[: threshold + 1]
         )
-        costs = self.count * (groups * _DEAL_A_ROW + tables * per_table) + pairs * met * self.measuring
         costs[tables > _MOST_KEYS] = np.inf
         length, size = best = np.unravel_index(costs.argmin(), costs.shape)
         a, b = self.lengths[[shared[length], keys[length]]].tolist()

@@ -9,6 +9,7 @@ import numpy as np
 
 from fjlt.base.runtime import core
 from fjlt.engine.streams import Stream
+from fjlt.neighbors.pairs.close import products
 from fjlt.neighbors.pairs.close.plan import PARITY_BITS, Plan, code_words
 from fjlt.neighbors.store.points import Rows
 
@@ -32,6 +33,9 @@ class Block:
     def ranges(self) -> list[range]:
         return [self.firsts] if self.firsts == self.seconds else [self.firsts, self.seconds]
 
+    def rows(self, active: np.ndarray) -> list[np.ndarray]:
+        return [rows.start + np.flatnonzero(active[rows.start : rows.stop]) for rows in self.ranges]
+
 
 @dataclass(frozen=True)
 class Join:
@@ -40,6 +44,7 @@ class Join:
     It is given up if there are more than `room`, or if finding them takes more than `comparisons`.
     """
 
+    radius: float  # Euclidean
     plan: Plan
     masks: np.ndarray
     groups: range
@@ -113,7 +118,7 @@ class LocalPoints:
 
     def encode(self, plan: Plan, stream: Stream, progress: Progress) -> np.ndarray:
         data, weights, count = self.rows.data, self.rows.weights, self.shape[0]
-        if self.metric != "hamming":
+        if self.metric != "hamming" and plan.code_bits:
             scale = _UNITS_IN_WIDTH / (_SPARSE_GAIN if self.sparse else _DENSE_GAIN) / plan.width
             key, self.codes = int(stream.words(1)[0]), _aligned_words(count, PARITY_BITS)
             for start in range(0, count, _ROWS_BETWEEN_REPORTS):
@@ -127,8 +132,12 @@ class LocalPoints:
         return np.flatnonzero(weights == 0)
 
     def join(self, block: Block, active: np.ndarray, request: Join) -> np.ndarray | None:
-        rows = np.concatenate([np.flatnonzero(active[r.start : r.stop]) + r.start for r in block.ranges])
-        return request.run(self.codes, rows, (block.firsts.stop, block.seconds.start), self.threads)
+        rows = block.rows(active)
+        if not request.plan.code_bits:
+            return products.candidates(self.rows, rows[0], rows[-1], request.radius, request.room)
+        return request.run(
+            self.codes, np.concatenate(rows), (block.firsts.stop, block.seconds.start), self.threads
+        )
 
 
 def as_euclidean(distance: Any, metric: str) -> Any:

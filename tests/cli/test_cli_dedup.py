@@ -1,0 +1,97 @@
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROWS = "name,x,y,z\na,0,0,1\nb,0,0.75,1\nc,0,1.5,1\n=d,9,9,9\ne,9,9,9\nf,0,0,2\n"
+
+
+@pytest.fixture
+def table(tmp_path):
+    (tmp_path / "x.csv").write_text(ROWS)
+
+
+def test_each_row_gets_its_keeper_and_their_distance(run, table):
+    told = run("dedup x.csv --radius 1 -o out.csv").err
+    header, *rows = csv.reader(Path("out.csv").read_text().splitlines())
+    assert header == ["id", "keeper", "distance"]
+    assert [(name, keeper, float(distance)) for name, keeper, distance in rows] == [
+        ("a", "a", 0),
+        ("b", "a", 0.75),
+        ("c", "c", 0),
+        ("'=d", "'=d", 0),
+        ("e", "'=d", 0),
+        ("f", "a", 1),
+    ]
+    assert "kept 3 of 6 rows: 3 duplicates (50%) within euclidean distance 1, in 2 groups" in told
+    assert "the largest has 3 rows and keeps 'a'" in told
+
+
+def test_other_formats_get_row_numbers(run, table):
+    run("dedup x.csv --radius 0 --metric cosine -o out.npy")
+    assert np.load("out.npy").tolist() == [[0, 0], [1, 0], [2, 0], [3, 0], [3, 0], [0, 0]]
+
+
+def test_rows_without_ids_are_numbered_on_standard_output(run):
+    np.save("x.npy", np.array([[0, 255], [7, 7], [1, 255]]))
+    lines = run("dedup x.npy --radius 1 --metric hamming").out.splitlines()
+    assert np.loadtxt(lines[1:]).tolist() == [[0, 0, 0], [1, 1, 0], [2, 0, 1]]
+    assert "kept 3 of 3 rows: no duplicates" in run("dedup x.npy --radius 0").err
+
+
+def test_sparse_rows(run):
+    Path("x.svm").write_text("1 1:1 900:2\n0 2:1\n1 1:2 900:4\n")
+    assert np.loadtxt(run("dedup x.svm --radius 0.1 --metric cosine").out.splitlines()[1:])[
+        :, 1
+    ].tolist() == [0, 1, 0]
+
+
+def test_repeated_ids_get_a_warning(run):
+    Path("x.csv").write_text(ROWS.replace("b,", "a,"))
+    assert "2 rows share the id 'a'" in run("dedup x.csv --radius 1").err
+
+
+def test_without_a_radius_a_small_file_is_surveyed_whole(run, table):
+    lines = [re.split(r"\s{2,}", line.strip()) for line in run("dedup x.csv").out.splitlines()]
+    assert lines[1:] == [
+        ["0", "1", "16.7%", "'e' ~ '=d' (0)"],
+        ["0.8", "3", "50%", "'c' ~ 'b' (0.75), 'b' ~ 'a' (0.75)"],
+        ["1", "4", "66.7%", "'f' ~ 'a' (1)"],
+        ["15", "5", "83.3%", "'=d' ~ 'c' (14.2)"],
+    ]
+
+
+def test_the_survey_of_a_sample_foretells_the_result(run, rng):
+    X = rng.normal(size=(8000, 30))
+    X[-1600:] = X[:1600] + rng.normal(0, 0.01, (1600, 30))
+    np.save("x.npy", rng.permutation(X))
+    lines = re.findall(r"^ *([\d.]+) +([\d,]+) ± (\d+)", run("dedup x.npy").out, re.M)
+    radius, estimate, error = max(
+        (line for line in lines if float(line[0]) < 1), key=lambda line: float(line[0])
+    )
+    assert abs(int(estimate.replace(",", "")) - 1600) < 2 * int(error) < 500
+    assert re.search(r"1,(59\d|600) duplicates", run(f"dedup x.npy --radius {radius} -o out.npy").err)
+
+
+@pytest.mark.parametrize(
+    ("flags", "code", "message"),
+    [
+        ("--radius -1", 2, "not a distance"),
+        ("--radius nan", 2, "not a distance"),
+        ("-o out.csv", 2, "without --radius"),
+        ("--radius 1 -o out.ivecs", 1, "write .csv"),
+        ("--radius 1 -o x.csv", 1, "would replace"),
+        ("--radius 1 --metric hamming", 1, "packed bits"),
+    ],
+)
+def test_refusals_write_nothing(run, table, flags, code, message):
+    assert message in run(f"dedup x.csv {flags}", code).err
+    assert [path.name for path in Path().iterdir()] == ["x.csv"] and Path("x.csv").read_text() == ROWS
+
+
+def test_a_cluster_reads_no_csv(run, table, monkeypatch):
+    inputs = pytest.importorskip("fjlt.dask.inputs", exc_type=ImportError)
+    monkeypatch.setattr(inputs, "connected", lambda address: pytest.fail("it must refuse before it connects"))
+    assert "Zarr" in run("dedup x.csv --radius 1 --scheduler unused", 1).err
