@@ -11,7 +11,7 @@ import pytest
 import fjlt
 from fjlt.cli import inputs, rereading
 from fjlt.io import Source, open_source
-from fjlt.linalg.matrices import StreamOperator
+from fjlt.linalg.rows.blocks import StreamOperator
 
 
 @pytest.fixture(autouse=True)

@@ -12,7 +12,7 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.decomposition import PCA
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from fjlt.linalg import krylov, routes
+from fjlt.linalg.low_rank import krylov, routes
 from fjlt.sklearn import FastPCA
 
 

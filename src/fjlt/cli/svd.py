@@ -76,7 +76,7 @@ def svd(
 def _matrix(source: Source, passes: Passes, threads: int | None) -> Any:
     if passes.held is not None:
         return passes.matrix()
-    from fjlt.linalg.matrices import StreamOperator  # SciPy is slow to import, and --help does without
+    from fjlt.linalg.rows.blocks import StreamOperator  # SciPy is slow to import, and --help does without
 
     return StreamOperator(passes.values, (passes.rows, source.width), source.dtype, threads)
 

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.sparse
 
 from fjlt.base import validation
-from fjlt.linalg.passes import Pass, Step, TiledOperator, require_finite_chunk
-from fjlt.linalg.tiles import Reading, wide_type
+from fjlt.linalg.low_rank.tiled import Pass, Step, TiledOperator, require_finite_chunk
+from fjlt.linalg.low_rank.tiles import Reading, wide_type
 
 _SUMMED_AT_ONCE = 4
 _LARGEST_PANEL = 2  # times Dask's chunk size

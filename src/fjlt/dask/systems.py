@@ -10,9 +10,9 @@ import numpy as np
 
 from fjlt.base import validation
 from fjlt.dask.arrays import describe, joined, rebuilt, regrouped
-from fjlt.linalg import row_passes
-from fjlt.linalg.row_passes import TileFunction
-from fjlt.linalg.systems import LocalSystem, System
+from fjlt.linalg.least_squares.system import LocalSystem, System
+from fjlt.linalg.rows import gram as row_passes
+from fjlt.linalg.rows.gram import TileFunction
 from fjlt.transform import Transform
 
 Step = Callable[[LocalSystem], np.ndarray]

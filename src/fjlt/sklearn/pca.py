@@ -10,10 +10,12 @@ from sklearn.decomposition import PCA
 from sklearn.utils.validation import check_is_fitted
 
 from fjlt.base import runtime, validation
-from fjlt.linalg import low_rank, residuals, routes
-from fjlt.linalg.krylov import Effort
-from fjlt.linalg.matrices import ArrayOperator, centred_product
-from fjlt.linalg.residuals import Factors
+from fjlt.linalg import low_rank
+from fjlt.linalg.low_rank import error as residuals
+from fjlt.linalg.low_rank import routes
+from fjlt.linalg.low_rank.error import Factors
+from fjlt.linalg.low_rank.krylov import Effort
+from fjlt.linalg.rows.blocks import ArrayOperator, centred_product
 from fjlt.planning import resolve_seed
 from fjlt.sklearn.inputs import checked, validated
 from fjlt.sklearn.probabilistic import RESIDUAL_OVER_ROUNDING, most_likely_rank, rounding_level

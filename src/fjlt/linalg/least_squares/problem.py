@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fjlt.base.memory import require_memory
-from fjlt.linalg.systems import System
-from fjlt.linalg.triangles import DOUBLE
+from fjlt.linalg.least_squares.system import System
+from fjlt.linalg.least_squares.triangles import DOUBLE
 
 # Lowering the residual by less than this share of its square is not worth a direction at rounding level.
 MATERIAL = 1e-4

@@ -3,9 +3,9 @@ import pytest
 import scipy.sparse
 
 from fjlt.linalg import lstsq
-from fjlt.linalg.solvers import cholesky
-from fjlt.linalg.solvers.problem import Problem
-from fjlt.linalg.systems import LocalSystem
+from fjlt.linalg.least_squares.problem import Problem
+from fjlt.linalg.least_squares.solvers import cholesky
+from fjlt.linalg.least_squares.system import LocalSystem
 
 
 def graded(rng, shape, condition):

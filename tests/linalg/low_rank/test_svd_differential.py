@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from fjlt.linalg import routes, svd, tiles
+from fjlt.linalg import svd
+from fjlt.linalg.low_rank import routes, tiles
 
 
 def counts(rng, m, n):

@@ -8,8 +8,8 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 
 from fjlt.base import validation
-from fjlt.linalg.operators import Operator, random_rows, scale_for
-from fjlt.linalg.tiles import DenseTile, Reading, Tile, has_native_products, wide_type
+from fjlt.linalg.low_rank.operators import Operator, random_rows, scale_for
+from fjlt.linalg.low_rank.tiles import DenseTile, Reading, Tile, has_native_products, wide_type
 
 Along = Literal["rows", "columns", "nothing"]
 Step = Callable[[Tile, slice, Any, Any], Any]

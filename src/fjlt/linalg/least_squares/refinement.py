@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from fjlt.linalg.preconditioner import Preconditioner
-from fjlt.linalg.solvers.problem import MATERIAL, Problem, Solution
-from fjlt.linalg.triangles import DOUBLE, lengths
+from fjlt.linalg.least_squares.preconditioner import Preconditioner
+from fjlt.linalg.least_squares.problem import MATERIAL, Problem, Solution
+from fjlt.linalg.least_squares.triangles import DOUBLE, lengths
 
 _MOST_REFINEMENTS = 5
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from fjlt.base import validation
 from fjlt.base.runtime import thread_count
-from fjlt.linalg import row_passes
-from fjlt.linalg.row_passes import TileFunction
+from fjlt.linalg.rows import gram as row_passes
+from fjlt.linalg.rows.gram import TileFunction
 from fjlt.transform import Transform
 
 _PIECE_ENTRIES = 1 << 27

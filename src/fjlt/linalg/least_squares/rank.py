@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from fjlt.base import validation
-from fjlt.linalg import triangles
-from fjlt.linalg.solvers.problem import MATERIAL, Problem, Solution
-from fjlt.linalg.solvers.refinement import Refinement
-from fjlt.linalg.triangles import DOUBLE, lengths
+from fjlt.linalg.least_squares import triangles
+from fjlt.linalg.least_squares.problem import MATERIAL, Problem, Solution
+from fjlt.linalg.least_squares.refinement import Refinement
+from fjlt.linalg.least_squares.triangles import DOUBLE, lengths
 
 GAP = 1e3  # kept singular values this far above the cutoff show that the dropped ones are rounding errors
 MANY = 8  # from this many dropped directions on, their gradient shows whether it is only chance

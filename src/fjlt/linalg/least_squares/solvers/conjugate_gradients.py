@@ -6,11 +6,11 @@ import math
 import numpy as np
 import scipy.linalg
 
-from fjlt.linalg import triangles
-from fjlt.linalg.preconditioner import DiagonalPreconditioner
-from fjlt.linalg.solvers import cholesky
-from fjlt.linalg.solvers.problem import Problem, Solution, powers_of_two
-from fjlt.linalg.solvers.refinement import Refinement
+from fjlt.linalg.least_squares import triangles
+from fjlt.linalg.least_squares.preconditioner import DiagonalPreconditioner
+from fjlt.linalg.least_squares.problem import Problem, Solution, powers_of_two
+from fjlt.linalg.least_squares.refinement import Refinement
+from fjlt.linalg.least_squares.solvers import cholesky
 
 # A null direction escapes the trial with about this probability.
 _UNSEEN = 1e-6

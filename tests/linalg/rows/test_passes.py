@@ -5,8 +5,9 @@ import pytest
 import scipy.sparse
 
 from fjlt.base.runtime import core
-from fjlt.linalg import row_passes, row_sums
-from fjlt.linalg.systems import LocalSystem
+from fjlt.linalg.least_squares import row_sums
+from fjlt.linalg.least_squares.system import LocalSystem
+from fjlt.linalg.rows import gram as row_passes
 
 EPS = np.finfo(float).eps
 

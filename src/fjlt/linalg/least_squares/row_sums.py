@@ -10,7 +10,7 @@ import scipy.sparse
 
 from fjlt.base.memory import usable_bytes
 from fjlt.engine.streams import Stream
-from fjlt.linalg.systems import LocalSystem
+from fjlt.linalg.least_squares.system import LocalSystem
 
 _BANDS = 4  # each row of A goes to one row in each band of the sketch
 _LEAST_COLUMNS = 64

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from fjlt.linalg.operators import random_rows
-from fjlt.linalg.tiles import COPIED_ENTRIES, DenseTile, has_native_products, spans
+from fjlt.linalg.low_rank.operators import random_rows
+from fjlt.linalg.low_rank.tiles import COPIED_ENTRIES, DenseTile, has_native_products, spans
 
 # The Gram matrix squares the condition number; this leaves six of float64's digits.
 _LARGEST_CONDITION = 1e5

@@ -7,11 +7,11 @@ import numpy as np
 
 from fjlt.base import validation
 from fjlt.base.memory import usable_bytes
-from fjlt.linalg import row_passes
-from fjlt.linalg.preconditioner import Preconditioner
-from fjlt.linalg.solvers import cholesky, conjugate_gradients, lu, qr, sketch, wide
-from fjlt.linalg.solvers.problem import Problem, Solution, factor_bytes
-from fjlt.linalg.systems import LocalSystem
+from fjlt.linalg.least_squares.preconditioner import Preconditioner
+from fjlt.linalg.least_squares.problem import Problem, Solution, factor_bytes
+from fjlt.linalg.least_squares.solvers import cholesky, conjugate_gradients, lu, qr, sketch, wide
+from fjlt.linalg.least_squares.system import LocalSystem
+from fjlt.linalg.rows import gram as row_passes
 
 _SMALL_ENTRIES = 1 << 17
 _LEAST_ASPECT = 12  # nearer to square, a sketch large enough saves nothing

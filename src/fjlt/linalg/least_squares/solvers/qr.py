@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from fjlt.linalg import row_passes, triangles
-from fjlt.linalg.preconditioner import Preconditioner, column_scales
-from fjlt.linalg.row_passes import column_norms
-from fjlt.linalg.solvers.null_space import GAP, MANY, ordinary_row_length, row_lengths
-from fjlt.linalg.solvers.problem import MATERIAL, Problem, Solution, powers_of_two, require_room
-from fjlt.linalg.solvers.refinement import Refinement
-from fjlt.linalg.triangles import DOUBLE, Pivoted, lengths
+from fjlt.linalg.least_squares import triangles
+from fjlt.linalg.least_squares.preconditioner import Preconditioner, column_scales
+from fjlt.linalg.least_squares.problem import MATERIAL, Problem, Solution, powers_of_two, require_room
+from fjlt.linalg.least_squares.rank import GAP, MANY, ordinary_row_length, row_lengths
+from fjlt.linalg.least_squares.refinement import Refinement
+from fjlt.linalg.least_squares.triangles import DOUBLE, Pivoted, lengths
+from fjlt.linalg.rows import gram as row_passes
+from fjlt.linalg.rows.gram import column_norms
 
 # Below this share of the largest singular value, the factorisation's own rounding errors may show.
 DOUBTFUL = 1500 * DOUBLE

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import scipy.linalg
 
-from fjlt.linalg import triangles
-from fjlt.linalg.triangles import DOUBLE, Pivoted, lengths
+from fjlt.linalg.least_squares import triangles
+from fjlt.linalg.least_squares.triangles import DOUBLE, Pivoted, lengths
 
 _TRIALS = 32
 _MOST_SHIFT = 2.0**-16  # of x, for the sake of the residual

@@ -11,14 +11,15 @@ import numpy as np
 import scipy.linalg
 
 from fjlt.base import validation
-from fjlt.linalg import row_passes, triangles
-from fjlt.linalg.preconditioner import Preconditioner, column_scales, to_single
-from fjlt.linalg.row_passes import column_norms
-from fjlt.linalg.solvers import cholesky, qr
-from fjlt.linalg.solvers.null_space import GAP, MANY, ordinary_row_length, row_lengths
-from fjlt.linalg.solvers.problem import MATERIAL, Problem, Solution, powers_of_two, require_room
-from fjlt.linalg.systems import LocalSystem
-from fjlt.linalg.triangles import DOUBLE, Pivoted, lengths
+from fjlt.linalg.least_squares import triangles
+from fjlt.linalg.least_squares.preconditioner import Preconditioner, column_scales, to_single
+from fjlt.linalg.least_squares.problem import MATERIAL, Problem, Solution, powers_of_two, require_room
+from fjlt.linalg.least_squares.rank import GAP, MANY, ordinary_row_length, row_lengths
+from fjlt.linalg.least_squares.solvers import cholesky, qr
+from fjlt.linalg.least_squares.system import LocalSystem
+from fjlt.linalg.least_squares.triangles import DOUBLE, Pivoted, lengths
+from fjlt.linalg.rows import gram as row_passes
+from fjlt.linalg.rows.gram import column_norms
 
 _MOST_STEPS = 5
 _LIKE_SCALES = 8

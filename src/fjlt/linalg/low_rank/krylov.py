@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fjlt.linalg import bases
 from fjlt.linalg.least_squares import ConvergenceWarning
-from fjlt.linalg.operators import Operator
-from fjlt.linalg.tiles import DenseTile
+from fjlt.linalg.low_rank import bases
+from fjlt.linalg.low_rank.operators import Operator
+from fjlt.linalg.low_rank.tiles import DenseTile
 
 USUAL_STEPS, MOST_UNASKED_STEPS = 3, 5
 _MOST_STEPS_TO_CONVERGE = 500

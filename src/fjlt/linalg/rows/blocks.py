@@ -9,9 +9,17 @@ import scipy.sparse.linalg
 
 from fjlt.base import runtime, validation
 from fjlt.base.adapters import adapter_for
-from fjlt.linalg.operators import ImplicitOperator, Operator, scale_for
-from fjlt.linalg.passes import Pass, TiledOperator, require_finite_chunk
-from fjlt.linalg.tiles import COPIED_ENTRIES, SMALL_ENTRIES, DenseTile, Reading, Tile, canonical, spans
+from fjlt.linalg.low_rank.operators import ImplicitOperator, Operator, scale_for
+from fjlt.linalg.low_rank.tiled import Pass, TiledOperator, require_finite_chunk
+from fjlt.linalg.low_rank.tiles import (
+    COPIED_ENTRIES,
+    SMALL_ENTRIES,
+    DenseTile,
+    Reading,
+    Tile,
+    canonical,
+    spans,
+)
 from fjlt.transform import Transform
 
 

@@ -7,7 +7,8 @@ import scipy.io
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from fjlt.linalg import ConvergenceWarning, routes, svd, tiles
+from fjlt.linalg import ConvergenceWarning, svd
+from fjlt.linalg.low_rank import routes, tiles
 
 KINDS = [np.asarray, np.asfortranarray, scipy.sparse.csc_array, aslinearoperator]
 
@@ -234,7 +235,7 @@ def test_blas_serves_where_the_kernels_do_not(rng, route, monkeypatch, transpose
     with monkeypatch.context() as native:
         native.setattr(tiles, "SMALL_ENTRIES", 0)
         expected = svd(A, 10, center=True)
-    monkeypatch.setattr("fjlt.linalg.matrices.SMALL_ENTRIES", 0)
+    monkeypatch.setattr("fjlt.linalg.rows.blocks.SMALL_ENTRIES", 0)
     monkeypatch.setattr(tiles, "COPIED_ENTRIES", 1000)
     result = svd(A, 10, center=True)
     np.testing.assert_allclose(result.s, expected.s, rtol=1e-4)
@@ -276,7 +277,7 @@ def test_threads_change_no_bit(rng, route):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.uint8])
 def test_a_tall_matrix_needs_little_memory_beyond_the_result(rng, monkeypatch, dtype):
-    for module in ("tiles", "bases", "matrices"):
+    for module in ("low_rank.tiles", "low_rank.bases", "rows.blocks"):
         monkeypatch.setattr(f"fjlt.linalg.{module}.COPIED_ENTRIES", 1 << 16)
     A = rng.integers(256, size=(100_000, 64), dtype=np.uint8).astype(dtype)
     tracemalloc.start()

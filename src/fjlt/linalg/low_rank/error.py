@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fjlt.engine.streams import Stream
-from fjlt.linalg.operators import Operator
-from fjlt.linalg.passes import TiledOperator
-from fjlt.linalg.tiles import spans
+from fjlt.linalg.low_rank.operators import Operator
+from fjlt.linalg.low_rank.tiled import TiledOperator
+from fjlt.linalg.low_rank.tiles import spans
 
 _LONG_SUM = 256  # in eps: over twice the drift of a sum of like terms in BLAS
 _BATCH = 32

@@ -10,10 +10,10 @@ import numpy as np
 
 from fjlt.base import validation
 from fjlt.base.adapters import adapter_for
-from fjlt.linalg.solvers import choice
-from fjlt.linalg.solvers.problem import Problem, Solution
-from fjlt.linalg.systems import LocalSystem, System
-from fjlt.linalg.triangles import lengths
+from fjlt.linalg.least_squares import choice
+from fjlt.linalg.least_squares.problem import Problem, Solution
+from fjlt.linalg.least_squares.system import LocalSystem, System
+from fjlt.linalg.least_squares.triangles import lengths
 from fjlt.planning import check_method, resolve_seed
 
 

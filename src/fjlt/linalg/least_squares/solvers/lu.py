@@ -6,11 +6,12 @@ import numpy as np
 import scipy.linalg
 
 from fjlt.base import validation
-from fjlt.linalg import row_passes, triangles
-from fjlt.linalg.preconditioner import to_single
-from fjlt.linalg.row_passes import column_norms
-from fjlt.linalg.solvers.problem import Problem, Solution, powers_of_two, require_room
-from fjlt.linalg.triangles import lengths
+from fjlt.linalg.least_squares import triangles
+from fjlt.linalg.least_squares.preconditioner import to_single
+from fjlt.linalg.least_squares.problem import Problem, Solution, powers_of_two, require_room
+from fjlt.linalg.least_squares.triangles import lengths
+from fjlt.linalg.rows import gram as row_passes
+from fjlt.linalg.rows.gram import column_norms
 
 _MOST_STEPS = 4
 

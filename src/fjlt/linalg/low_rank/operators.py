@@ -9,7 +9,7 @@ import numpy as np
 
 from fjlt.engine.streams import Stream
 from fjlt.linalg.least_squares import ConvergenceWarning
-from fjlt.linalg.tiles import wide_type
+from fjlt.linalg.low_rank.tiles import wide_type
 from fjlt.transform import Transform
 
 

@@ -8,13 +8,15 @@ import math
 import numpy as np
 import scipy.special
 
-from fjlt.linalg import row_passes, row_sums, triangles
-from fjlt.linalg.preconditioner import Preconditioner
-from fjlt.linalg.solvers import null_space, qr
-from fjlt.linalg.solvers.problem import Problem, Solution, require_room
-from fjlt.linalg.solvers.refinement import Refinement
-from fjlt.linalg.systems import LocalSystem, System
-from fjlt.linalg.triangles import Pivoted
+from fjlt.linalg.least_squares import rank as null_space
+from fjlt.linalg.least_squares import row_sums, triangles
+from fjlt.linalg.least_squares.preconditioner import Preconditioner
+from fjlt.linalg.least_squares.problem import Problem, Solution, require_room
+from fjlt.linalg.least_squares.refinement import Refinement
+from fjlt.linalg.least_squares.solvers import qr
+from fjlt.linalg.least_squares.system import LocalSystem, System
+from fjlt.linalg.least_squares.triangles import Pivoted
+from fjlt.linalg.rows import gram as row_passes
 from fjlt.planning import plan
 
 _ONE_SHOT_FAILURE = 1e-6

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from fjlt.base import runtime, validation
-from fjlt.linalg import residuals, routes
-from fjlt.linalg.krylov import Effort
 from fjlt.linalg.least_squares import ConvergenceWarning
-from fjlt.linalg.matrices import as_operator
-from fjlt.linalg.operators import Operator
-from fjlt.linalg.residuals import Error, Factors
+from fjlt.linalg.low_rank import error as residuals
+from fjlt.linalg.low_rank import routes
+from fjlt.linalg.low_rank.error import Error, Factors
+from fjlt.linalg.low_rank.krylov import Effort
+from fjlt.linalg.low_rank.operators import Operator
+from fjlt.linalg.rows.blocks import as_operator
 from fjlt.planning import check_method, resolve_seed
 
 _FIRST_RANK_FOR_TOL = 16

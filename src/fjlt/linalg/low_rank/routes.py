@@ -6,13 +6,13 @@ import numpy as np
 import scipy.linalg
 
 from fjlt.base.memory import require_memory, usable_bytes
-from fjlt.linalg import bases, krylov
-from fjlt.linalg.krylov import Effort
-from fjlt.linalg.matrices import ArrayOperator
-from fjlt.linalg.operators import Operator
-from fjlt.linalg.passes import TiledOperator
-from fjlt.linalg.residuals import Factors
-from fjlt.linalg.tiles import SPARSE_FLOP, SPARSE_TERM
+from fjlt.linalg.low_rank import bases, krylov
+from fjlt.linalg.low_rank.error import Factors
+from fjlt.linalg.low_rank.krylov import Effort
+from fjlt.linalg.low_rank.operators import Operator
+from fjlt.linalg.low_rank.tiled import TiledOperator
+from fjlt.linalg.low_rank.tiles import SPARSE_FLOP, SPARSE_TERM
+from fjlt.linalg.rows.blocks import ArrayOperator
 from fjlt.planning import plan
 
 _LARGEST_PLAIN_SKETCH = 128  # up to here, a product with a random matrix is as fast as a fast map

@@ -9,13 +9,14 @@ import math
 import numpy as np
 import scipy.linalg
 
-from fjlt.linalg import row_passes, triangles
-from fjlt.linalg.preconditioner import Preconditioner, column_scales
-from fjlt.linalg.solvers.null_space import finished
-from fjlt.linalg.solvers.problem import Problem, Solution, powers_of_two, require_room
-from fjlt.linalg.solvers.refinement import Refinement
-from fjlt.linalg.systems import LocalSystem
-from fjlt.linalg.triangles import DOUBLE, Pivoted
+from fjlt.linalg.least_squares import triangles
+from fjlt.linalg.least_squares.preconditioner import Preconditioner, column_scales
+from fjlt.linalg.least_squares.problem import Problem, Solution, powers_of_two, require_room
+from fjlt.linalg.least_squares.rank import finished
+from fjlt.linalg.least_squares.refinement import Refinement
+from fjlt.linalg.least_squares.system import LocalSystem
+from fjlt.linalg.least_squares.triangles import DOUBLE, Pivoted
+from fjlt.linalg.rows import gram as row_passes
 
 SINGLE = float(np.finfo(np.float32).eps)
 # Sums of equal terms err in one direction, so the errors of a Gram matrix can be this many roundings.
