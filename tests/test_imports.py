@@ -86,6 +86,19 @@ def test_imports_point_down_within_neighbors():
     assert not upward
 
 
+# Each part of linalg/, and the others that it may import. The two solvers know nothing of each other.
+LINALG_PARTS = {"least_squares": {"rows"}, "low_rank": {"rows"}, "products": set(), "rows": set()}
+
+
+def test_imports_point_down_within_linalg():
+    found = {}
+    for path in set((SOURCE / "linalg").rglob("*.py")) - {SOURCE / "linalg" / "__init__.py"}:
+        owner = path.relative_to(SOURCE / "linalg").parts[0].removesuffix(".py")
+        inner = {name.split(".")[2] for name in imported_names(path) if name.startswith("fjlt.linalg.")}
+        found[owner] = found.get(owner, set()) | inner - {owner}
+    assert found == LINALG_PARTS
+
+
 @pytest.mark.parametrize("name", sorted(OLD_PATHS | {f"neighbors/{name}" for name in NEIGHBORS_OLD_PATHS}))
 def test_an_old_path_holds_no_logic(name):
     body = ast.parse((SOURCE / f"{name}.py").read_text(encoding="utf-8")).body

@@ -1,4 +1,5 @@
 #include "../linalg/centred_products.hpp"
+#include "../linalg/gram.hpp"
 #include "../linalg/sparse_product.hpp"
 #include "python.hpp"
 
@@ -45,14 +46,29 @@ double residual(nb::handle matrix, Packed<const T, 2> means, bool of_rows, nb::h
     return centred_residual(target, a, b, interruptible(threads));
 }
 
-template <class T, bool Gram>
-void column_sums(nb::handle matrix, Packed<const T, 2> means, bool of_rows, Packed<double, 3> out, int threads) {
+template <class T>
+void moments(nb::handle matrix, Packed<const T, 2> means, bool of_rows, Packed<double, 3> out, int threads) {
     const Buffer whole(matrix, false);
     const Centred<T> a = as_centred(whole, means, of_rows);
     const Index parts = out.shape(0);
-    require(parts > 0 && has_shape(out, parts, Gram ? a.columns : 2, a.columns), "the shapes do not match");
+    require(parts > 0 && has_shape(out, parts, 2, a.columns), "the shapes do not match");
     ReleasedGil released;
-    (Gram ? centred_gram<T> : centred_moments<T>)(a, out.data(), parts, interruptible(threads));
+    centred_moments(a, out.data(), parts, interruptible(threads));
+}
+
+// `single` asks for products in single precision.
+template <class T>
+void gram(nb::handle matrix, Packed<const T, 2> means, bool of_rows, nb::handle sides, bool single,
+          Packed<double, 3> out, int threads) {
+    const Buffer whole(matrix, false), beside(sides, false);
+    const Centred<T> a = as_centred(whole, means, of_rows);
+    const Centred<double> b = as_plain<double>(beside);
+    const Index parts = out.shape(0);
+    require(a.rows == b.rows && a.columns > 0 && parts > 0 && has_shape(out, parts, a.columns, a.columns + b.columns),
+            "the shapes do not match");
+    require(!a.mean || single == std::is_same_v<T, float>, "means are subtracted only in the matrix's own type");
+    ReleasedGil released;
+    (single ? dense_gram<float, T> : dense_gram<double, T>)(a, b, out.data(), parts, interruptible(threads));
 }
 
 template <class T, class I>
@@ -83,8 +99,8 @@ void bind_type(nb::module_& module) {
     const nb::arg any;
     module.def("centred_product", product<T>, any, exact, any, any, exact, any);
     module.def("centred_residual", residual<T>, any, exact, any, any, any, any);
-    module.def("centred_gram", column_sums<T, true>, any, exact, any, exact, any);
-    module.def("centred_moments", column_sums<T, false>, any, exact, any, exact, any);
+    module.def("dense_gram", gram<T>, any, exact, any, any, any, exact, any);
+    module.def("centred_moments", moments<T>, any, exact, any, exact, any);
     bind_sparse<T, std::int32_t>(module);
     bind_sparse<T, std::int64_t>(module);
 }

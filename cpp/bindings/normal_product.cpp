@@ -1,6 +1,5 @@
 #include "../linalg/normal_product.hpp"
 
-#include "../linalg/narrow_gram.hpp"
 #include "../linalg/sparse_passes.hpp"
 #include "python.hpp"
 
@@ -49,15 +48,6 @@ void run_sparse_product(Flat<I> row_starts, Flat<I> columns, Flat<S> values, Sid
     sparse_normal_product(a, x.shape(1), sides, sums.data(), sums.shape(0), interruptible(threads));
 }
 
-void run_narrow_gram(nb::handle matrix, SideRows b, PartSums sums, int threads) {
-    const Buffer a(matrix, false);
-    require(a.axes == 2, "A must be a matrix");
-    const Index sides = b.shape(0), size = a.shape[1] + sides, parts = sums.shape(0);
-    require(has_shape(b, sides, a.shape[0]) && parts > 0 && size > 0 && has_shape(sums, parts, size, size), "the vectors do not match A");
-    with_problem(a, {nullptr, b.data(), nullptr, sides},
-                 [&](const auto& problem) { narrow_gram(problem, sums.data(), parts, interruptible(threads)); });
-}
-
 template <class S, class I>
 void run_sparse_gram(Flat<I> row_starts, Flat<I> columns, Flat<S> values, PartSums sums, int threads) {
     const Csr<S, I> a = as_csr(row_starts, columns, values);
@@ -76,7 +66,6 @@ void bind_sparse_passes(nb::module_& module) {
 
 void bind_normal_product(nb::module_& module) {
     module.def("normal_product", run_dense_product, nb::arg(), exact, exact, exact, exact, nb::arg());
-    module.def("narrow_gram", run_narrow_gram, nb::arg(), exact, exact, nb::arg());
     bind_sparse_passes<float, std::int32_t>(module);
     bind_sparse_passes<float, std::int64_t>(module);
     bind_sparse_passes<double, std::int32_t>(module);

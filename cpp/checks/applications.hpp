@@ -3,6 +3,7 @@
 #pragma once
 
 #include "../search/nearest.hpp"
+#include "../linalg/gram.hpp"
 #include "../linalg/normal_product.hpp"
 #include "harness.hpp"
 
@@ -35,6 +36,29 @@ void check_normal_product(Index rows, Index columns) {
             for (std::size_t i = 0; i < sums.size(); ++i) total[i % total.size()] += sums[i];
             expect(total == wanted, "the kernel differs from its formula");
         }
+}
+
+// Products in T of a matrix that is stored as S, with two right sides beside it.
+template <class T, class S>
+void check_gram(Index rows, Index columns) {
+    start_case<T>("Gram matrix", rows, columns);
+    constexpr Index sides = 2, parts = 3;
+    const Index size = columns + sides;
+    const Vector a = drawn<double>(rows * columns, small_integer), b = drawn<double>(rows * sides, small_integer);
+    Vector wanted(columns * size);
+    for (Index row = 0; row < rows; ++row)
+        for (Index i = 0; i < columns; ++i)
+            for (Index j = i; j < size; ++j)
+                wanted[i * size + j] += a[row * columns + i] * (j < columns ? a[row * columns + j] : b[row * sides + j - columns]);
+    for (Layout layout : {Layout::rows, Layout::columns}) {
+        Matrix<S> matrix(rows, columns, layout, a);
+        const Array array = matrix.array();
+        const Centred<S> stored{reinterpret_cast<const S*>(array.data), rows, columns, array.strides[0] / Index(sizeof(S)), array.strides[1] / Index(sizeof(S))};
+        Vector sums(parts * wanted.size()), total(wanted.size());
+        dense_gram<T>(stored, {b.data(), rows, sides, sides, 1}, sums.data(), parts, {2});
+        for (std::size_t i = 0; i < sums.size(); ++i) total[i % total.size()] += sums[i];
+        expect(total == wanted, "the kernel differs from its formula");
+    }
 }
 
 // Scores all points, picks the lowest, and ranks those as dense and as sparse rows.
@@ -92,6 +116,7 @@ inline void check_applications() {
         for (Index columns : {1, 5, 16, 101}) {
             check_normal_product<float>(rows, columns);
             check_normal_product<double>(rows, columns);
+            if (rows * columns < 100'000) check_gram<float, double>(rows, columns), check_gram<double, float>(rows, columns);
         }
     for (Index groups : {1, 9})
         for (Index d : {1, 33, 600})

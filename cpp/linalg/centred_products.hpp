@@ -1,4 +1,4 @@
-// Products of a large matrix with a narrow one, or with itself, which centre it as they read it.
+// Products of a large matrix with a narrow one, which centre it as they read it.
 // BLAS would need a centred copy, and reaches half of its peak on these shapes.
 #pragma once
 
@@ -252,46 +252,6 @@ double centred_residual(const Centred<T>& target, const Centred<T>& a, const Cen
         sums[row / height * across + column / block_columns] = std::accumulate(squares, squares + block.columns, 0.0);
     });
     return std::accumulate(sums.begin(), sums.end(), 0.0);
-}
-
-// Adds to `parts` square matrices the upper triangles whose sum is that of aᵀa.
-template <class T>
-void centred_gram(const Centred<T>& a, double* out, Index parts, Threads threads) {
-    using namespace centred;
-    constexpr Index depth = 128, longest_sum = 32 * depth;
-    const Index n = a.columns, panels = ceil_div(n, panel<T>), stride = panels * panel<T> + width<T>;
-    const Index per_part = ceil_div(a.rows, parts), entries = (n + tile_rows) * stride;
-    const auto rows_for = [&](Index column) { return std::min(n, column + panel<T>); };
-    Index tiles = 0;
-    for (Index column = 0; column < n; column += panel<T>) tiles += ceil_div(rows_for(column), tile_rows);
-    parallel_for(parts, threads.limited_by(a.rows * n * ceil_div(n, 64)), [&](Index part, int) {
-        const Scratch<T> packed(panels * panel<T> * depth), sums(entries);
-        const Index end = std::min(a.rows, (part + 1) * per_part);
-        for (Index first = part * per_part; first < end; first += longest_sum) {
-            poll_interrupt(threads);
-            std::fill_n(sums.data(), entries, T(0));
-            for (Index start = first; start < std::min(end, first + longest_sum); start += depth) {
-                const Index count = std::min(depth, end - start);
-                copy_panels(a.block(start, count, 0, n), packed.data(), depth);
-                Upcoming upcoming(a.block(std::min(start + depth, end - 1), depth, 0, n),
-                                  tiles * depth / Upcoming::period);
-                for (Index column = 0; column < n; column += panel<T>) {
-                    const auto add = tile_for<T>(n - column);
-                    for (Index row = 0; row < rows_for(column); row += tile_rows) {
-                        const T* rows[tile_rows];
-                        for (int i = 0; i < tile_rows; ++i) {
-                            const Index j = std::min(row + i, n - 1);
-                            rows[i] = packed.data() + j / panel<T> * panel<T> * depth + j % panel<T>;
-                        }
-                        add(rows, panel<T>, packed.data() + column * depth, count, sums.data() + row * stride + column,
-                            stride, upcoming);
-                    }
-                }
-            }
-            for (Index i = 0; i < n; ++i)
-                for (Index j = i; j < n; ++j) out[(part * n + i) * n + j] += sums.data()[i * stride + j];
-        }
-    });
 }
 
 // Adds to `parts` pairs of rows the sums and the sums of squares of the columns, in double precision.

@@ -79,8 +79,6 @@ class Core:
     @staticmethod
     def all_finite(values: np.ndarray, threads: int, /) -> bool: ...
     @staticmethod
-    def narrow_gram(a: np.ndarray, b: np.ndarray, sums: np.ndarray, threads: int, /) -> None: ...
-    @staticmethod
     def sparse_normal_product(
         row_starts: np.ndarray,
         columns: np.ndarray,
@@ -105,8 +103,15 @@ class Core:
         a: np.ndarray, means: np.ndarray, of_rows: bool, left: np.ndarray, right: np.ndarray, threads: int, /
     ) -> float: ...
     @staticmethod
-    def centred_gram(
-        a: np.ndarray, means: np.ndarray, of_rows: bool, out: np.ndarray, threads: int, /
+    def dense_gram(
+        a: np.ndarray,
+        means: np.ndarray,
+        of_rows: bool,
+        b: np.ndarray,
+        single: bool,
+        out: np.ndarray,
+        threads: int,
+        /,
     ) -> None: ...
     @staticmethod
     def centred_moments(

@@ -11,7 +11,7 @@ import pytest
 import fjlt
 from fjlt.cli import inputs, rereading
 from fjlt.io import Source, open_source
-from fjlt.linalg.rows.blocks import StreamOperator
+from fjlt.linalg.rows.blocks import StreamBlocks
 
 
 @pytest.fixture(autouse=True)
@@ -101,4 +101,23 @@ def test_memory_is_the_factors_and_a_few_batches(run, rng, monkeypatch):
 @pytest.mark.parametrize("rows", [29, 31])
 def test_a_file_that_changes_between_passes_is_refused(rng, rows):
     with pytest.raises(ValueError, match="changed while it was being read"):
-        fjlt.linalg.svd(StreamOperator(lambda: [np.ones((10, 4))] * 3, (rows, 4), float, 1), 1)
+        fjlt.linalg.svd(StreamBlocks(lambda: [np.ones((10, 4))] * 3, (rows, 4), float, 1), 1)
+
+
+@pytest.mark.parametrize("route", ["gram", "krylov", "lapack"])
+@pytest.mark.parametrize("shape", [(100, 40), (40, 100)])
+def test_each_route_can_be_asked_for(run, rng, route, shape):
+    np.save("a.npy", A := table(rng, *shape))
+    assert f"route {route}" in run(f"svd a.npy --rank 3 --route {route} --s s.npy").err
+    np.testing.assert_allclose(np.load("s.npy"), np.linalg.svd(A)[1][:3])
+
+
+def test_the_components_of_an_h5ad_file_are_named_by_its_genes(run, rng):
+    h5py, genes = pytest.importorskip("h5py"), ["CD3E", "MS4A1", "LYZ"]
+    with h5py.File("a.h5ad", "w") as file:
+        file["X"] = rng.random((9, 3))
+        for group, names in [("obs", [f"cell{n}" for n in range(9)]), ("var", genes)]:
+            file[f"{group}/_index"] = np.array(names, h5py.string_dtype())
+            file[group].attrs["_index"] = "_index"
+    run("svd a.h5ad --rank 2 --center --vt vt.csv --mean mean.csv")
+    assert open_source("vt.csv").column_names == open_source("mean.csv").column_names == genes

@@ -4,6 +4,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from fjlt.linalg.rows.blocks import StreamBlocks
+
 
 def padded(rng, n, *columns):
     """The columns, and ordinary features until there are n."""
@@ -90,6 +92,11 @@ def drawn(kind, seed, shape, dtype):
     return A.astype(dtype), (signal + rng.choice([0.01, 1]) * rng.normal(size=len(A))).astype(dtype)
 
 
+def streamed(A):
+    """As the command line reads a large file."""
+    return StreamBlocks(lambda: np.array_split(A, 5), A.shape, A.dtype, 1)
+
+
 def objective(A, b, x, ridge=0.0):
     wide = np.float64 if A.dtype == np.float32 else np.longdouble
     residual, x = b - A.astype(wide) @ x.astype(wide), x.astype(wide)
@@ -113,3 +120,22 @@ def allowance(A, b, x):
     """What rounding a solution of this size does to the residual."""
     lengths = np.linalg.norm(A.astype(float), axis=0) * x
     return np.finfo(A.dtype).eps * (np.linalg.norm(lengths) + np.linalg.norm(b.astype(float)))
+
+
+def shortest(A, b, ridge=0.0, rank=None):
+    """The pseudo-inverse's solution in double precision, and by what share of it A's rounding leaves it open.
+
+    That is ten times Wedin's bound. Without a `rank`, it is infinite unless the spectrum has a clear gap.
+    """
+    eps, (U, s, Vt) = np.finfo(A.dtype).eps, np.linalg.svd(A.astype(np.result_type(A, float)), False)
+    if ridge:
+        rank = len(s)
+    elif rank is None:
+        rank = np.count_nonzero(s > eps * s[0])
+        scaled = scipy.linalg.svdvals(A / np.maximum(np.linalg.norm(A.astype(U.dtype), axis=0), 1e-300))
+        if np.count_nonzero(scaled > eps * scaled[0] / 4) != rank:
+            return None, np.inf
+    U, s, V = U[:, :rank], s[:rank], Vt[:rank].conj().T
+    x = V @ (s / (s**2 + ridge) * (U.conj().T @ b))
+    least = np.sqrt(s[-1] ** 2 + ridge)
+    return x, 10 * eps * s[0] / least * (2 + np.linalg.norm(b - A @ x) / least / np.linalg.norm(x))

@@ -4,7 +4,7 @@ import itertools
 import pickle
 import shutil
 import tempfile
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing, suppress
 from typing import IO, Any
 
@@ -25,6 +25,8 @@ class Passes:
     Attributes
     ----------
     rows : int
+    size : int
+        The bytes that its numbers take in memory.
     held : list of Batch, or None
         The whole file, if it is small or its reader has loaded it anyway.
     """
@@ -35,13 +37,13 @@ class Passes:
         self.held: list[Batch] | None = None
         is_loaded = source.sparse and source.whole is not None
         if source.rows is None or (source.sparse and not is_loaded):
-            self.rows = self._parse(stack)
+            self.rows, self.size = self._parse(stack)
             return
-        self.rows = source.rows
-        if is_loaded or self.rows * source.width * source.dtype.itemsize <= HELD_BYTES:
+        self.rows, self.size = source.rows, source.rows * source.width * source.dtype.itemsize
+        if is_loaded or self.size <= HELD_BYTES:
             self.held = [read_whole(source)]
 
-    def _parse(self, stack: ExitStack) -> int:
+    def _parse(self, stack: ExitStack) -> tuple[int, int]:
         rows, size, held = 0, 0, []
         with streamed(self._source, _BATCH_ROWS, "reading") as batches:
             for _, batch in batches:
@@ -52,7 +54,7 @@ class Passes:
                     self._spill(held, stack if was_small else None)
                     held = []
         self.held = held if size <= HELD_BYTES else None
-        return rows
+        return rows, size
 
     def _spill(self, batches: list[Batch], opening: ExitStack | None) -> None:
         """Add to the spool, which `opening` is to close if it is new. Without room, give it up."""
@@ -98,11 +100,22 @@ class Passes:
         with closing(self.batches(f"pass {next(self._count)}")) as batches:
             yield from (batch.values for batch in batches)
 
-    def matrix(self) -> Any:
-        """A small file as one array."""
-        parts = [batch.values for batch in self.held or ()]
+    def hold(self) -> None:
+        """Keep the whole file from now on: mapped if its format allows, or else in memory."""
+        if self.held is None:
+            self.held = [read_whole(self._source)] if self._spool is None else list(self.batches("loading"))
+
+    def matrix(self, threads: int | None, change: Callable[[Any], Any] = lambda values: values) -> Any:
+        """For `fjlt.linalg`: one array if the file is held, or else blocks. `change` alters its rows."""
+        from fjlt.linalg.rows.blocks import StreamBlocks  # SciPy is slow to import, and --help does without
+
+        sample = change(np.empty((0, self._source.width), self._source.dtype))
+        if self.held is None:
+            shape = self.rows, sample.shape[1]
+            return StreamBlocks(lambda: map(change, self.values()), shape, sample.dtype, threads)
+        parts = [change(batch.values) for batch in self.held]
         if len(parts) < 2:
-            return parts[0] if parts else np.empty((0, self._source.width), self._source.dtype)
+            return parts[0] if parts else sample
         if not self._source.sparse:
             return np.vstack(parts)
         import scipy.sparse

@@ -24,6 +24,13 @@ _WRITTEN_ROWS = 1 << 14
 @click.option("--tol", type=flags.FRACTION, help="Choose the rank so that the relative error is below this.")
 @click.option("--center", is_flag=True, help="Subtract the mean row first, as PCA does.")
 @click.option("--n-iter", type=click.IntRange(min=0), help="The number of refining steps.")
+@click.option(
+    "--route",
+    type=click.Choice(["auto", "gram", "krylov", "lapack"]),
+    default="auto",
+    show_default=True,
+    help="The cheapest, the Gram matrix, block Krylov steps, or LAPACK.",
+)
 @click.option("-o", "--output", metavar="OUT", help="Write each row's coordinates, U times s, with its id.")
 @click.option("--u", "left", metavar="FILE", help="Write U.")
 @click.option("--s", "values", metavar="FILE", help="Write the singular values instead of printing them.")
@@ -52,8 +59,10 @@ def svd(
     source = open_input(name, read)
     with writing([source], [output, left, values, right, mean]) as outputs, ExitStack() as stack:
         passes = Passes(source, stack)
+        if settings["route"] == "lapack" or (settings["route"] == "gram" and passes.rows < source.width):
+            passes.hold()
         with naming_rows(source, 0):
-            result = fjlt.linalg.svd(_matrix(source, passes, settings["threads"]), **settings)
+            result = fjlt.linalg.svd(passes.matrix(settings["threads"]), **settings)
         U, s, Vt = result
         sinks = [
             (outputs.sink(file, len(s), U.dtype, source=source), scale)
@@ -70,15 +79,7 @@ def svd(
             outputs.sink(mean, source.width, result.mean.dtype, **layout).write(result.mean.reshape(1, -1))
         if values is not None:
             outputs.sink(values, 1, s.dtype, vector=True).write(s[:, None])
-    say(f"rank {len(s)}, relative error {result.error:.4g} in the Frobenius norm")
-
-
-def _matrix(source: Source, passes: Passes, threads: int | None) -> Any:
-    if passes.held is not None:
-        return passes.matrix()
-    from fjlt.linalg.rows.blocks import StreamOperator  # SciPy is slow to import, and --help does without
-
-    return StreamOperator(passes.values, (passes.rows, source.width), source.dtype, threads)
+    say(f"rank {len(s)}, relative error {result.error:.4g} in the Frobenius norm, route {result.route}")
 
 
 def _labelled(U: np.ndarray, source: Source, passes: Passes) -> Iterator[Batch]:

@@ -14,10 +14,9 @@ from fjlt.base.extras import require
 require("dask.array", "dask", "Work on Dask arrays and clusters")
 
 from fjlt.dask.arrays import run, walsh  # noqa: E402
-from fjlt.dask.operators import chunked_operator  # noqa: E402
+from fjlt.dask.blocks import chunked_operator, tall_system  # noqa: E402
 from fjlt.dask.pairs import ChunkedPoints as ChunkedPoints  # noqa: E402
 from fjlt.dask.shards import project_parquet  # noqa: E402
 from fjlt.dask.stores import project_zarr  # noqa: E402
-from fjlt.dask.systems import tall_system  # noqa: E402
 
 __all__ = ["chunked_operator", "project_parquet", "project_zarr", "run", "tall_system", "walsh"]

@@ -11,11 +11,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from fjlt.base import runtime, validation
 from fjlt.linalg import low_rank
-from fjlt.linalg.low_rank import error as residuals
 from fjlt.linalg.low_rank import routes
-from fjlt.linalg.low_rank.error import Factors
+from fjlt.linalg.low_rank.error import Factors, error_of
 from fjlt.linalg.low_rank.krylov import Effort
-from fjlt.linalg.rows.blocks import ArrayOperator, centred_product
+from fjlt.linalg.low_rank.tiled import TiledOperator
+from fjlt.linalg.low_rank.tiles import centred_product
+from fjlt.linalg.rows.blocks import ArrayBlocks
 from fjlt.planning import resolve_seed
 from fjlt.sklearn.inputs import checked, validated
 from fjlt.sklearn.probabilistic import RESIDUAL_OVER_ROUNDING, most_likely_rank, rounding_level
@@ -208,14 +209,14 @@ class FastPCA(PCA):
         """Set the attributes. Gives X as checked, U, and whether U times s is X's coordinates."""
         self._validate_params()
         X = validated(self, X, **_CHECKS)
-        operator, m = ArrayOperator(X, runtime.thread_count()), X.shape[0]
+        m = X.shape[0]
         with np.errstate(invalid="ignore", over="ignore", under="ignore", divide="ignore"):
             count, settings = self._request(X)
             try:
-                operator.prepare(center=True)
+                operator = TiledOperator(ArrayBlocks(X), center=True)
             except validation.NotFiniteError as error:
                 raise validation.NotFiniteError("X", error.index) from None
-            assert operator.mean is not None and operator.norm is not None
+            assert operator.mean is not None
             factors, route, count, lost = self._factors(operator, count, settings)
             U, s, Vt = low_rank.oriented(operator, factors.leading(max(count, 1)))
             U, s, Vt = U[:, :count], s[:count], Vt[:count]
@@ -264,14 +265,14 @@ class FastPCA(PCA):
 
     @staticmethod
     def _factors(
-        operator: ArrayOperator, wanted: Any, settings: routes.Settings
+        operator: TiledOperator, wanted: Any, settings: routes.Settings
     ) -> tuple[Factors, str, int, float]:
         """Enough factors, their route, how many to keep, and the share of the variance that those miss."""
         full, samples = operator.shape[1], operator.shape[operator.flipped]
         if isinstance(wanted, int | str):
             rank = full if isinstance(wanted, str) else max(wanted, 1)
             factors, route = routes.factorize(operator, rank, None, settings)
-            error = 0.0 if rank == full else residuals.error_of(operator, factors, settings.seed).value
+            error = 0.0 if rank == full else error_of(operator, factors, settings.seed).value
         else:
             factors, (error, _, _), route = low_rank.search(operator, math.sqrt(1 - wanted), settings)
         s = factors.s.astype(np.float64)

@@ -107,6 +107,35 @@ def test_zero_matrix_and_zero_side(rng, solver):
         assert fit.residual_norm == pytest.approx(np.linalg.norm(residual))
 
 
+@pytest.mark.parametrize("shape", [(0, 0), (0, 3), (4, 0), (4, 3), (2, 3)])
+@pytest.mark.parametrize("sides", [(), (0,), (2,)])
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_empty_input_is_taken_as_numpy_takes_it(rng, shape, sides, dtype):
+    A, b = rng.normal(size=shape).astype(dtype), rng.normal(size=(shape[0], *sides)).astype(dtype)
+    x, _, rank, _ = np.linalg.lstsq(A, b, rcond=None)
+    for fit in (lstsq(A, b), lstsq(scipy.sparse.csr_array(A), b)):
+        assert (fit.x.shape, fit.x.dtype, fit.rank, fit.converged) == (x.shape, x.dtype, rank, True)
+        assert np.shape(fit.residual_norm) == np.shape(fit.backward_error) == sides
+        np.testing.assert_allclose(fit.x, x, atol=1e-5)
+        np.testing.assert_allclose(fit.residual_norm, np.linalg.norm(b - A @ x, axis=0), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("shape", "solver"),
+    [((300, 10), name) for name in ("lapack", "cholesky", "sketch", "cg")]
+    + [((10, 30), "lapack"), ((10, 30), "cholesky")],
+)
+@pytest.mark.parametrize("size", [1e-6, 1e-12, 1e-18, 1e-100, np.geomspace(1e-15, 0.1, 10)])
+def test_a_ridge_far_above_the_data_costs_no_digits(rng, shape, solver, size):
+    A, b = rng.normal(size=shape) * np.resize(size, shape[1]), rng.normal(size=shape[0])
+    wanted = np.linalg.solve(A.T @ A + np.eye(shape[1]), A.T @ b)
+    fit = lstsq(A, b, ridge=1, solver=solver)
+    assert fit.converged and fit.solver == solver
+    # An iteration bounds the error of x as a whole, and a factorisation that of each entry.
+    sizes = np.linalg.norm(A, axis=None if solver in ("cg", "sketch") else 0)
+    assert np.all(np.abs(fit.x - wanted) < 30 * EPS * sizes * np.linalg.norm(b))
+
+
 @both_solvers
 @pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
 def test_the_scale_of_the_columns_and_of_b_does_not_matter(rng, solver, scale):
@@ -155,7 +184,7 @@ def test_one_shot_residual(rng, eps):
         assert fit.converged and fit.iterations == 0 and 1 + 1e-6 < fit.residual_norm < 1 + eps
 
 
-@pytest.mark.parametrize("eps", [0.002, 0.01])
+@pytest.mark.parametrize("eps", [pytest.param(0.002, marks=pytest.mark.slow), 0.01])
 def test_one_shot_residual_on_coherent_rows(eps):
     A, b = scipy.sparse.eye_array(50_000, 30, format="csc"), 1.0 * (np.arange(50_000) <= 30)
     fits = [lstsq(A, b, eps=eps, seed=seed) for seed in range(60)]
@@ -210,7 +239,8 @@ def test_nan_is_named(rng, solver):
     [
         (np.ones((5, 2)), np.ones(4), {}, "5 rows"),
         (np.ones(5), np.ones(5), {}, "two dimensions"),
-        (np.ones((5, 0)), np.ones(5), {}, "at least one"),
+        (np.ones((5, 0)), np.full(5, np.nan), {}, "b holds NaN"),
+        (np.ones((5, 2)), np.ones(5), {"solver": "lu"}, "'cholesky', 'cg'"),
         (np.ones((5, 2)), np.ones(5), {"ridge": -1}, "ridge"),
         (np.ones((5, 2)), np.ones(5), {"method": "nope"}, "method"),
         (np.full((5, 1), 1e-200), np.full(5, 1e200), {}, "solution overflows"),

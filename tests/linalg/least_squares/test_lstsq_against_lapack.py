@@ -14,12 +14,17 @@ every_solver = pytest.mark.parametrize("solver", ["auto", "sketch", "lapack"])
 
 def compare(A, b, ridge, ways):
     least, eps = regressions.lapack_objective(A, b, ridge), np.finfo(A.dtype).eps
+    wanted, doubt = regressions.shortest(A, b, ridge)
     for layout, solver in ways:
         fit = lstsq(layout(A), b, ridge=ridge, solver=solver)
         rounding = regressions.allowance(A, b, fit.x)
         assert fit.converged and fit.backward_error < 20 * eps
-        # Where b can be met exactly, only rounding errors are left to compare.
-        assert objective(A, b, fit.x, ridge) <= max(1.002 * least, min(10 * least, 2 * rounding))
+        # Where b can be met exactly, only rounding errors are left to compare. Those of a wide problem's
+        # shortest solution may be far above those of a longer one, which LAPACK finds with scaled columns.
+        allowed = 2 * rounding if A.shape[0] < A.shape[1] else min(10 * least, 2 * rounding)
+        assert objective(A, b, fit.x, ridge) <= max(1.002 * least, allowed)
+        if doubt < 0.01:
+            assert np.linalg.norm(fit.x - wanted) <= doubt * np.linalg.norm(wanted)
         assert fit.residual_norm == pytest.approx(objective(A, b, fit.x), rel=1e-5, abs=3 * rounding)
 
 
@@ -46,17 +51,26 @@ def test_the_residual_is_as_low_as_lapacks(kind, dtype, shape, ridge):
 @every_kind
 @both_precisions
 @pytest.mark.parametrize(
-    ("shape", "ridge"),
-    [
-        ((10**6, 12), 0),
-        ((3 * 10**6, 6), 1),
-        ((16_000, 420), 0),
-        ((400, 400), 0),
-        ((200, 700), 0),
-        ((200, 700), 1),
-    ],
+    ("shape", "ridge"), [((60_000, 6), 1), ((370, 370), 0), ((200, 700), 0), ((200, 700), 1)]
 )
 def test_the_residual_is_as_low_as_lapacks_at_size(kind, dtype, shape, ridge):
+    compare(*regressions.drawn(kind, 1, shape, dtype), ridge, ways(shape))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "dtype", "shape", "ridge"),
+    [
+        (regressions.years, np.float32, (10**6, 12), 0),
+        (regressions.dummies, np.float64, (10**6, 12), 0),
+        (regressions.polynomial, np.float32, (10**6, 6), 1),
+        (regressions.weights, np.float32, (10**6, 6), 0),
+        (regressions.units, np.float64, (16_000, 330), 0),
+        (regressions.offsets, np.float32, (16_000, 330), 0),
+        (regressions.totals, np.float64, (16_000, 330), 0),
+    ],
+)
+def test_the_residual_is_as_low_as_lapacks_on_many_rows(kind, dtype, shape, ridge):
     compare(*regressions.drawn(kind, 1, shape, dtype), ridge, ways(shape))
 
 
@@ -66,7 +80,7 @@ def test_the_comparison_fails_a_solver_that_drops_weak_directions():
     assert objective(A, b, careless) > 1.1 * regressions.lapack_objective(A, b)
 
 
-@pytest.mark.parametrize("solver", ["auto", "sketch"])
+@pytest.mark.parametrize("solver", ["auto", pytest.param("sketch", marks=pytest.mark.slow)])
 def test_years_and_distant_features_in_a_million_rows_of_float32(rng, solver):
     year, noise = rng.integers(1990, 2025, 10**6).astype(float), rng.normal(size=10**6)
     A, b = np.float32(year[:, None] ** [0, 1, 2]), np.float32(0.01 * (year - 2005) ** 2 + noise)

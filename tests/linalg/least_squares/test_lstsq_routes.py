@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
+import regressions
 import scipy.sparse
 
 from fjlt.linalg import lstsq
-from fjlt.linalg.least_squares.problem import Problem
+from fjlt.linalg.least_squares.choice import SOLVERS
 from fjlt.linalg.least_squares.solvers import cholesky
-from fjlt.linalg.least_squares.system import LocalSystem
+from fjlt.linalg.least_squares.system import System
 
 
 def graded(rng, shape, condition):
@@ -45,13 +46,13 @@ def assert_solved(A, b, fit, ridge=0.0):
         ((800, 170), 1e9, np.float64, 0, "lapack"),
         ((800, 170), 10, np.float32, 0, "cholesky"),
         ((800, 170), 1e4, np.float32, 0, "cholesky"),
-        pytest.param((16_000, 405), 100, np.float64, 0, "cholesky", marks=pytest.mark.slow),
-        pytest.param((16_000, 405), 1e5, np.float64, 0, "cholesky", marks=pytest.mark.slow),
-        pytest.param((16_000, 405), 1e4, np.float32, 0, "cholesky", marks=pytest.mark.slow),
-        pytest.param((16_000, 405), 1e9, np.float64, 0, "sketch", marks=pytest.mark.slow),
-        ((365, 365), 1e6, np.float64, 0, "lu"),
-        ((365, 365), 1, np.float32, 0, "lu"),
-        ((365, 365), 1, np.complex128, 0, "lu"),
+        pytest.param((16_000, 330), 100, np.float64, 0, "cholesky", marks=pytest.mark.slow),
+        pytest.param((16_000, 330), 1e5, np.float64, 0, "cholesky", marks=pytest.mark.slow),
+        pytest.param((16_000, 330), 1e4, np.float32, 0, "cholesky", marks=pytest.mark.slow),
+        pytest.param((16_000, 330), 1e9, np.float64, 0, "sketch", marks=pytest.mark.slow),
+        ((365, 365), 1e8, np.float64, 0, "lapack"),
+        ((365, 365), 1, np.float32, 0, "cholesky"),
+        ((365, 365), 1, np.complex128, 0, "cholesky"),
         ((365, 365), 1, np.float64, 1, "cholesky"),
         ((50, 3000), 1e4, np.float64, 0, "cholesky"),
         ((50, 3000), 10, np.complex128, 1, "cholesky"),
@@ -69,6 +70,41 @@ def test_each_route_is_taken_named_and_stable(rng, shape, condition, dtype, ridg
     assert_solved(A, b, fit, ridge)
 
 
+@pytest.mark.parametrize(
+    ("shape", "solver"),
+    [((400, 12), name) for name in SOLVERS[1:]]
+    + [((12, 12), "cholesky"), ((12, 50), "cholesky"), ((12, 50), "lapack")],
+)
+@pytest.mark.parametrize(("dtype", "ridge"), [(np.float32, 0), (np.float64, 0.5), (np.complex128, 0)])
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csc_array, regressions.streamed])
+def test_each_solver_can_be_asked_for_by_the_name_that_it_reports(rng, shape, solver, dtype, ridge, layout):
+    A, b = rng.normal(size=shape).astype(dtype), rng.normal(size=(shape[0], 2)).astype(dtype)
+    A = A + 1j * A[::-1, ::-1] if dtype == np.complex128 else A
+    fit = lstsq(layout(A), b, ridge=ridge, solver=solver)
+    assert (fit.solver, fit.rank, fit.x.dtype) == (solver, 12, dtype)
+    assert_solved(A, b, fit, ridge)
+
+
+@pytest.mark.parametrize("solver", ["cg", "cholesky"])
+def test_a_solver_that_cannot_vouch_for_its_result_gives_way(rng, solver):
+    A, b = graded(rng, (400, 40), 1e10), rng.normal(size=400)
+    fit = lstsq(A, b, solver=solver)
+    assert fit.solver == "lapack"
+    assert_solved(A, b, fit)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("condition", "tried"), [(10, [True]), (1e5, [False]), (1e10, [])])
+def test_a_sample_of_rows_chooses_the_precision_of_the_gram_matrix(rng, monkeypatch, dtype, condition, tried):
+    singles, gram = [], System.gram
+    monkeypatch.setattr(System, "gram", lambda system, single: singles.append(single) or gram(system, single))
+    monkeypatch.setattr(cholesky, "WIDEST_FOR_KERNEL", 0)
+    A, b = graded(rng, (16_000, 20), condition).astype(dtype), rng.normal(size=16_000).astype(dtype)
+    fit = lstsq(A, b)
+    assert singles == (tried or [False] * (dtype == np.float32))
+    assert fit.converged and regressions.objective(A, b, fit.x) < 1.0001 * regressions.lapack_objective(A, b)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
 @pytest.mark.parametrize("ridge", [0, 1])
 def test_a_sparse_matrix_too_wide_to_factor_needs_no_factors(rng, dtype, ridge):
@@ -84,29 +120,6 @@ def test_a_repeated_sparse_column_does_not_escape_the_iteration(rng):
     A = scipy.sparse.hstack([A, 3 * A[:, [5]]], format="csr")
     fit = lstsq(A, b)
     assert fit.rank == 700 and fit.x[-1] == pytest.approx(3 * fit.x[5])
-    assert_solved(A, b, fit)
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_some_rows_precondition_all_unless_the_others_differ(rng, dtype):
-    A, b = graded(rng, (6000, 40), 100).astype(dtype), rng.normal(size=(6000, 1)).astype(dtype)
-    problem = Problem(LocalSystem(A, b), 0.0, 200, float(np.finfo(dtype).eps))
-    found = cholesky.from_some_rows(problem, 3, 30)
-    wanted = np.linalg.lstsq(A.astype(float), b, rcond=None)[0]
-    assert np.linalg.norm(found.x * found.b_scales - wanted) < 1000 * problem.precision * np.linalg.norm(
-        wanted
-    )
-    A[1:121:3] = np.diag(np.geomspace(10, 1e5, 40))
-    assert cholesky.from_some_rows(problem, 3, 30) is None
-    A[1, 0] = np.nan
-    assert cholesky.from_some_rows(problem, 3, 30) is None
-
-
-@pytest.mark.slow
-def test_nearly_orthogonal_dense_columns_need_no_factors(rng):
-    A, b = rng.random((60_000, 800)) - 0.5, rng.normal(size=60_000)
-    fit = lstsq(A, b)
-    assert fit.solver == "cg"
     assert_solved(A, b, fit)
 
 
@@ -137,7 +150,7 @@ def test_a_column_too_short_to_square_is_not_taken_for_zero(rng):
 
 
 @pytest.mark.parametrize(
-    "shape", [(7000, 20), (20, 7000), (365, 365), (5, 9), pytest.param((16_000, 405), marks=pytest.mark.slow)]
+    "shape", [(7000, 20), (20, 7000), (365, 365), (5, 9), pytest.param((16_000, 330), marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
 def test_every_route_names_a_nan(rng, shape, layout):

@@ -235,8 +235,9 @@ def test_blas_serves_where_the_kernels_do_not(rng, route, monkeypatch, transpose
     with monkeypatch.context() as native:
         native.setattr(tiles, "SMALL_ENTRIES", 0)
         expected = svd(A, 10, center=True)
-    monkeypatch.setattr("fjlt.linalg.rows.blocks.SMALL_ENTRIES", 0)
+    monkeypatch.setattr("fjlt.linalg.low_rank.tiled.SMALL_ENTRIES", 0)
     monkeypatch.setattr(tiles, "COPIED_ENTRIES", 1000)
+    monkeypatch.setattr(tiles.gram, "has_kernels", lambda _: False)
     result = svd(A, 10, center=True)
     np.testing.assert_allclose(result.s, expected.s, rtol=1e-4)
     assert result.error == pytest.approx(expected.error, rel=1e-3)
@@ -258,6 +259,17 @@ def test_sums_of_like_terms_do_not_fool_tol(rng, route, shape):
     assert len(result.s) == 2 and result.error == pytest.approx(true_error(A, result), rel=3e-3)
 
 
+@pytest.mark.parametrize("name", routes.ROUTES[1:])
+@pytest.mark.parametrize("shape", [(90, 40), (40, 90)])
+@pytest.mark.parametrize("keywords", [{"rank": 4}, {"tol": 0.01, "center": True}])
+def test_each_route_can_be_asked_for_by_the_name_that_it_reports(rng, name, shape, keywords):
+    A = with_spectrum(rng, 0.5 ** np.arange(40), 90)
+    A = A if A.shape == shape else A.T
+    result, centred = svd(A, route=name, **keywords), A - A.mean(axis=0) * ("center" in keywords)
+    assert result.route == name
+    assert true_error(centred, result) == pytest.approx(least_error(centred, len(result.s)))
+
+
 def test_the_route_follows_the_shape(rng):
     routes_taken = {
         (20_000, 50, 5): "gram",
@@ -277,7 +289,7 @@ def test_threads_change_no_bit(rng, route):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.uint8])
 def test_a_tall_matrix_needs_little_memory_beyond_the_result(rng, monkeypatch, dtype):
-    for module in ("low_rank.tiles", "low_rank.bases", "rows.blocks"):
+    for module in ("low_rank.tiles", "low_rank.bases", "rows.gram", "rows.blocks"):
         monkeypatch.setattr(f"fjlt.linalg.{module}.COPIED_ENTRIES", 1 << 16)
     A = rng.integers(256, size=(100_000, 64), dtype=np.uint8).astype(dtype)
     tracemalloc.start()

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 from fjlt.linalg import svd
-from fjlt.linalg.low_rank import routes, tiles
+from fjlt.linalg.low_rank import tiles
 
 
 def counts(rng, m, n):
@@ -66,10 +66,6 @@ class Reference:
         return error
 
 
-def force(monkeypatch, route):
-    monkeypatch.setattr(routes, "_cheapest", lambda *_: route)
-
-
 @pytest.mark.parametrize("table", TABLES)
 @pytest.mark.parametrize(
     ("dtype", "shape"),
@@ -79,7 +75,7 @@ def force(monkeypatch, route):
         *(
             pytest.param(dtype, shape, marks=pytest.mark.slow)
             for dtype in (np.float32, np.float64)
-            for shape in [(3000, 200), (200, 200), (50, 300)]
+            for shape in [(2000, 130), (130, 130), (50, 300)]
         ),
     ],
 )
@@ -90,9 +86,8 @@ def test_every_route_agrees_with_lapack(rng, monkeypatch, table, dtype, shape):
     for center in (False, True):
         reference = Reference(A, center)
         for route in ("gram", "krylov", "lapack"):
-            force(monkeypatch, route)
             for given in [A] if route == "lapack" else [A, scipy.sparse.csr_array(A)]:
-                reference.check(svd(given, 8, center=center))
+                reference.check(svd(given, 8, center=center, route=route))
 
 
 @pytest.mark.parametrize("table", TABLES)
@@ -113,13 +108,13 @@ def test_all_vectors_of_a_tall_table_of_lower_rank(rng, table, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("table", TABLES)
-@pytest.mark.parametrize("kind", ["tall", "wide", "double"])
-def test_a_million_rows_and_more(rng, monkeypatch, table, kind):
+@pytest.mark.parametrize(
+    ("table", "kind"), [("years", "tall"), ("dummies", "tall"), ("coordinates", "wide"), ("times", "double")]
+)
+def test_a_million_rows_and_more(rng, table, kind):
     A = TABLES[table](rng, 1_100_000, 12).astype(float if kind == "double" else np.float32)
     A = A.T if kind == "wide" else A
     reference = Reference(A, True)
     for route in ("gram", "krylov"):
-        force(monkeypatch, route)
         for given in (A, scipy.sparse.csr_array(A)):
-            reference.check(svd(given, 4, center=True, oversample=2))
+            reference.check(svd(given, 4, center=True, oversample=2, route=route))

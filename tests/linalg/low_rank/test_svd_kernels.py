@@ -28,9 +28,6 @@ def test_dense_kernels(isa, rng, dtype, m, n, k):
         core.centred_moments(*given, moments := np.zeros((3, 2, n)), 2)
         assert np.array_equal(moments.sum(axis=0), [centred.sum(axis=0), (centred**2).sum(axis=0)])
         assert core.centred_residual(*given, Y, X.T, 2) == ((centred - Y @ X.T) ** 2).sum()
-        if n <= 300:
-            core.centred_gram(*given, gram := np.zeros((1, n, n)), 2)
-            assert np.array_equal(gram[0], np.triu(centred.T @ centred))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -53,7 +50,7 @@ def test_bad_arguments_are_refused():
     for message, call in [
         ("shapes", lambda: core.centred_product(A, none, False, A, np.empty((1, 4, 16)), 1)),
         ("shapes", lambda: core.centred_product(A, none, False, A.T, np.empty((0, 4, 4)), 1)),
-        ("means", lambda: core.centred_gram(A, np.ones((2, 16)), True, np.zeros((1, 16, 16)), 1)),
+        ("means", lambda: core.centred_moments(A, np.ones((2, 16)), True, np.zeros((1, 2, 16)), 1)),
         ("shapes", lambda: core.centred_moments(A, none, False, np.zeros((1, 2, 4)), 1)),
         ("type", lambda: core.centred_moments(A.astype(np.float32), none, False, np.zeros((1, 2, 16)), 1)),
         ("shapes", lambda: core.centred_residual(A, none, False, A, A, 1)),

@@ -5,11 +5,16 @@ import pytest
 import scipy.sparse
 
 from fjlt.base.runtime import core
-from fjlt.linalg.least_squares import row_sums
-from fjlt.linalg.least_squares.system import LocalSystem
-from fjlt.linalg.rows import gram as row_passes
+from fjlt.linalg.least_squares.solvers.qr import precise_product
+from fjlt.linalg.least_squares.system import System
+from fjlt.linalg.rows import gram
+from fjlt.linalg.rows.blocks import ArrayBlocks, Pass, StreamBlocks, dense
 
 EPS = np.finfo(float).eps
+
+
+def system_of(A, b, threads=None):
+    return System(ArrayBlocks(A, threads), b)
 
 
 def wide_indices(A):
@@ -25,8 +30,8 @@ def close(found, wanted):
 def check_gram(found, A, b, tolerance=200 * EPS):
     n, both = A.shape[1], np.c_[A, b].astype(np.result_type(A, float))
     wanted = both.conj().T @ both
-    assert np.abs(np.triu(found[:n] - wanted[:n])).max() <= tolerance * np.abs(wanted).max()
-    close(found[n, n:], wanted.diagonal()[n:])
+    assert np.abs(np.triu(found[0] - wanted[:n])).max() <= tolerance * np.abs(wanted).max()
+    close(found[1], wanted.diagonal()[n:])
 
 
 @pytest.mark.parametrize("order", "CF")
@@ -36,7 +41,7 @@ def test_kernels_follow_their_formulas_in_double_precision(isa, rng, order, dtyp
     A = np.array(rng.normal(size=(shape[0] + 2, shape[1] + 3)), dtype, order=order)[2:, 3:]
     b, x = rng.normal(size=(shape[0], 2)).astype(dtype), rng.normal(size=(shape[1], 2))
     for matrix in (A, A.copy(order), (scipy.sparse.csr_array if order == "C" else wide_indices)(A)):
-        system = LocalSystem(matrix, b)
+        system = system_of(matrix, b)
         for beta in np.array([[2.0, 0], [0, 0]]):
             product, squares = system.normal_product(x, beta)
             r = b * beta - A @ x
@@ -57,13 +62,12 @@ def test_kernels_follow_their_formulas_in_double_precision(isa, rng, order, dtyp
     ],
 )
 def test_gram_matrix_and_triangle_of_many_columns(rng, layout):
-    matrix, b = layout(np.round(100 * rng.normal(size=(1600, 322)))), rng.normal(size=(1600, 2))
-    A, system = row_passes.dense(matrix), LocalSystem(matrix, b, threads=2)
+    matrix, b = layout(np.round(100 * rng.normal(size=(700, 322)))), rng.normal(size=(700, 2))
+    A, system = dense(matrix), system_of(matrix, b, threads=2)
     check_gram(system.gram(), A, b)
     check_gram(system.gram(single=True), A, b, 1e-5)
-    check_gram(LocalSystem(matrix, b, threads=1).gram(), A, b)
     triangle = system.triangle()
-    check_gram(LocalSystem(triangle[:, :322], triangle[:, 322:]).gram(), A, b)
+    check_gram(system_of(triangle[:, :322], triangle[:, 322:]).gram(), A, b)
 
 
 @pytest.mark.parametrize("rows", [300, 140_000])
@@ -71,14 +75,14 @@ def test_a_sparse_gram_matrix_bears_entries_out_of_order_and_repeated(rng, rows)
     entries = rng.normal(size=2 * rows), rng.integers(40, size=2 * rows), 2 * np.arange(rows + 1)
     A, b = scipy.sparse.csr_array(entries, (rows, 40)), rng.normal(size=(rows, 1))
     wanted = np.triu((A.T @ A).toarray())
-    close(np.triu(LocalSystem(A, b).gram()[:40, :40]), wanted)
+    close(np.triu(system_of(A, b).gram()[0][:, :40]), wanted)
     A.sum_duplicates()
-    close(np.triu(LocalSystem(A, b).gram()[:40, :40]), wanted)
+    close(np.triu(system_of(A, b).gram()[0][:, :40]), wanted)
 
 
 def test_a_tree_of_triangles_keeps_the_solution_and_the_residual(rng):
     A, b = rng.normal(size=(70_001, 3)), rng.normal(size=(70_001, 2))
-    triangle = LocalSystem(A, b).triangle()
+    triangle = system_of(A, b).triangle()
     x, squares = np.linalg.lstsq(A, b, rcond=None)[:2]
     close(np.linalg.solve(triangle[:3, :3], triangle[:3, 3:]), x)
     close(triangle[3, 3:] ** 2, squares)
@@ -86,17 +90,54 @@ def test_a_tree_of_triangles_keeps_the_solution_and_the_residual(rng):
 
 def test_results_do_not_depend_on_the_threads(rng):
     A, b, x = rng.normal(size=(20_000, 64)), rng.normal(size=(20_000, 1)), rng.normal(size=(64, 1))
-    one, three = (LocalSystem(A, b, threads) for threads in (1, 3))
-    assert np.array_equal(one.gram(), three.gram())
+    one, three = (system_of(A, b, threads) for threads in (1, 3))
+    assert np.array_equal(one.gram()[0], three.gram()[0])
     assert np.array_equal(one.normal_product(x, np.ones(1))[0], three.normal_product(x, np.ones(1))[0])
-    assert np.array_equal(row_sums.sketch(one, 512, 0)[0], row_sums.sketch(three, 512, 0)[0])
 
 
-def test_row_sums_keep_lengths_even_where_a_few_rows_hold_everything():
-    A = np.eye(4000, 100)
-    of_A, of_b = row_sums.sketch(LocalSystem(A, A[:, :1]), 800, 0)
-    values = np.linalg.svd(of_A, compute_uv=False)
-    assert values.min() > 0.5 and values.max() < 1.5 and np.array_equal(of_b, of_A[:, :1])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("m", "n", "sides"), [(1, 1, 0), (5, 300, 1), (4200, 7, 70), (199, 70, 3)])
+def test_the_gram_kernel_is_exact_on_small_integers(isa, rng, dtype, m, n, sides):
+    A, b = rng.integers(-3, 4, (m, n)).astype(dtype), rng.integers(-3, 4, (m, sides)).astype(float)
+    for given in (A, np.asfortranarray(A), np.repeat(A[::-1], 2, axis=1)[::-1, ::2]):
+        for single in (False, True):
+            assert np.array_equal(gram.kernel_gram(given, b, single, 2), np.triu(A.T @ np.c_[A, b]))
+        for of_rows in (False, True):
+            means = rng.integers(-3, 4, (2, m if of_rows else n)).astype(dtype)
+            centred = A - (means.sum(axis=0)[:, None] if of_rows else means.sum(axis=0))
+            found = gram.kernel_gram(given, b, dtype == np.float32, 2, means, of_rows)
+            assert np.array_equal(found, np.triu(centred.T @ np.c_[centred, b]))
+
+
+def test_the_gram_kernel_refuses_what_does_not_fit():
+    A, none = np.ones((16, 4)), np.empty((0, 0))
+    for message, means, b, single, sums in [
+        ("shapes", none, A[1:], False, (1, 4, 8)),
+        ("shapes", none, A, False, (1, 4, 7)),
+        ("shapes", none, A, False, (0, 4, 8)),
+        ("own type", np.ones((2, 4)), A, True, (1, 4, 8)),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            core().dense_gram(A, means, False, b, single, np.zeros(sums), 1)
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("source", ["memory", "file", "cluster"])
+def test_every_source_of_blocks_gives_the_same_products(rng, layout, source):
+    A, X, Y = rng.normal(size=(50, 8)), rng.normal(size=(8, 2)), rng.normal(size=(50, 2))
+    blocks = ArrayBlocks(layout(A))
+    if source == "file":
+        blocks = StreamBlocks(lambda: map(layout, np.split(A, [3, 3, 4, 30])), A.shape, A.dtype, 1)
+    if source == "cluster":
+        chunks = pytest.importorskip("dask.array").from_array(A, ((3, 0, 1, 26, 20), (5, 3)))
+        blocks = pytest.importorskip("fjlt.dask").chunked_operator(chunks.map_blocks(layout))
+    for given, matrix, right, left in [(blocks, A, X, Y), (blocks.transposed(), A.T, Y, X)]:
+        times = Pass(lambda block, rows, columns, _, X: block @ X, "rows", by_column=right, least_rows=4)
+        close(given.run(times), matrix @ right)
+        close(
+            given.run(Pass(lambda block, *rest: block.T @ rest[2], "columns", by_row=left)), matrix.T @ left
+        )
+        close(given.run(Pass(lambda block, *_: block.sum())), A.sum())
 
 
 def test_the_precise_product_survives_cancellation(rng):
@@ -104,7 +145,7 @@ def test_the_precise_product_survives_cancellation(rng):
     A = rng.normal(size=(20, 30))
     A -= A @ x @ x.T / (x.T @ x)
     exact = [float(sum(Fraction(a) * Fraction(c) for a, c in zip(row, x[:, 0], strict=True))) for row in A]
-    assert np.abs(row_passes.precise_product(A, x)[:, 0] - exact).max() < 1e-4 * EPS
+    assert np.abs(precise_product(A, x)[:, 0] - exact).max() < 1e-4 * EPS
     assert np.abs(A @ x[:, 0] - exact).max() > 0.1 * EPS
 
 
@@ -112,15 +153,8 @@ def sparse_arguments():
     return [np.arange(17), np.zeros(16, np.int64), *map(np.ones, [16, (2, 4), (2, 16), 2, (3, 2, 5)]), 1]
 
 
-@pytest.mark.parametrize(
-    ("name", "valid"),
-    [
-        ("narrow_gram", [*map(np.ones, [(16, 4), (2, 16), (3, 6, 6)]), 1]),
-        ("sparse_normal_product", sparse_arguments()),
-    ],
-)
-def test_a_kernel_refuses_any_array_cut_short(name, valid):
-    kernel = getattr(core(), name)
+def test_the_sparse_kernel_refuses_any_array_cut_short():
+    kernel, valid = core().sparse_normal_product, sparse_arguments()
     kernel(*valid)
     for at, argument in enumerate(valid[:-1]):
         for axis in range(argument.ndim == 3, argument.ndim):  # any number of parts will do

@@ -1,4 +1,4 @@
-"""Least squares: the arguments, the result, and the warning. The routes are in `solvers`."""
+"""Least squares: the arguments, the result, and the warning. `choice` picks among the `solvers`."""
 
 import math
 import numbers
@@ -12,13 +12,12 @@ from fjlt.base import validation
 from fjlt.base.adapters import adapter_for
 from fjlt.linalg.least_squares import choice
 from fjlt.linalg.least_squares.problem import Problem, Solution
-from fjlt.linalg.least_squares.system import LocalSystem, System
+from fjlt.linalg.least_squares.system import System
 from fjlt.linalg.least_squares.triangles import lengths
+from fjlt.linalg.rows import ConvergenceWarning
+from fjlt.linalg.rows.blocks import ArrayBlocks, Blocks, dense
+from fjlt.linalg.rows.tsqr import column_norms
 from fjlt.planning import check_method, resolve_seed
-
-
-class ConvergenceWarning(UserWarning):
-    """A result is less accurate than was asked for."""
 
 
 @dataclass(frozen=True)
@@ -35,13 +34,13 @@ class LstsqResult:
     iterations : int
         Steps of conjugate gradients or of refinement, on the route that gave x; each reads A once.
     rank : int
-        How many directions x uses: the numerical rank of A with the ridge, at most A's smaller side.
+        The numerical rank of A with the ridge, at most A's smaller side; the highest, if sides differ.
     converged : bool
         The residual is as low as LAPACK's in the same precision, with or without scaled columns; with
         `eps`, within 1 + eps of that.
-    solver : {"cholesky", "cg", "sketch", "lu", "lapack"}
+    solver : {"cholesky", "cg", "sketch", "lapack"}
         The route that gave x: an iteration preconditioned by the Cholesky factor of AᴴA, by the columns'
-        lengths alone, or by a sketch; or LAPACK's LU or QR factors of A.
+        lengths alone, or by a sketch; or LAPACK's QR factors of A.
     """
 
     x: np.ndarray
@@ -80,9 +79,8 @@ def lstsq(
         that; in the rare case that it was missed, the iteration follows.
     method, seed
         The sketch, as in `fjlt.plan`. Here "auto" is ``sparse``; naming a method asks for a sketch.
-    solver : {"auto", "sketch", "lapack"}
-        "auto" chooses among all routes. "lapack" factors A itself. "sketch" preconditions by a sketch, and
-        falls back on LAPACK if that lost a direction that matters.
+    solver : {"auto", "cholesky", "cg", "sketch", "lapack"}
+        The route, as `LstsqResult` names them. One that cannot vouch for its result gives way to "lapack".
     max_iterations : int
     threads : int, optional
 
@@ -101,13 +99,21 @@ def lstsq(
     if not isinstance(ridge, numbers.Real) or not 0 <= float(ridge) < math.inf:
         raise ValueError(f"ridge must be a finite number, 0 or more, not {ridge!r}")
     eps = None if eps is None else validation.fraction("eps", eps, allow_one=True)
-    validation.one_of("solver", solver, ("auto", "sketch", "lapack"))
+    validation.one_of("solver", solver, choice.SOLVERS)
     max_iterations, seed = validation.integer("max_iterations", max_iterations, least=0), resolve_seed(seed)
     check_method(method, "l2")
-    system, is_vector = _as_system(A, b, threads)
+    A, b = _checked(A, b)
+    side = 0 if b.ndim == 1 else slice(b.shape[1])
+    if 0 in A.shape:
+        return _without_entries(A, np.asarray(b), side)
+    b = b[:, None] if b.ndim == 1 else b if b.shape[1] else np.zeros((len(b), 1), b.dtype)
+    if (tall_system := getattr(adapter_for(A), "tall_system", None)) is not None:
+        system = tall_system(A, b, threads)
+    else:
+        system = System(A if isinstance(A, Blocks) else ArrayBlocks(A, threads), b)
     problem = Problem(system, float(ridge), max_iterations, float(np.finfo(system.dtype).eps))
     solution = choice.solve(problem, solver, method, seed, eps)
-    x, side = _in_the_units_of_b(problem, solution), 0 if is_vector else slice(None)
+    x = _in_the_units_of_b(problem, solution)
     if solution.failure:
         warnings.warn(
             f"lstsq did not converge (the backward error is {solution.backward_error.max():.1e} after "
@@ -120,7 +126,7 @@ def lstsq(
         residual_norm=(solution.residual * solution.b_scales)[side],
         backward_error=solution.backward_error[side],
         iterations=solution.iterations,
-        rank=solution.rank,
+        rank=min(solution.rank, A.shape[0]),
         converged=not solution.failure,
         solver=solution.solver,
     )
@@ -138,20 +144,26 @@ def _in_the_units_of_b(problem: Problem, solution: Solution) -> np.ndarray:
     return x
 
 
-def _as_system(A: Any, b: Any, threads: int | None) -> tuple[System, bool]:
-    """The system, and whether b is a vector."""
-    tall_system = getattr(adapter_for(A), "tall_system", None)
-    if tall_system is None:
+def _checked(A: Any, b: Any) -> tuple[Any, Any]:
+    on_cluster = hasattr(adapter_for(A), "tall_system")
+    if not (on_cluster or isinstance(A, Blocks)):
         A = validation.as_matrix(A, "A")
-    if tall_system is None or adapter_for(b) is None:
-        b = validation.as_dense(b.toarray() if validation.is_sparse(b) else b, "b")
+    if not on_cluster or adapter_for(b) is None:
+        b = validation.as_dense(dense(b), "b")
     if any(map(math.isnan, (*A.shape, *b.shape))):
         raise ValueError("the shape of A or b is not known: call its compute_chunk_sizes() first")
-    if A.ndim != 2 or 0 in A.shape:
-        raise ValueError(f"A must be a matrix with at least one row and one column, not shape {A.shape}")
-    if b.ndim > 2 or b.shape[0] != A.shape[0] or 0 in b.shape:
+    if len(A.shape) != 2:
+        raise ValueError(f"A must have two dimensions, not shape {A.shape}")
+    if b.ndim not in (1, 2) or b.shape[0] != A.shape[0]:
         raise ValueError(
             f"b must be a vector or a matrix with {A.shape[0]} rows, as A has, not shape {b.shape}"
         )
-    sides = b[:, None] if b.ndim == 1 else b
-    return (tall_system or LocalSystem)(A, sides, threads), b.ndim == 1
+    return A, b
+
+
+def _without_entries(A: Any, b: np.ndarray, side: int | slice) -> LstsqResult:
+    validation.require_finite(b, "b")
+    dtype = validation.common_dtype(A, b)
+    norms = column_norms(validation.converted(b[:, None] if b.ndim == 1 else b, dtype))
+    x = np.zeros((A.shape[1], *b.shape[1:]), dtype)
+    return LstsqResult(x, norms[side], np.zeros_like(norms)[side], 0, 0, True, "lapack")

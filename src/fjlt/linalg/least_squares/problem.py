@@ -1,6 +1,7 @@
-"""What every route is given, and what it gives back."""
+"""What every solver is given, and what it gives back."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,8 +9,11 @@ from fjlt.base.memory import require_memory
 from fjlt.linalg.least_squares.system import System
 from fjlt.linalg.least_squares.triangles import DOUBLE
 
-# Lowering the residual by less than this share of its square is not worth a direction at rounding level.
+# A share of the squared residual that is not worth a further step, or a direction at rounding level.
 MATERIAL = 1e-4
+# In units of the precision: how far the rounding errors of data, and of a QR factor, lift a zero singular
+# value. NumPy allows max(m, n) for this, which in float32 drops the year² of a regression.
+CUTOFF = 15
 
 
 @dataclass(frozen=True)
@@ -26,18 +30,17 @@ class Problem:
     @property
     def cutoff(self) -> float:
         """Singular values below this share of the largest may be rounding errors."""
-        return 15 * self.precision
+        return CUTOFF * self.precision
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     """`x` and `residual` are for b / `b_scales`. `failure` says why x is not accurate, if it is not."""
 
     x: np.ndarray
     b_scales: np.ndarray
-    column_scales: np.ndarray
     residual: np.ndarray
     backward_error: np.ndarray
+    column_scales: np.ndarray
     iterations: int
     rank: int
     solver: str
@@ -45,17 +48,15 @@ class Solution:
 
 
 def powers_of_two(norms: np.ndarray) -> np.ndarray:
-    """Scales that bring each norm between 1 and 2, and round nothing."""
+    """Scales that bring each norm between 1 and 2, round nothing, and have finite inverses."""
     return np.ldexp(1.0, np.clip(np.frexp(np.where(norms > 0, norms, 1))[1] - 1, -1020, 1020))
 
 
 def factor_bytes(rows: int, n: int) -> int:
+    """Two copies of the matrix and six of its triangle, in double precision."""
     return 8 * n * (2 * rows + 6 * min(rows, n))
 
 
 def require_room(rows: int, n: int) -> None:
-    require_memory(
-        factor_bytes(rows, n),
-        f"factoring a dense {rows} x {n} matrix",
-        "for a sparse A with this many columns, use scipy.sparse.linalg.lsmr",
-    )
+    remedy = "for a sparse A with this many columns, use scipy.sparse.linalg.lsmr"
+    require_memory(factor_bytes(rows, n), f"factoring a dense {rows} x {n} matrix", remedy)

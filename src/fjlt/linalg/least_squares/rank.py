@@ -1,98 +1,120 @@
-"""Checks on A itself that the directions which a sketch or a Gram matrix calls null can be dropped."""
+"""Which directions of the scaled A to keep, when some singular values are at the level of rounding errors.
 
-import functools
+Singular values are given as `levels`: shares of the largest, in falling order.
+"""
+
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from fjlt.base import validation
 from fjlt.linalg.least_squares import triangles
-from fjlt.linalg.least_squares.problem import MATERIAL, Problem, Solution
-from fjlt.linalg.least_squares.refinement import Refinement
+from fjlt.linalg.least_squares.preconditioner import Preconditioner
+from fjlt.linalg.least_squares.problem import CUTOFF, MATERIAL, Problem, Solution
 from fjlt.linalg.least_squares.triangles import DOUBLE, lengths
 
-GAP = 1e3  # kept singular values this far above the cutoff show that the dropped ones are rounding errors
-MANY = 8  # from this many dropped directions on, their gradient shows whether it is only chance
-_PROBES = 16
-_OCTAVES = 256
-_HEAVY_OCTAVES = 10
+DOUBTFUL = 1500 * DOUBLE  # what sums of equal terms, as in a constant column, can add to a QR factor's level
+# In units of the precision: the level that centring leaves, for means of some hundred times the spread.
+_CENTRING_ERROR = 1024
+# A gap is a fall by this factor, in double and in single precision: a quarter of the digits or more.
+_GAP = 1e4, 100
+_ROUNDING = 0.3  # the root mean square of a rounding error, in units of the precision
+_PROBES = 64  # they overstate the norm of k like directions by 1 + sqrt(k / 64), which errs towards QR
+_OCTAVES, _HEAVY_OCTAVES = 256, 10  # a row is heavy from 2¹⁰ times the median length
 
 
-def finished(refinement: Refinement, solver: str, exact: bool = False) -> Solution | None:
-    """The refined, shortest solution; None if it is not stable or leaves out a direction that matters."""
-    refinement.run(exact)
-    if refinement.factors.null.size and refinement.is_stable():
-        if not can_be_dropped(refinement):
-            return None
-        tolerated = refinement.tolerated(refinement.x, refinement.objective)
-        refinement.shorten()
-        refinement.run(exact)
-        if np.any(refinement.objective > tolerated):
-            return None
-    if refinement.is_stable():
-        return refinement.solution(solver)
-    if not refinement.is_exhausted():
-        return None
-    failure = "max_iterations was reached. Raise it, or try method='block' or solver='lapack'"
-    return refinement.solution(solver, failure)
+def noise_level(problem: Problem, norms: np.ndarray) -> float:
+    """Below this, and beneath a gap, directions may be rounding errors. Centring makes a wide A singular."""
+    m, n = problem.system.shape
+    return max(
+        DOUBTFUL, problem.precision * (_CENTRING_ERROR if m < n and _is_centred(problem, norms) else CUTOFF)
+    )
 
 
-def can_be_dropped(refinement: Refinement, material: float = MATERIAL) -> bool:
-    """Whether A is at rounding level on the dropped directions N, and they cannot lower the residual.
+def rank_range(problem: Problem, levels: np.ndarray, norms: np.ndarray) -> tuple[int, int]:
+    """How many directions are always kept, and how many may be kept if b gains by them."""
 
-    The gradient is formed as (A N)ᴴ r. In Nᴴ (Aᴴ r) it would drown in the rounding errors of Aᴴ r.
+    def above(level: float) -> int:
+        return int(np.count_nonzero(levels > level))
+
+    (m, n), clear = problem.system.shape, above(noise_level(problem, norms))
+    if 0 < clear < len(levels) and levels[clear - 1] < _GAP[problem.single] * levels[clear]:
+        # LAPACK keeps what is above the precision, and its own errors can lift a level from a quarter of it.
+        return above(problem.cutoff), above(problem.precision / 4)
+    # Centring errs by the same amount in each row, so its errors would fit the mean of b.
+    if m < n or clear == len(levels) or _is_centred(problem, norms):
+        return clear, clear
+    # Of a column's rounding errors, the less lies outside the others' span the nearer A is to square.
+    return clear, above(max(problem.precision * max(1 - clear / m, 1 / 4), CUTOFF * DOUBLE))
+
+
+def _is_centred(problem: Problem, norms: np.ndarray) -> bool:
+    """Whether each column's mean is under the square root of the precision, beside its spread."""
+    sums = problem.system.sum_over_pieces(lambda piece, _: piece.sum(axis=0))
+    return bool(np.all(np.abs(sums / norms) ** 2 <= problem.precision * problem.system.shape[0]))
+
+
+def choose_ranks(
+    problem: Problem, least: int, target: np.ndarray, rest: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """For each side, the lowest rank from `least` on whose residual, once x is rounded, is near the best.
+
+    b is `target` along the singular vectors and `rest` outside. `values` are those that may be kept.
     """
-    problem, factors, residual = refinement.problem, refinement.factors, refinement.objective
-    count = factors.null.shape[1]
-    if not count:
-        return True
+    start, most = np.zeros((1, len(rest))), len(values)
+    missed = rest**2 + np.vstack([np.cumsum(np.abs(target[::-1]) ** 2, axis=0)[::-1], start])
+    terms = np.cumsum(np.vstack([start, np.abs(target[:most] / values[:, None]) ** 2]), axis=0)
+    rounding = (_ROUNDING * problem.precision) ** 2 * terms
+    costs = (missed[: most + 1] + rounding)[least:]
+    return least + np.argmax(costs <= costs.min(axis=0) * (1 + MATERIAL) + rounding[least], axis=0)
+
+
+def solve_at_ranks(ranks: np.ndarray, solve: Callable[[int], Solution]) -> Solution:
+    """Each side's solution at its own rank, so that no side depends on another."""
+    *lower, highest = np.unique(ranks).tolist()
+    solution = solve(highest)
+    for rank in lower:
+        other, sides = solve(rank), ranks == rank
+        for name in ("x", "residual", "backward_error"):
+            getattr(solution, name)[..., sides] = getattr(other, name)[..., sides]
+    return solution
+
+
+def can_drop(problem: Problem, factors: Preconditioner) -> bool:
+    """Whether QR of A itself would drop the directions that a sketch or a Gram matrix calls null."""
     basis = triangles.orthonormal(factors.null)
-    if count > _PROBES:
-        basis = basis @ triangles.probes(count, _PROBES) / math.sqrt(_PROBES)
+    if basis.shape[1] > _PROBES:
+        basis = basis @ triangles.probes(basis.shape[1], _PROBES) / math.sqrt(_PROBES)
     basis = basis / factors.norms[:, None]
-    step = functools.partial(_along, np.hstack([basis, refinement.x]), 1 / refinement.b_scales)
-    sums = problem.system.sum_over_tiles(step, (basis.shape[1], problem.system.sides + 1))
-    damped = math.sqrt(problem.ridge) * basis
-    gradient = lengths(sums[:, :-1] - damped.conj().T @ (math.sqrt(problem.ridge) * refinement.x))
-    image = math.sqrt(sums[:, -1].real.sum() + np.sum(lengths(damped) ** 2))
-    typical, rounding = image / math.sqrt(count), problem.precision * factors.largest
-    if not image <= problem.cutoff * factors.largest * (1 + math.sqrt(count)):
-        return False
-    # A direction lowers the squared residual by (gradient / its singular value)².
-    weakest = max(min(typical, rounding / 2), DOUBLE * factors.largest / 2)
-    harmless = gradient <= math.sqrt(material) * weakest * residual
-    harmless |= residual <= 4 * DOUBLE * factors.length(refinement.x)
-    is_noise = typical <= max(rounding, 15 * DOUBLE * factors.largest)  # with the errors of forming A N
-    if count >= MANY and is_noise and factors.condition * problem.cutoff * GAP < 1:
-        harmless |= gradient <= 2 * image * residual / math.sqrt(
-            max(1, problem.system.shape[0] - factors.rank)
-        )
-    return bool(harmless.all()) and ordinary_row_length(problem, factors.norms) is None
+    squares = problem.system.sum_over_pieces(lambda piece, _: _square(piece @ basis))
+    dropped = math.sqrt(scipy.linalg.eigvalsh(squares + _square(math.sqrt(problem.ridge) * basis))[-1])
+    # Only the weakest of the kept directions and the strongest of the dropped ones count.
+    count = len(factors.kept)
+    levels = np.r_[np.full(count, factors.smallest), dropped] / factors.largest
+    is_null = rank_range(problem, levels, factors.norms) == (count, count)
+    return is_null and ordinary_row_length(problem, factors.norms) is None
 
 
-def _along(vectors: np.ndarray, beta: np.ndarray, tile: Any, b: np.ndarray) -> np.ndarray:
-    images, fitted = np.hsplit(tile @ vectors, [-len(beta)])
-    return np.column_stack([images.conj().T @ (b * beta - fitted), lengths(images) ** 2])
+def _square(matrix: np.ndarray) -> np.ndarray:
+    return matrix.conj().T @ matrix
 
 
 def ordinary_row_length(problem: Problem, norms: np.ndarray) -> float | None:
     """The median length of the scaled A's rows, if some are so much longer that they could hide the rest."""
-    counts = problem.system.sum_over_tiles(functools.partial(_row_octaves, norms), (1, _OCTAVES))[0].real
-    if not counts.any():
-        return None
+    lowest = 32 - _OCTAVES  # no row is longer than sqrt(n)
+
+    def count_octaves(piece: Any, _: np.ndarray) -> np.ndarray:
+        found = row_lengths(piece, norms)
+        return np.bincount(np.maximum(np.frexp(found[found > 0])[1] - lowest, 0), minlength=_OCTAVES)
+
+    counts = problem.system.sum_over_pieces(count_octaves)
     median = int(np.searchsorted(np.cumsum(counts), counts.sum() / 2))
-    return 2.0 ** (median - _OCTAVES + 32) if counts[median + _HEAVY_OCTAVES :].any() else None
+    return 2.0 ** (median + lowest) if counts[median + _HEAVY_OCTAVES :].any() else None
 
 
-def row_lengths(tile: Any, norms: np.ndarray) -> np.ndarray:
-    if not validation.is_sparse(tile):
-        return lengths((tile * (1 / norms)).T)
-    squares = np.abs(tile.data / norms[tile.indices]) ** 2
-    return np.sqrt(type(tile)((squares, tile.indices, tile.indptr), tile.shape) @ np.ones(len(norms)))
-
-
-def _row_octaves(norms: np.ndarray, tile: Any, b: np.ndarray) -> np.ndarray:
-    found = row_lengths(tile, norms)
-    octaves = np.clip(np.frexp(found[found > 0])[1] + _OCTAVES - 32, 0, _OCTAVES - 1)
-    return np.bincount(octaves, minlength=_OCTAVES)[None]
+def row_lengths(piece: Any, norms: np.ndarray) -> np.ndarray:
+    scaled = piece * (1 / norms)
+    return np.sqrt((abs(scaled) ** 2).sum(axis=1)) if validation.is_sparse(piece) else lengths(scaled.T)

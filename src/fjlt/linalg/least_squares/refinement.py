@@ -8,11 +8,20 @@ import math
 
 import numpy as np
 
+from fjlt.linalg.least_squares import backward_error, rank, rounding
 from fjlt.linalg.least_squares.preconditioner import Preconditioner
 from fjlt.linalg.least_squares.problem import MATERIAL, Problem, Solution
+from fjlt.linalg.least_squares.shortest import NullSpace
 from fjlt.linalg.least_squares.triangles import DOUBLE, lengths
 
-_MOST_REFINEMENTS = 5
+_MOST_REFINEMENTS = 5  # the paper proves two enough; more allow for a weaker preconditioner
+_STABLE = 4  # times the cutoff: the backward error that is accepted, since dropping a direction costs one
+# A ridge can leave x so short that any x as short is backward stable. Then steps are taken all the same.
+_FAINT = 1e-3
+_SINGLE_ROUNDINGS = 16  # by which a float32 x may be off along its weakest direction
+_UNNOTICED = 5e-4  # a shift of A x by this share of the residual changes that in its eighth digit
+# Shortening x may add this many roundings of b to the residual, in single and in double precision.
+_ROUNDINGS_TO_SHORTEN = 100, 30_000
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -23,106 +32,124 @@ class Refinement:
     """Improves `x`, a solution for b / `b_scales`. All sides move together; each stops when it is done."""
 
     def __init__(
-        self, problem: Problem, factors: Preconditioner, b_scales: np.ndarray, x: np.ndarray
+        self,
+        problem: Problem,
+        factors: Preconditioner,
+        b_scales: np.ndarray,
+        x: np.ndarray,
+        iterations: int = 0,
     ) -> None:
-        self.problem, self.factors, self.b_scales = problem, factors, b_scales
-        self.iterations, self._keeps_short = 0, False
+        self.problem, self.factors, self.b_scales, self.iterations = problem, factors, b_scales, iterations
+        self._null_space: NullSpace | None = None
         self._move_to(x)
 
     def _move_to(self, x: np.ndarray) -> None:
         product, squares = self.problem.system.normal_product(x, 1 / self.b_scales)
-        self.x, self.residual = x, np.sqrt(squares)
+        self.x, self.residual, self.gradient = x, np.sqrt(squares), product - self.problem.ridge * x
         self.objective = np.hypot(self.residual, lengths(math.sqrt(self.problem.ridge) * x))
-        self.gradient = product - self.problem.ridge * x
+
+    def _move_unless_above(self, x: np.ndarray, allowed: np.ndarray) -> None:
+        before = self.x
+        self._move_to(x)
+        if np.any(worse := self.objective > allowed):
+            self._move_to(np.where(worse, before, x))
 
     def excess(self) -> np.ndarray:
         """The length of the part of the residual that the kept columns could still remove."""
         return lengths(self.factors.adjoint_times(self.gradient))
 
     def _error(self, least: float, most: float) -> np.ndarray:
-        return self.factors.backward_error(self.x, self.gradient, self.objective, (least, most))
+        return backward_error.of_kept_columns(
+            self.factors, self.x, self.gradient, self.objective, least, most
+        )
 
     def _allowed_excess(self, x: np.ndarray, objective: np.ndarray) -> np.ndarray:
-        rounding = self.problem.precision * self.factors.length(x)
-        allowed = np.maximum(math.sqrt(MATERIAL) * objective, rounding)
+        of_rounding = self.problem.precision * self.factors.length(x)
+        allowed = np.maximum(math.sqrt(MATERIAL) * objective, of_rounding)
         if self.problem.single:  # double arithmetic can make every digit of x right
-            return np.minimum(allowed, 16 * rounding * self.factors.smallest)
+            return np.minimum(allowed, _SINGLE_ROUNDINGS * of_rounding * self.factors.smallest)
         return allowed
 
-    def run(self, exact: bool = False) -> None:
-        """`exact` says that the preconditioner is so good that plain steps beat conjugate gradients."""
+    def run(self, plain: bool = False) -> None:
+        """`plain` says that the preconditioner is so good that plain steps beat conjugate gradients."""
         goal = self.problem.precision / 2
         for done in range(_MOST_REFINEMENTS):
             active = self._error(goal, goal) > goal
             if done < 2:  # after that, what is left is the rounding error of the gradient
                 active |= self.excess() > self._allowed_excess(self.x, self.objective)
-            if not active.any() or self.is_exhausted():
+                active |= self.factors.length(self.x) < _FAINT * bool(self.problem.ridge)
+            if not active.any() or self.iterations >= self.problem.max_iterations:
                 return
-            if exact:
-                self.iterations += 1
-                correction = active * self.factors.times(self.factors.adjoint_times(self.gradient))
-            else:
-                correction = self._conjugate_gradients(active)
-            self._move_to(self.x + (self._shortened(correction) if self._keeps_short else correction))
+            self.iterations += plain
+            change = active * self.factors.step(self.gradient) if plain else self._conjugate_gradients(active)
+            if self._null_space is not None:
+                change = self._null_space.project_out(change, self.objective)
+            self._move_to(self.x + change)
+
+    def finish(self, solver: str, plain: bool = False) -> Solution | None:
+        """The refined, shortest solution; None if it is not stable or leaves out a direction that matters."""
+        if self.factors.null.size and not rank.can_drop(self.problem, self.factors):
+            return None
+        self.run(plain)
+        if self.factors.null.size:
+            allowed = self._allowed_for_shortening()
+            self._move_to(self._shortened())
+            self.run(plain)
+            if np.any(self.objective > allowed):
+                return None
+        if self.is_stable():
+            return self.solution(solver)
+        if self.iterations < self.problem.max_iterations:
+            return None
+        return self.solution(solver, "max_iterations was reached. Raise it, or use solver='lapack'")
 
     def polish(self) -> None:
-        """One plain step, if rounding errors make up much of the residual; kept only if it lowers that."""
-        x, objective = self.x, self.objective
-        if np.any((self.excess() > objective / 10) & (objective > DOUBLE * self.factors.length(x) / 4)):
-            self._move_to(x + self.factors.times(self.factors.adjoint_times(self.gradient)))
-            if np.any(worse := self.objective > objective):
-                self._move_to(np.where(worse, x, self.x))
-
-    def is_exhausted(self) -> bool:
-        return self.iterations >= self.problem.max_iterations
-
-    def is_stable(self) -> bool:
-        limit, rounding = 4 * self.problem.cutoff, self.problem.cutoff * self.factors.length(self.x)
-        low = self.excess() <= np.maximum(3 * math.sqrt(MATERIAL) * self.objective, rounding)
-        return bool(np.all(low & (self._error(limit, limit) <= limit)))
-
-    def tolerated(self, x: np.ndarray, objective: np.ndarray) -> np.ndarray:
-        """How high the objective may be for a shorter solution than `x`, which reaches `objective`."""
-        # Rounding at the level of b's own is always borne. That of large coefficients which cancel is not.
-        length, roundings = self.factors.length(x), 4 if self.problem.single else 1000
-        rounding = self.problem.precision * np.maximum(roundings * np.minimum(length, 30), length / 10)
-        return np.hypot(objective * (1 + 5 * MATERIAL), rounding)
-
-    def _shortened(self, x: np.ndarray) -> np.ndarray:
-        return self.factors.shortened(x, self.objective, self.problem.precision, self.problem.cutoff)
+        """One plain step where rounding errors make up over a tenth of the residual, if it lowers that."""
+        objective = self.objective
+        active = (self.excess() > objective / 10) & (objective > _rounding_of(self.factors, self.x, DOUBLE))
+        if active.any():
+            self._move_unless_above(self.x + active * self.factors.step(self.gradient), objective)
 
     def shorten(self) -> None:
-        """Takes x's part in the null space away, and that of every later correction."""
+        """Takes x's part in the null space away, if the dropped directions are null enough for that."""
         if self.factors.null.size:
-            self._keeps_short = True
-            self._move_to(self._shortened(self.x))
+            self._move_unless_above(self._shortened(), self._allowed_for_shortening())
+
+    def _shortened(self) -> np.ndarray:
+        self._null_space = NullSpace(self.problem, self.factors)
+        return self._null_space.project_out(self.x, self.objective)
+
+    def _allowed_for_shortening(self) -> np.ndarray:
+        precision = self.problem.precision
+        of_b = precision * _ROUNDINGS_TO_SHORTEN[not self.problem.single]
+        return np.hypot(
+            self.objective * (1 + MATERIAL), np.maximum(of_b, _rounding_of(self.factors, self.x, precision))
+        )
+
+    def is_stable(self) -> bool:
+        cutoff = self.problem.cutoff
+        # A sketch can overstate the excess threefold.
+        allowed = np.maximum(3 * math.sqrt(MATERIAL) * self.objective, cutoff * self.factors.length(self.x))
+        limit = _STABLE * cutoff
+        return bool(np.all((self.excess() <= allowed) & (self._error(limit, limit) <= limit)))
 
     def solution(self, solver: str, failure: str | None = None) -> Solution:
         """With x rounded to the problem's precision."""
         factors, unmeasured = self.factors, np.zeros_like(self.residual)
         if self.problem.single:
-            x = factors.rounded(self.x, self.objective)
-            shift = factors.image_length(x - self.x)
-            if np.all(shift <= self.residual / 2000):  # the residual changes in its eighth digit
-                self.x, unmeasured = x, shift / factors.reach(x)
+            x = rounding.to_single(self.x)
+            shift = factors.largest * factors.length(x - self.x)
+            if (is_felt := shift > _UNNOTICED * self.residual).any():
+                self._move_to(np.where(is_felt, rounding.nearest_plane(factors, self.x), x))
             else:
-                self._move_to(x)
-        errors = np.hypot(self._error(self.problem.precision, math.inf), unmeasured)
-        errors = np.hypot(errors, factors.dropped_error(self.gradient, self.objective))
-        return Solution(
-            self.x,
-            self.b_scales,
-            factors.norms,
-            self.residual,
-            errors,
-            self.iterations,
-            factors.rank,
-            solver,
-            failure,
-        )
+                self.x, unmeasured = x, shift / backward_error.size_of_terms(x, factors.norms)
+        dropped = backward_error.of_dropped_columns(factors, self.gradient, self.objective)
+        errors = lengths(np.array([self._error(self.problem.precision, math.inf), unmeasured, dropped]))
+        of_sides = self.x, self.b_scales, self.residual, errors
+        return Solution(*of_sides, factors.norms, self.iterations, len(factors.kept), solver, failure)
 
     def _conjugate_gradients(self, active: np.ndarray) -> np.ndarray:
-        """P y, where (A P)ᴴ (A P) y = Pᴴ Aᴴ r."""
+        """P y, where (A P)ᴴ (A P) y = Pᴴ Aᴴ r. It aims past the goals of `run`, whose measures are noisy."""
         factors, ridge, goal = self.factors, self.problem.ridge, self.problem.precision / 4
         gradient = self.gradient
         remainder = direction = factors.adjoint_times(gradient)
@@ -130,7 +157,7 @@ class Refinement:
         # Rounding in the products keeps one solve from gaining more than this.
         floor = squares * min(1e-2, factors.condition * DOUBLE / 10) ** 2
         correction, objective = np.zeros_like(self.x), self.objective**2
-        while active.any() and not self.is_exhausted():
+        while active.any() and self.iterations < self.problem.max_iterations:
             self.iterations += 1
             step = factors.times(direction)
             product, curvature = self.problem.system.normal_product(-step, np.zeros(len(active)))
@@ -143,9 +170,13 @@ class Refinement:
             squares, earlier = lengths(remainder) ** 2, squares
             direction = remainder + _ratio(squares, earlier, active) * direction
             x, excess, residual = self.x + correction, np.sqrt(squares), np.sqrt(objective)
-            unstable = (excess > goal * factors.reach(x)) & (
-                lengths(factors.scaled(gradient)) > goal * residual * math.sqrt(len(x))
-            )
+            unstable = excess > goal * backward_error.size_of_terms(x, factors.norms)
+            unstable &= backward_error.by_gradient(factors.scaled(gradient), residual, len(x)) > goal
             unfinished = unstable | (excess > self._allowed_excess(x, residual) / 3)
             active = active & unfinished & (squares > floor) & (length > 0)
         return correction
+
+
+def _rounding_of(factors: Preconditioner, x: np.ndarray, precision: float) -> np.ndarray:
+    """About what rounding x to this precision does to A x."""
+    return precision * factors.length(x) / 4

@@ -1,138 +1,154 @@
-"""The passes over A and b that least squares needs."""
+"""The passes over A and b that least squares needs. Except for the sketch, they are in double precision."""
 
-import functools
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from fjlt.base import validation
-from fjlt.base.runtime import thread_count
-from fjlt.linalg.rows import gram as row_passes
-from fjlt.linalg.rows.gram import TileFunction
+from fjlt.base.memory import require_memory
+from fjlt.base.runtime import core
+from fjlt.linalg.least_squares.triangles import lengths
+from fjlt.linalg.rows import blocks, gram, tsqr
+from fjlt.linalg.rows.blocks import COPIED_ENTRIES, ArrayBlocks, Blocks, Pass, spans, wide_type
 from fjlt.transform import Transform
 
-_PIECE_ENTRIES = 1 << 27
+_MOST_FUSED_SIDES = 6  # beyond, two BLAS products of a cached piece are faster than the core
+# Many short sums are more accurate than a long one. Their number does not depend on the threads.
+_MOST_PARTS, _LEAST_PIECE_ROWS = 256, 256
 
 
-class System(Protocol):
-    """An m x n matrix A with right-hand sides b, m x `sides`, whose solution is of type `dtype`.
+class System:
+    """An m x n matrix A in blocks of whole rows, with right sides b, m x `sides`; x is of type `dtype`."""
 
-    A system is the sum of its blocks of rows. Results are in memory, and except for the sketch they are
-    computed in double precision. Those that can come first name a NaN in A or b.
-    """
+    def __init__(self, A: Blocks, b: Any) -> None:
+        self.shape, self.sides, self.threads = A.shape, b.shape[1], A.threads
+        self.dtype = validation.common_dtype(A, b)
+        if A.array is not None:  # converted once, and not in every pass
+            A, b = ArrayBlocks(_readable(A.array), A.threads), _widened(b, self.dtype)
+        self.blocks, self.array, self.b = A, A.array, b
 
-    shape: tuple[int, int]
-    sides: int
-    dtype: np.dtype[Any]
-    entries: int  # how many of A a pass reads
+    def _run(self, step: Callable[[Any, np.ndarray, int], Any], **settings: Any) -> Any:
+        """`step` gets a block of A, its rows of b, and the number of its first row."""
+        dtype = self.dtype
 
-    def local(self) -> "LocalSystem":
-        """The same system, in this process."""
+        def on_block(block: Any, rows: slice, columns: slice, b: Any, _: None) -> Any:
+            with np.errstate(all="ignore"):
+                return step(_readable(block), _widened(b, dtype), rows.start)
+
+        return self.blocks.run(Pass(on_block, by_row=self.b, **settings))
+
+    def gather(self) -> "System":
+        """The same system, in this process's memory."""
+        if self.array is not None:
+            return self
+        (m, n), dtype = self.shape, self.dtype
+        require_memory(2 * m * n * dtype.itemsize, f"a wide A of shape {self.shape}", "use fewer columns")
+        both = self._run(lambda A, b, _: np.hstack([blocks.dense(A), b], dtype=dtype), along="rows")
+        return System(ArrayBlocks(both[:, :n], self.threads), both[:, n:])
+
+    def require_finite(self) -> None:
+        self.blocks.require_finite()
+        self._run(lambda A, b, first: blocks.require_finite(b, "b", first, 0))
+
+    def _checked(self, result: np.ndarray, what: str) -> np.ndarray:
+        if not np.isfinite(result).all():
+            self.require_finite()
+            raise ValueError(f"{what} overflows {result.dtype}: scale A and b down")
+        return result
 
     def sketch(self, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
-        """S A and S b."""
+        """S A and S b, in the type of x."""
+        dtype, threads, k, n = self.dtype, self.threads, transform.shape[0], self.shape[1]
 
-    def gram(self, single: bool = False) -> np.ndarray:
-        """See `row_passes.gram`."""
+        def of_rows(rows: Any, first: int) -> np.ndarray:
+            rows = validation.converted(rows, dtype)
+            return transform.apply_piece(rows, first, 0, threads=threads, check_finite=False)
 
-    def triangle(self, columns: TileFunction | None = None) -> np.ndarray:
-        """See `row_passes.triangle`."""
+        def step(A: Any, b: np.ndarray, first: int) -> np.ndarray:
+            # Pieces keep a copy small. Longer ones, which need none, still read a mapped file in order.
+            in_place = A.dtype == dtype and not validation.is_sparse(A)
+            entries = max(COPIED_ENTRIES * (32 if in_place else 1), k * n)
+            pieces = spans(len(b), entries * len(b) // max(A.size, 1))
+            return np.hstack(
+                [sum(of_rows(A[rows], first + rows.start) for rows in pieces), of_rows(b, first)]
+            )
+
+        both = self._checked(self._run(step, least_rows=k), "the sketch")
+        return both[:, :n], both[:, n:]
+
+    def gram(self, single: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The upper part of Aᴴ [A b], and the squared lengths of b's columns. They may overflow."""
+        n, threads = self.shape[1], self.threads
+
+        def step(A: Any, b: np.ndarray, _: int) -> np.ndarray:
+            last = np.r_[np.zeros(n), lengths(b) ** 2]
+            return np.vstack([gram.gram(A, threads, b, single), last])
+
+        total = self._run(step, least_rows=n)
+        if not (np.isfinite(total.diagonal()).all() and np.isfinite(total[n]).all()):
+            self.require_finite()
+        return total[:n], total[n, n:].real
+
+    def triangle(self, change: Callable[[np.ndarray], np.ndarray] | None = None) -> np.ndarray:
+        """See `tsqr.tsqr`."""
+        total = self._run(lambda A, b, _: tsqr.tsqr(A, b, change), merge=tsqr.merge, least_rows=self.shape[1])
+        return self._checked(total, "the length of a column")
 
     def normal_product(self, x: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With r = b * beta - A x, a column for each side: Aᴴ r, and the squared lengths of r's columns.
 
         Where all of beta is zero, x may have any number of columns.
         """
+        threads = self.threads
+        total = self._run(lambda A, b, _: normal_product(A, b, x, beta, threads))
+        return total[:-1], total[-1].real
 
-    def sum_over_tiles(self, function: TileFunction, shape: tuple[int, int]) -> np.ndarray:
-        """The sum of what `function`, whose result has this shape, makes of dense or sparse tiles."""
-
-
-class LocalSystem:
-    """A `System` of dense, sparse or memory-mapped arrays; may be a larger one's rows from `first_row`."""
-
-    def __init__(self, A: Any, b: np.ndarray, threads: int | None = None, first_row: int = 0) -> None:
-        self.A, self.shape, self.sides = A, A.shape, b.shape[1]
-        self.dtype = validation.common_dtype(A, b)
-        self.threads, self.first_row = thread_count(threads), first_row
-        wide_b = validation.converted(b.T, row_passes.widened(self.dtype))
-        self.b_rows = np.require(wide_b, requirements=["C", "A"])
-        self.sparse = validation.is_sparse(A)
-        if self.sparse and A.format not in ("csr", "csc"):
-            self.A = A.tocsr()
-        self.entries = self.A.size
-
-    @functools.cached_property
-    def rows(self) -> Any:
-        """A in a form whose rows are quick to read."""
-        if not self.sparse:
-            return self.A
-        return validation.converted(self.A.tocsr(), validation.result_dtype(self.A.dtype))
-
-    def local(self) -> "LocalSystem":
-        return self
-
-    def sketch(self, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
-        def of_rows(rows: Any, start: int) -> np.ndarray:
-            rows = validation.converted(rows, self.dtype)
-            return transform.apply_piece(
-                rows, self.first_row + start, 0, threads=self.threads, check_finite=False
-            )
-
-        # In pieces, so that a conversion is small and a file is read from front to back.
-        m, n = self.shape
-        in_place = self.A.dtype == self.dtype and (not self.sparse or self.A.format == "csc")
-        budget = max(_PIECE_ENTRIES if in_place else _PIECE_ENTRIES // 32, transform.shape[0] * n)
-        step = max(1, m if in_place and self.sparse else budget * m // max(self.entries, 1))
-        with np.errstate(invalid="ignore", over="ignore"):
-            of_A = of_rows(self.A if step >= m else self.A[:step], 0)
-            for start in range(step, m, step):
-                of_A += of_rows(self.A[start : start + step], start)
-            return self.checked_sketch(of_A, of_rows(self.b_rows.T, 0))
-
-    def checked_sketch(self, of_A: np.ndarray, of_b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if not (np.isfinite(of_A).all() and np.isfinite(of_b).all()):
-            self.require_finite()
-            raise ValueError(f"the sketch overflows {self.dtype}: scale A and b down")
-        return of_A, of_b
-
-    def gram(self, single: bool = False) -> np.ndarray:
-        result = row_passes.gram(self.rows, self.b_rows, single, self.threads)
-        if not (np.isfinite(result.diagonal()).all() and np.isfinite(result[-1]).all()):
-            self.require_finite()
-        return result
-
-    def triangle(self, columns: TileFunction | None = None) -> np.ndarray:
-        result = row_passes.triangle(self.rows, self.b_rows, columns)
-        if not np.isfinite(result).all():
-            self.require_finite()
-            raise ValueError("the length of a column overflows float64: scale A and b down")
-        return result
-
-    def normal_product(self, x: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        b_rows = self.b_rows if beta.any() else self.b_rows[:0]
-        return row_passes.normal_product(self.rows, b_rows, x, beta.astype(np.float64), self.threads)
-
-    def sum_over_tiles(self, function: TileFunction, shape: tuple[int, int]) -> np.ndarray:
-        total = np.zeros(shape, self.b_rows.dtype)
-        for rows, tile in row_passes.tiles(self.rows, total.dtype):
-            total += function(tile, self.b_rows[:, rows].T)
-        return total
+    def sum_over_pieces(self, function: Callable[[Any, np.ndarray], np.ndarray]) -> np.ndarray:
+        """The sum of what `function` makes of small dense or sparse pieces of A, and their rows of b."""
+        return self._run(lambda A, b, _: sum(function(piece, b[rows]) for rows, piece in _pieces(A, b.dtype)))
 
     def column_squares(self) -> np.ndarray:
         """The squared lengths of A's columns, which may overflow or underflow."""
-        A = self.rows
-        with np.errstate(all="ignore"):
-            if self.sparse:
-                return np.bincount(A.indices, np.square(np.abs(A.data), dtype=np.float64), self.shape[1])
-            tiles = row_passes.tiles(A, self.b_rows.dtype, least_rows=1)
-            squares = (np.einsum("ij,ij->j", tile.conj(), tile).real for _, tile in tiles)
-            return sum(squares, np.zeros(self.shape[1]))
+        return self.sum_over_pieces(lambda piece, _: (abs(piece) ** 2).sum(axis=0))
 
-    def require_finite(self) -> None:
-        try:
-            validation.require_finite(self.A, "A")
-            validation.require_finite(self.b_rows.T, "b")
-        except validation.NotFiniteError as error:
-            row, column = error.index
-            raise validation.NotFiniteError(error.name, (self.first_row + row, column)) from None
+
+def _readable(A: Any) -> Any:
+    if not validation.is_sparse(A):
+        return A
+    return scipy.sparse.csr_array(A, dtype=validation.result_dtype(A.dtype))
+
+
+def _widened(b: Any, dtype: np.dtype[Any]) -> np.ndarray:
+    return np.require(validation.converted(validation.as_dense(b, "b"), wide_type(dtype)), requirements="FA")
+
+
+def _pieces(A: Any, dtype: np.dtype[Any]) -> Iterator[tuple[slice, Any]]:
+    m = A.shape[0]
+    # A sparse piece with fewer rows than columns would be smaller than its share of a product.
+    least = A.shape[1] if validation.is_sparse(A) else _LEAST_PIECE_ROWS
+    for rows in spans(m, max(least, tsqr.CACHED_ENTRIES * m // max(A.size, m))):
+        yield rows, validation.converted(A[rows], dtype)
+
+
+def normal_product(A: Any, b: np.ndarray, x: np.ndarray, beta: np.ndarray, threads: int) -> np.ndarray:
+    """With r = b * beta - A x, for one block: Aᴴ r, over a row with the squared lengths of r's columns."""
+    n, sides, sparse = A.shape[1], len(beta), validation.is_sparse(A)
+    b = b if beta.any() else b[:, :0]
+    fuses = sparse or (sides <= _MOST_FUSED_SIDES and A.flags.aligned and A.itemsize in A.strides)
+    if fuses and A.dtype in (np.float32, np.float64) and b.dtype == np.float64:
+        # Each part has sums of its own, which should be few beside its entries.
+        sums = np.empty((min(_MOST_PARTS, 2 + A.size // (_LEAST_PIECE_ROWS * n)), sides, n + 1))
+        vectors = np.ascontiguousarray(x.T, np.float64), np.ascontiguousarray(b.T), beta, sums, threads
+        if sparse:
+            core().sparse_normal_product(*gram.csr_arrays(A), *vectors)
+        else:
+            core().normal_product(A, *vectors)
+        return sums.sum(axis=0).T
+    total = np.zeros((n + 1, sides), b.dtype)
+    for rows, piece in _pieces(A, b.dtype):
+        residual = (b[rows] * beta if b.size else 0) - piece @ x
+        total[:n] += (piece.T @ residual.conj()).conj()
+        total[n] += lengths(residual) ** 2
+    return total

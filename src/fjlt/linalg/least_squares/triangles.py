@@ -1,7 +1,4 @@
-"""Solves with an upper triangular factor, its extreme singular values, and the rank that it reveals.
-
-Only SciPy's BLAS is used. NumPy's has threads of its own, which would compete with it.
-"""
+"""Solves with an upper triangular factor, its extreme singular values, and the rank that it reveals."""
 
 import functools
 import math
@@ -14,23 +11,28 @@ import scipy.linalg
 from fjlt.engine.streams import Stream
 
 DOUBLE = float(np.finfo(np.float64).eps)
+# BLAS's threads spin after a call and slow the passes over A, so work on a few vectors avoids waking them.
+_MOST_SINGLE_SOLVES = 4
+_POWER_STEPS = 5  # from a random start, the estimate is then seldom off by a factor of two
 
 
-def _applied(name: str, triangle: np.ndarray, x: np.ndarray, adjoint: bool) -> np.ndarray:
+def solve(triangle: np.ndarray, x: np.ndarray, adjoint: bool = False) -> np.ndarray:
     if not x.size:
         return x.copy()
-    if x.shape[1] > 2:
-        return scipy.linalg.get_blas_funcs(f"{name}m", (triangle, x))(1, triangle, x, trans_a=2 * adjoint)
-    of_vector = scipy.linalg.get_blas_funcs(f"{name}v", (triangle, x))
-    return np.array([of_vector(triangle, column, trans=2 * adjoint) for column in x.T]).T
+    trsv, trsm = scipy.linalg.get_blas_funcs(("trsv", "trsm"), (triangle, x))
+    if x.shape[1] > _MOST_SINGLE_SOLVES:
+        return trsm(1, triangle, x, trans_a=2 * adjoint)
+    return np.array([trsv(triangle, column, trans=2 * adjoint) for column in x.T]).T
 
 
-def solved(triangle: np.ndarray, x: np.ndarray, adjoint: bool = False) -> np.ndarray:
-    return _applied("trs", triangle, x, adjoint)
+def multiply(triangle: np.ndarray, x: np.ndarray, adjoint: bool = False) -> np.ndarray:
+    return (
+        np.einsum("ji,jk->ik", triangle, x.conj()).conj() if adjoint else np.einsum("ij,jk->ik", triangle, x)
+    )
 
 
-def multiplied(triangle: np.ndarray, x: np.ndarray, adjoint: bool = False) -> np.ndarray:
-    return _applied("trm", triangle, x, adjoint)
+def invert(triangle: np.ndarray) -> np.ndarray:
+    return scipy.linalg.get_lapack_funcs("trtri", (triangle,))(triangle)[0]
 
 
 def lengths(x: np.ndarray) -> np.ndarray:
@@ -46,49 +48,32 @@ def probes(rows: int, columns: int = 1) -> np.ndarray:
     return values
 
 
-def spectral_norm(apply: Callable[[np.ndarray, bool], np.ndarray], n: int, steps: int = 5) -> float:
-    """A power method's estimate, from products with a matrix and with its adjoint."""
-    vector, norm = probes(n) / math.sqrt(n), 0.0
+def _power_method(apply: Callable[..., np.ndarray], triangle: np.ndarray) -> float:
+    vector, norm = probes(len(triangle)) / math.sqrt(len(triangle)), 0.0
     with np.errstate(all="ignore"):
-        for step in range(steps):
-            vector = apply(vector, step % 2 == 1)
-            norm = float(lengths(vector)[0])
-            if not 0 < norm < math.inf:
+        for step in range(_POWER_STEPS):
+            vector = apply(triangle, vector, step % 2 == 1)
+            if not 0 < (norm := float(lengths(vector)[0])) < math.inf:
                 return 0.0 if norm == 0 else math.inf
             vector = vector / norm
     return norm
 
 
 def extremes(triangle: np.ndarray) -> tuple[float, float]:
-    """Estimates of the largest and the smallest singular value, each seldom off by a factor of two."""
-    n = len(triangle)
-    if n == 0:
+    """Estimates of the largest and the smallest singular value."""
+    if not triangle.size:
         return 1.0, 1.0
-    largest = spectral_norm(functools.partial(multiplied, triangle), n)
-    if not triangle.diagonal().all():
-        return largest, 0.0
-    return largest, 1 / spectral_norm(functools.partial(solved, triangle), n)
+    largest = _power_method(multiply, triangle)
+    return largest, 1 / _power_method(solve, triangle) if triangle.diagonal().all() else 0.0
 
 
 def with_diagonal_below(triangle: np.ndarray, diagonal: float) -> np.ndarray:
     """The factor of `triangle` with `diagonal` times the identity as further rows."""
-    n = len(triangle)
-    below = np.zeros((n, n), triangle.dtype, order="F")
-    np.fill_diagonal(below, diagonal)
-    tpqrt = scipy.linalg.get_lapack_funcs("tpqrt", (triangle,))
-    return tpqrt(n, min(n, 32), triangle, below, overwrite_b=True)[0]
+    n, tpqrt = len(triangle), scipy.linalg.get_lapack_funcs("tpqrt", (triangle,))
+    return tpqrt(n, min(n, 32), triangle, diagonal * np.eye(n, dtype=triangle.dtype))[0]
 
 
 def orthonormal(vectors: np.ndarray) -> np.ndarray:
-    """A basis of the independent `vectors`, orthonormal to eight digits or more."""
-    gemm, trsm = scipy.linalg.get_blas_funcs(("gemm", "trsm"), (vectors,))
-    vectors = np.asfortranarray(vectors)
-    triangle, failed = scipy.linalg.get_lapack_funcs("potrf", (vectors,))(
-        gemm(1, vectors, vectors, trans_a=2)
-    )
-    largest, smallest = (1.0, 0.0) if failed else extremes(triangle)
-    if largest < 3000 * smallest:
-        return trsm(1, triangle, vectors, side=1)
     return scipy.linalg.qr(vectors, mode="economic", check_finite=False)[0]
 
 
@@ -108,27 +93,23 @@ class Pivoted(NamedTuple):
         usable = int(np.logical_and.accumulate(np.abs(triangle.diagonal()) > DOUBLE**2).sum())
         levels = np.zeros(len(order))
         if usable:
-            inverse = scipy.linalg.get_lapack_funcs("trtri", (triangle,))(triangle[:usable, :usable])[0]
             with np.errstate(all="ignore"):
-                levels[:usable] = np.nan_to_num(1 / lengths(inverse))
+                levels[:usable] = np.nan_to_num(1 / lengths(invert(triangle[:usable, :usable])))
         return cls(triangle, order, np.minimum.accumulate(levels))
 
     def rank(self, level: float) -> int:
         return int(np.count_nonzero(self.levels > level))
 
-    def leading(self, rank: int) -> np.ndarray:
-        return np.asfortranarray(self.triangle[:rank, :rank])
-
     def null_vectors(self, rank: int) -> np.ndarray:
         """For each column after the first `rank`, the combination with those that comes nearest to zero."""
         n = len(self.order)
         vectors = np.zeros((n, n - rank), self.triangle.dtype)
-        vectors[self.order[:rank]] = -solved(self.leading(rank), self.triangle[:rank, rank:])
+        vectors[self.order[:rank]] = -solve(self.triangle[:rank, :rank], self.triangle[:rank, rank:])
         vectors[self.order[rank:], np.arange(n - rank)] = 1
         return vectors
 
 
-def pivoted_qr(triangle: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """R and the order of a square matrix's pivoted QR factors, and Qᴴ `target`."""
+def pivoted_qr(triangle: np.ndarray, target: np.ndarray) -> tuple[Pivoted, np.ndarray]:
+    """The pivoted QR factor of a square matrix, and Qᴴ `target`."""
     rotated, factor, order = scipy.linalg.qr_multiply(triangle, target.T, pivoting=True, conjugate=True)
-    return factor, order, rotated.T
+    return Pivoted.of(factor, order), rotated.T

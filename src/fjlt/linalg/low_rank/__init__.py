@@ -4,18 +4,21 @@ import warnings
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from fjlt.base import runtime, validation
-from fjlt.linalg.least_squares import ConvergenceWarning
-from fjlt.linalg.low_rank import error as residuals
+from fjlt.base.adapters import adapter_for
 from fjlt.linalg.low_rank import routes
-from fjlt.linalg.low_rank.error import Error, Factors
+from fjlt.linalg.low_rank.error import Error, Factors, error_of, rounding_margin
 from fjlt.linalg.low_rank.krylov import Effort
-from fjlt.linalg.low_rank.operators import Operator
-from fjlt.linalg.rows.blocks import as_operator
+from fjlt.linalg.low_rank.operators import ImplicitOperator, Operator
+from fjlt.linalg.low_rank.tiled import TiledOperator
+from fjlt.linalg.rows import ConvergenceWarning
+from fjlt.linalg.rows.blocks import ArrayBlocks, Blocks
 from fjlt.planning import check_method, resolve_seed
 
-_FIRST_RANK_FOR_TOL = 16
+_FIRST_RANK_FOR_TOL = 16  # a lower one costs hardly less. It doubles from there
+_NEAR_ROUNDING = 100  # in eps: a smaller error is measured again after trimming, and not computed
 
 
 class SVDResult(tuple[np.ndarray, np.ndarray, np.ndarray]):
@@ -63,6 +66,7 @@ def svd(
     method: str = "auto",
     seed: int | None = 0,
     threads: int | None = None,
+    route: str = "auto",
 ) -> SVDResult:
     """The leading singular values and vectors of A.
 
@@ -87,6 +91,8 @@ def svd(
         The sketch, as in `fjlt.plan`. Any method but "auto" also chooses the Krylov route.
     threads : int, optional
         For the passes over A; by default one for each task of Dask. BLAS keeps its own setting.
+    route : {"auto", "gram", "krylov", "lapack"}
+        "gram" needs A's entries, and "lapack" a dense array in memory.
 
     Examples
     --------
@@ -96,8 +102,8 @@ def svd(
     """
     if (rank is None) == (tol is None):
         raise ValueError("give either rank, or tol, the relative error allowed; and not both")
-    operator = as_operator(A, threads)
-    full, shape = operator.shape[1], operator.shape[:: -1 if operator.flipped else 1]
+    source = _source(A, threads)
+    full, shape = min(source.shape), source.shape
     if full == 0:
         raise ValueError(f"A must have at least one row and one column, not shape {shape}")
     if tol is not None:
@@ -107,16 +113,13 @@ def svd(
     steps = None if n_iter is None else validation.integer("n_iter", n_iter, least=0)
     extra = None if oversample is None else validation.integer("oversample", oversample, least=0)
     check_method(method, "l2")
-    settings = routes.Settings(
-        Effort(steps), extra, method, resolve_seed(seed), runtime.thread_count(threads)
-    )
-    routes.require_room(operator, rank, 0, "lower rank")
-
+    route, threads = validation.one_of("route", route, routes.ROUTES), runtime.thread_count(threads)
+    settings = routes.Settings(Effort(steps), extra, method, resolve_seed(seed), threads, route)
     with np.errstate(invalid="ignore", over="ignore", under="ignore"):
-        routes.prepare(operator, center, rank, settings)
+        operator = (TiledOperator if isinstance(source, Blocks) else ImplicitOperator)(source, center)
         if tol is None:
             factors, route = routes.factorize(operator, rank, None, settings)
-            error = residuals.error_of(operator, factors, settings.seed)
+            error = error_of(operator, factors, settings.seed)
         else:
             factors, error, route = search(operator, tol, settings)
             factors, error = _trimmed(operator, factors, error, tol, settings.seed)
@@ -126,13 +129,22 @@ def svd(
     return result
 
 
+def _source(A: Any, threads: int | None) -> Any:
+    """A as `Blocks`, or as a ``LinearOperator``."""
+    if (chunked_operator := getattr(adapter_for(A), "chunked_operator", None)) is not None:
+        return chunked_operator(A, threads)
+    if isinstance(A, LinearOperator) or callable(getattr(A, "matvec", None)):  # a column may have any name
+        return aslinearoperator(A)
+    return A if isinstance(A, Blocks) else ArrayBlocks(validation.as_matrix(A, "A"), threads)
+
+
 def search(operator: Operator, tol: float, settings: routes.Settings) -> tuple[Factors, Error, str]:
     """Factors whose error is surely within `tol`, or else those of full rank."""
     full = operator.shape[1]
     rank = min(full, _FIRST_RANK_FOR_TOL)
     while True:
         factors, route = routes.factorize(operator, rank, tol, settings)
-        error = residuals.error_of(operator, factors, settings.seed, tol)
+        error = error_of(operator, factors, settings.seed, tol)
         if error.bound <= tol or len(factors.s) == full:
             return factors, error, route
         rank = min(full, 2 * len(factors.s))
@@ -150,13 +162,13 @@ def _trimmed(
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     shares = (factors.s.astype(np.float64) / (error.norm or 1)) ** 2
     values = np.sqrt(error.value**2 + np.append(np.cumsum(shares[:0:-1])[::-1], 0))
-    margins = error.margin + residuals.rounding_margin(values, operator.dtype)
+    margins = error.margin + rounding_margin(values, operator.dtype)
     rank = min(len(values), 1 + int(np.count_nonzero(values**2 + margins > tol**2)))
     if rank == len(values):
         return factors, error
     factors, error = factors.leading(rank), error._replace(value=float(values[rank - 1]))
-    if error.value < 100 * np.finfo(operator.dtype).eps:  # rounding is no longer small beside it
-        error = residuals.error_of(operator, factors, seed)
+    if error.value < _NEAR_ROUNDING * np.finfo(operator.dtype).eps:
+        error = error_of(operator, factors, seed)
     return factors, error
 
 

@@ -9,46 +9,32 @@ import numpy as np
 import scipy.linalg
 
 from fjlt.linalg.low_rank.operators import random_rows
-from fjlt.linalg.low_rank.tiles import COPIED_ENTRIES, DenseTile, has_native_products, spans
+from fjlt.linalg.low_rank.tiles import DenseTile
+from fjlt.linalg.rows import gram as grams
+from fjlt.linalg.rows.blocks import COPIED_ENTRIES, spans, wide_type
+from fjlt.linalg.rows.gram import LONGEST_SUM, mirror
 
-# The Gram matrix squares the condition number; this leaves six of float64's digits.
-_LARGEST_CONDITION = 1e5
-_CHEAP_QR_FLOPS = 1e7
-_MOST_ROUNDS = 8
-
-
-def _widened(block: np.ndarray) -> np.ndarray:
-    return block.astype(np.result_type(block.dtype, np.float64), copy=False)
-
-
-def qr(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Q with orthonormal columns, and R, with ``block = Q @ R``. R is in double precision."""
-    basis, factor = _widened(block), np.eye(block.shape[1])
-    for _ in range(2):
-        try:
-            triangle = np.linalg.cholesky(basis.conj().T @ basis).conj().T
-            inverse = np.linalg.inv(triangle)
-        except np.linalg.LinAlgError:
-            break
-        condition = (np.linalg.norm(triangle, axis=0) * np.linalg.norm(inverse, axis=1)).max()
-        if not condition < _LARGEST_CONDITION:
-            break
-        basis, factor = basis @ inverse, triangle @ factor
-        if condition**2 * np.finfo(np.float64).eps < 4 * np.finfo(block.dtype).eps:
-            return basis.astype(block.dtype, copy=False), factor
-    basis, triangle = np.linalg.qr(basis)
-    return basis.astype(block.dtype, copy=False), triangle @ factor
+_CHEAP_QR = 1e7  # multiply-adds, up to which Householder QR takes no longer than another round
+_MOST_ROUNDS = 8  # each gains half of the type's digits, so only columns that turn out null need over three
+# Cosines this near to the identity, or this condition number, cost one whitening under a digit.
+_NEARLY_ORTHOGONAL, _WELL_CONDITIONED = 0.7, 3
 
 
-def new_directions(block: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def orthonormal(block: np.ndarray, threads: int) -> np.ndarray:
+    """An orthonormal basis of `block`, with as many columns."""
+    block = np.array(block, order="C")
+    return multiply_in_place(block, orthonormalize(block, precise_gram(block, threads), threads)[0], threads)
+
+
+def new_directions(block: np.ndarray, basis: np.ndarray, threads: int) -> np.ndarray:
     """An orthonormal basis of `block`, from which the orthonormal `basis` was projected out once.
 
     It may have fewer columns.
     """
-    block = qr(block)[0]
+    block = orthonormal(block, threads)
     block -= basis @ (basis.conj().T @ block)
-    # What shrank again was only rounding error within the span of the basis.
-    squares, vectors = np.linalg.eigh(_widened(block.conj().T @ block))
+    # What shrank to under half again was only rounding error within the span of the basis.
+    squares, vectors = np.linalg.eigh((block.conj().T @ block).astype(wide_type(block.dtype)))
     kept = squares > 0.25
     return block @ (vectors[:, kept] / np.sqrt(squares[kept])).astype(block.dtype)
 
@@ -83,21 +69,14 @@ def graded_spectrum(gram: np.ndarray, count: int, dtype: Any) -> tuple[np.ndarra
 
 
 def precise_gram(block: np.ndarray, threads: int) -> np.ndarray:
-    """BLAS's long sums of like terms drift by 100 eps in single precision, so it gets double."""
-    tile = DenseTile(block, threads=threads)
-    if has_native_products(block.dtype, block.shape, block.shape[1]):
-        return tile.native_gram()
-    parts = (_widened(part.values) for _, part in tile.parts(8 * block.shape[1]))
-    return np.asarray(sum(part.conj().T @ part for part in parts))
+    """In double precision, since long sums of like terms drift by 100 eps in single."""
+    return mirror(grams.gram(block, threads))
 
 
-def multiplied(block: np.ndarray, factor: np.ndarray, threads: int) -> np.ndarray:
-    """``block @ factor``, in the memory of `block` if it fits exactly."""
-    factor = factor.astype(block.dtype, order="C")
-    if factor.shape[1] != block.shape[1]:
-        return DenseTile(block, threads=threads).times(factor)
-    for rows in spans(len(block), max(2048, COPIED_ENTRIES // 8 // block.shape[1])):
-        block[rows] = DenseTile(block[rows], threads=threads).times(factor)
+def multiply_in_place(block: np.ndarray, square: np.ndarray, threads: int) -> np.ndarray:
+    square = square.astype(block.dtype, order="C")
+    for rows in spans(len(block), LONGEST_SUM):
+        block[rows] = DenseTile(block[rows], threads=threads).times(square)
     return block
 
 
@@ -115,10 +94,10 @@ def orthonormalize(block: np.ndarray, gram: np.ndarray, threads: int) -> tuple[n
         lengths = np.maximum(np.sqrt(gram.diagonal().real), shortest)
         first_lengths = lengths if first_lengths is None else first_lengths
         cosines, is_null = gram / lengths / lengths[:, None], lengths == shortest
-        if np.linalg.norm(cosines - identity) < 0.7:
+        if np.linalg.norm(cosines - identity) < _NEARLY_ORTHOGONAL:
             triangle = np.linalg.cholesky(cosines).conj().T
             return np.linalg.inv(triangle) / lengths[:, None], triangle * lengths @ factor
-        if m * k * k < _CHEAP_QR_FLOPS:
+        if m * k * k < _CHEAP_QR:
             break
         # A column that adds only rounding error to the others gives way to a random one.
         shares = lengths * np.abs(factor / first_lengths).max(axis=1)
@@ -132,8 +111,8 @@ def orthonormalize(block: np.ndarray, gram: np.ndarray, threads: int) -> tuple[n
         values = np.maximum(values, np.sqrt(limits.eps) * values[0])
         whitening = vectors / values / lengths[:, None]
         factor = (vectors * values).conj().T * lengths @ factor
-        if values[0] < 3 * values[-1]:
+        if values[0] < _WELL_CONDITIONED * values[-1]:
             return whitening, factor
-        multiplied(block, whitening, threads)
+        multiply_in_place(block, whitening, threads)
     block[:], triangle = np.linalg.qr(block)
     return identity, triangle @ factor

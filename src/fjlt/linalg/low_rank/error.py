@@ -8,13 +8,16 @@ import numpy as np
 from fjlt.engine.streams import Stream
 from fjlt.linalg.low_rank.operators import Operator
 from fjlt.linalg.low_rank.tiled import TiledOperator
-from fjlt.linalg.low_rank.tiles import spans
+from fjlt.linalg.rows.blocks import spans
 
 _LONG_SUM = 256  # in eps: over twice the drift of a sum of like terms in BLAS
-_BATCH = 32
-_DEFLATED = 16
-_PROBES_FOR_A_BOUND = 256
-_EXACT_COLUMNS, _EXACT_COLUMNS_FOR_A_BOUND = 256, 2048
+# For single and double precision: the drift of a difference of squares, and the least with three digits.
+_DRIFT, _LEAST_DIFFERENCE = (_LONG_SUM * 2.0**-23, 1e-10), (3.6e-3, 1e-6)
+_LEAST_SINGLE_ERROR = 3.6e-5  # 300 eps: below it, a residual in single precision has under three digits
+_BATCH, _DEFLATED = 32, 16  # probes at a time, and directions taken exactly: together they give about 2%
+# For an estimate and for a bound: the probes, and up to how many columns unit vectors take their place.
+_PROBES_FOR_A_BOUND, _EXACT_COLUMNS, _EXACT_COLUMNS_FOR_A_BOUND = 256, 256, 2048
+_SURELY_ABOVE = 1.1  # times tol: five standard deviations of an estimate
 _LOG_OF_ODDS = 21  # against a probed bound's failing: 10⁹
 
 
@@ -47,17 +50,17 @@ def error_of(operator: Operator, factors: Factors, seed: int, tol: float | None 
     """With `tol`, an error that may be within it gets a small margin, at whatever cost."""
     if operator.norm == 0:
         return Error(0.0, 0.0, 0.0)
-    if isinstance(operator, TiledOperator) and operator.norm is not None:
-        eps, norm = float(np.finfo(operator.dtype).eps), operator.norm
+    if isinstance(operator, TiledOperator):
+        is_double, norm = np.finfo(operator.dtype).bits == 64, operator.norm
         # The factors are a projection of B, so what they miss is a difference of squares.
         lost = 1 - (math.hypot(*factors.s.tolist()) / norm) ** 2
-        if lost > (3e4 * eps if eps > 1e-10 else 1e-6):
-            return Error(math.sqrt(lost), max(_LONG_SUM * eps, 1e-10), norm)
+        if lost > _LEAST_DIFFERENCE[is_double]:
+            return Error(math.sqrt(lost), _DRIFT[is_double], norm)
         if (error := _measured(operator, factors, norm)).value >= 0:
             return error
         operator = operator.widened()
     error = _probed(operator, factors, seed, _BATCH, _EXACT_COLUMNS)
-    if tol is None or error.value > 1.1 * tol or operator.shape[1] <= _EXACT_COLUMNS:
+    if tol is None or error.value > _SURELY_ABOVE * tol or operator.shape[1] <= _EXACT_COLUMNS:
         return error
     exact_columns = max(_EXACT_COLUMNS_FOR_A_BOUND, 8 * len(factors.s))
     return _probed(operator, factors, seed, _PROBES_FOR_A_BOUND, exact_columns)
@@ -76,13 +79,12 @@ def _measured(operator: TiledOperator, factors: Factors, norm: float) -> Error:
     right = V.conj().astype(wide.dtype) * s
     if operator.is_dense and operator.dtype != wide.dtype and len(s) < operator.shape[1]:
         value = math.sqrt(operator.residual(U, right)) / norm
-        if value > 300 * np.finfo(operator.dtype).eps:
+        if value > _LEAST_SINGLE_ERROR:
             return Error(value, float(rounding_margin(value, operator.dtype)), norm)
     value = math.sqrt(wide.residual(U, right)) / norm
-    # The residual of a sparse matrix may be a difference of squares, though one with digits to spare.
-    return Error(
-        value, float(rounding_margin(value, wide.dtype)) + 1e-3 * value**2 * (not wide.is_dense), norm
-    )
+    # The residual of a sparse matrix may be a difference of squares, which has three digits or more.
+    margin = float(rounding_margin(value, wide.dtype)) + 1e-3 * value**2 * (not wide.is_dense)
+    return Error(value, margin, norm)
 
 
 def _probed(operator: Operator, factors: Factors, seed: int, probes: int, exact_columns: int) -> Error:

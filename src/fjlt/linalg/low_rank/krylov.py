@@ -5,20 +5,23 @@ of the rows, whose orthonormal columns shorten under B as the singular values do
 costs the small values none of their accuracy.
 """
 
-import itertools
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from fjlt.linalg.least_squares import ConvergenceWarning
 from fjlt.linalg.low_rank import bases
 from fjlt.linalg.low_rank.operators import Operator
 from fjlt.linalg.low_rank.tiles import DenseTile
+from fjlt.linalg.rows import ConvergenceWarning
 
+# benchmarks/low_rank.py: these give an error no higher than that of scikit-learn's randomized SVD, which
+# takes seven steps of power iteration with ten spare columns.
 USUAL_STEPS, MOST_UNASKED_STEPS = 3, 5
+_POWER, _POWER_OVERSAMPLE = 2 * 7 + 1, 10
+_NEGLIGIBLE = 1e-7  # a share of the squared error
 _MOST_STEPS_TO_CONVERGE = 500
-_POWER, _POWER_OVERSAMPLE = 15, 10  # seven steps of the randomized SVD that is in common use
+_ROUNDINGS = 4  # in a product with B and one with its adjoint
 
 
 class Effort(NamedTuple):
@@ -40,14 +43,14 @@ def leading_vectors(
     (m, n), dtype, size = operator.shape, operator.dtype, sketch.shape[1]
     eps = float(np.finfo(dtype).eps)
     room = np.empty((n, min(n + size, size * effort.blocks)), dtype, order="F")
-    block = room[:, :size] = bases.qr(sketch)[0]
+    block = room[:, :size] = bases.orthonormal(sketch, threads)
     del sketch
-    # Keeping B times the basis spares a last product, if it is small beside B.
+    # Keeping B times the basis spares a last product, if it is under a quarter of B.
     keeps = operator.is_local and effort.residual is None
     keeps &= effort.steps == 0 or size == n or 4 * size * (USUAL_STEPS + 1) * m <= operator.work
     gram, coupling = np.zeros((0, 0)), np.zeros((0, size))
     images, captured = [], []
-    for step in itertools.count():
+    while True:
         if operator.is_local:
             image = operator.times(block)
             square = DenseTile(image, threads=threads).gram()
@@ -59,7 +62,7 @@ def leading_vectors(
         basis = room[:, : len(gram)]
         values, vectors = bases.graded_spectrum(gram, rank, dtype)
         captured.append(float(np.square(values[:rank]).sum()))
-        if len(gram) >= n or _is_enough(effort, step, captured, values, rank, operator.norm, eps):
+        if len(gram) >= n or _is_enough(operator, effort, captured, values, rank):
             break
         if operator.is_local:
             product = operator.adjoint_times(image)
@@ -68,10 +71,10 @@ def leading_vectors(
         outside -= basis @ (basis.conj().T @ product)
         last = vectors[-block.shape[1] :]
         residuals = np.linalg.norm((outside @ last[:, :rank].astype(dtype)).astype(gram.dtype), axis=0)
-        rounding = 4 * eps * values[0] * np.maximum(values[:rank], eps * values[0])
+        rounding = _ROUNDINGS * eps * values[0] * np.maximum(values[:rank], eps * values[0])
         if (residuals <= rounding + (effort.residual or 0) * values[:rank] ** 2).all():
             break
-        if (block := bases.new_directions(outside, basis)).shape[1] == 0:
+        if (block := bases.new_directions(outside, basis, threads)).shape[1] == 0:
             break
         coupling = outside.conj().T @ block
         if len(gram) + size > size * effort.blocks:  # start again from the best vectors so far
@@ -95,19 +98,15 @@ def _bordered(gram: np.ndarray, coupling: np.ndarray, square: np.ndarray) -> np.
 
 
 def _is_enough(
-    effort: Effort,
-    step: int,
-    captured: list[float],
-    values: np.ndarray,
-    rank: int,
-    norm: float | None,
-    eps: float,
+    operator: Operator, effort: Effort, captured: list[float], values: np.ndarray, rank: int
 ) -> bool:
+    """`captured` has the sum of the leading squared values after each step."""
+    step, norm, eps = len(captured) - 1, operator.norm, np.finfo(operator.dtype).eps
     if effort.steps is not None:
         return step == effort.steps
     if effort.residual is not None:
         if step == _MOST_STEPS_TO_CONVERGE:
-            message = f"the singular vectors are still changing after {step} steps: allow a larger tolerance"
+            message = f"the singular vectors are still changing after {step} steps: raise tol"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return step == _MOST_STEPS_TO_CONVERGE
     if step < USUAL_STEPS or step == MOST_UNASKED_STEPS:
@@ -117,10 +116,10 @@ def _is_enough(
     earlier, latest = np.diff(captured[-3:])
     squares = values**2
     lost = squares[rank:].sum() if norm is None else norm**2 - captured[-1]
-    if latest <= 4 * eps * captured[-1] or not squares[rank - 1] > 0:
+    if latest <= _ROUNDINGS * eps * captured[-1] or not squares[rank - 1] > 0:
         return True
     if latest > earlier / 4 and step == USUAL_STEPS:  # a flat spectrum, on which the two are level so far
         return False
     missing = latest * latest / max(earlier, latest)
     top, rest = squares[:rank, None], squares[rank + _POWER_OVERSAMPLE :]
-    return missing <= 1e-7 * lost + ((top - rest) * (rest / top) ** _POWER).sum() / _POWER_OVERSAMPLE
+    return missing <= _NEGLIGIBLE * lost + ((top - rest) * (rest / top) ** _POWER).sum() / _POWER_OVERSAMPLE

@@ -1,218 +1,187 @@
-"""A matrix whose entries can be read. Each product is one pass over its tiles, wherever those are."""
+"""A matrix whose entries can be read. Each product is one pass over its blocks, wherever those are."""
 
-import functools
+import copy
 import math
-from collections.abc import Callable, Iterable
-from typing import Any, Literal, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 
 from fjlt.base import validation
 from fjlt.linalg.low_rank.operators import Operator, random_rows, scale_for
-from fjlt.linalg.low_rank.tiles import DenseTile, Reading, Tile, has_native_products, wide_type
+from fjlt.linalg.low_rank.tiles import SMALL_ENTRIES, DenseTile, Reading, Tile, canonical, centres_in_gram
+from fjlt.linalg.rows.blocks import COPIED_ENTRIES, ArrayBlocks, Blocks, Pass, spans, wide_type
+from fjlt.transform import Transform
 
-Along = Literal["rows", "columns", "nothing"]
-Step = Callable[[Tile, slice, Any, Any], Any]
+_SAFE_SQUARE = 1e200  # sums of squares up to this, and down to its inverse, have all their digits
+# How far the variances may cancel before a pass about the means follows, for data in double and in single
+# precision. The moments are in double, so the second can spare more digits.
+_MOST_CANCELLED = 16, 1e5
+_NEAR_THE_ORIGIN = 4  # the squared means over the variance, up to which squaring first costs under a digit
 
 
-class Pass(NamedTuple):
-    """What to do with each tile of B. The results of tiles that share a place are added up.
+class Tiles:
+    """The blocks of B, as `reading` makes them from those of A or of its transpose."""
 
-    `step` gets the tile, its rows, and its part of `by_row` and of `by_column`. Its result has a row for
-    each of the tile's rows, or for each of its columns, as `along` says.
-    """
+    def __init__(self, blocks: Blocks, reading: Reading) -> None:
+        self.blocks, self.reading, self._kept = blocks, reading, None
+        # A sparse matrix is transposed only once, and a small one centred only once.
+        if (A := blocks.array) is not None and (validation.is_sparse(A) or A.size < SMALL_ENTRIES):
+            tile = reading.tile(A, slice(None), slice(None))
+            self._kept = (
+                DenseTile(tile.array(), threads=tile.threads) if isinstance(tile, DenseTile) else tile
+            )
 
-    step: Step
-    along: Along
-    by_row: np.ndarray | None = None
-    by_column: np.ndarray | None = None
+    def run(self, step: Callable[[Tile, slice, Any, Any], Any], along: Any = "nothing", **given: Any) -> Any:
+        """`step` gets a tile, its rows, and its parts of `by_row` and `by_column`, as in a `Pass`."""
+        reading, A = self.reading, self.blocks.array
+        if self._kept is not None:
+            return step(self._kept, slice(0, A.shape[0]), given.get("by_row"), given.get("by_column"))
 
-    def given(self, rows: slice, columns: slice) -> tuple[Any, Any]:
-        return (
-            None if self.by_row is None else self.by_row[rows],
-            None if self.by_column is None else self.by_column[columns],
-        )
+        def on_block(block: Any, rows: slice, columns: slice, left: Any, right: Any) -> Any:
+            with np.errstate(invalid="ignore", over="ignore", under="ignore"):
+                return step(reading.tile(block, rows, columns), rows, left, right)
 
-    def place(self, rows: slice, columns: slice) -> slice:
-        return {"rows": rows, "columns": columns, "nothing": slice(None)}[self.along]
+        width = max((factor.shape[1] for factor in given.values()), default=1)
+        copies = A is not None and reading.copies(A)
+        return self.blocks.run(Pass(on_block, along, least_rows=width, copies=copies, **given))
 
 
 class TiledOperator(Operator):
-    """Subclasses say where the tiles are, by `results` and `require_finite`.
+    """Making one reads A once, or up to three times if it lies far from the origin."""
 
-    Attributes
-    ----------
-    whole_rows : bool
-        Each tile has all of B's columns.
-    is_dense : bool
-    """
+    norm: float
 
-    whole_rows = True
-    is_dense = True
+    def __init__(self, A: Blocks, center: bool) -> None:
+        super().__init__(A.shape, A.dtype)
+        if validation.is_sparse(A.array):
+            A = ArrayBlocks(canonical(A.array, self.dtype), A.threads)
+        blocks, plain = A.transposed() if self.flipped else A, Reading(self.dtype, A.threads, self.flipped)
+        means, norm, unit, self._work = _statistics(A, Tiles(blocks, plain), center)
+        self.mean = None if means is None else means.sum(axis=0)
+        self.scale = scale_for(min(norm / unit, np.finfo(float).max), self.dtype)
+        self.norm = norm * (self.scale / unit)
+        self.tiles = Tiles(blocks, plain._replace(means=means, scale=self.scale))
+        self.is_local, self.whole_rows = A.array is not None, blocks.whole_rows
+        self.is_dense = self._work == math.prod(self.shape)
 
-    def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any], threads: int) -> None:
-        super().__init__(shape, validation.result_dtype(dtype))
-        self.reading = Reading(self.dtype, threads)
+    @property
+    def work(self) -> float:
+        return self._work
 
-    def results(self, job: Pass, reading: Reading) -> Iterable[tuple[slice, Any]]:
-        """The place and the result of each tile, or of each group of tiles with one place."""
-        raise NotImplementedError
+    def widened(self) -> Self:
+        """The same matrix, with products in double precision."""
+        wide = copy.copy(self)
+        wide.dtype = wide_type(self.dtype)
+        wide.tiles = Tiles(self.tiles.blocks, self.tiles.reading._replace(dtype=wide.dtype))
+        return wide
 
-    def require_finite(self) -> None:
-        """Name a NaN or an infinity, if there is one."""
-        raise NotImplementedError
-
-    def run(self, job: Pass, reading: Reading | None = None) -> Any:
-        length = self.shape[job.along == "columns"]
-        total, places = None, set()
-        for place, part in self.results(job, reading or self.reading):
-            if total is None and (job.along == "nothing" or len(part) == length):
-                total = np.asarray(part)
-            elif place.start in places:
-                total = total.astype(wide_type(total.dtype), copy=False)  # type: ignore[union-attr]
-                total[place if total.ndim else ...] += part
-            else:
-                total = np.empty((length, part.shape[1]), part.dtype) if total is None else total
-                total[place] = part
-            places.add(place.start)
-        return total
-
-    def _product(self, job: Pass) -> np.ndarray:
-        return self.run(job).astype(self.dtype, copy=False)
+    def _product(self, step: Callable[..., np.ndarray], along: str, **given: np.ndarray) -> np.ndarray:
+        return self.tiles.run(step, along, **given).astype(self.dtype, copy=False)
 
     def times(self, X: np.ndarray) -> np.ndarray:
-        return self._product(Pass(_times, "rows", by_column=X))
+        return self._product(lambda tile, rows, _, X: tile.times(X), "rows", by_column=X)
 
     def adjoint_times(self, Y: np.ndarray) -> np.ndarray:
-        return self._product(Pass(_adjoint_times, "columns", by_row=Y))
+        return self._product(lambda tile, rows, Y, _: tile.adjoint_times(Y), "columns", by_row=Y)
 
     def normal_times(self, X: np.ndarray) -> np.ndarray:
         if not self.whole_rows:
             return super().normal_times(X)
-        return self._product(Pass(_normal_times, "columns", by_column=X))
+        return self._product(
+            lambda tile, rows, _, X: tile.adjoint_times(tile.times(X)), "columns", by_column=X
+        )
 
     def random_sketch(self, size: int, seed: int) -> np.ndarray:
-        if not self.whole_rows:
-            return super().random_sketch(size, seed)
-        return self._product(Pass(functools.partial(_random_sketch, size, seed), "columns"))
+        def step(tile: Tile, rows: slice, *_: None) -> np.ndarray:
+            return tile.adjoint_times(random_rows(seed, "start", rows, size, tile.dtype))
+
+        return self._product(step, "columns") if self.whole_rows else super().random_sketch(size, seed)
+
+    def sketch(self, transform: Transform) -> np.ndarray:
+        if not (self.is_local and self.is_dense):
+            return super().sketch(transform)
+        (m, n), reading = self.shape, self.tiles.reading
+        as_it_is = self.mean is None and not reading.copies(self.tiles.blocks.array)
+        arrays = map(self.array, spans(n, n if as_it_is else max(16, COPIED_ENTRIES // m)))
+        parts = [transform.apply(array, 0, threads=reading.threads, check_finite=False) for array in arrays]
+        return np.hstack(parts).conj().T
+
+    def array(self, columns: slice = slice(None)) -> np.ndarray:
+        """Some columns of a B that is in memory. They may share A's."""
+        return self.tiles.reading.tile(self.tiles.blocks.array[:, columns], slice(None), columns).array()
 
     def residual(self, left: np.ndarray, right: np.ndarray) -> float:
         """The squared norm of B less ``left @ right.T``; NaN if that would take too long."""
-        return float(self.run(Pass(_residual, "nothing", left, right)))
+        return float(
+            self.tiles.run(lambda tile, _, *pair: tile.residual(*pair), by_row=left, by_column=right)
+        )
 
     def gram(self) -> tuple[np.ndarray, float]:
         """BᴴB, and the squared norm of the means that were taken out only after squaring."""
-        means = self.reading.means
-        if means is None or (self.is_dense and has_native_products(self.dtype, self.shape, self.shape[1])):
-            return self.run(Pass(_gram, "nothing")), 0.0
-        # Data near the origin are squared as they are, which spares a copy.
-        early = means * [[not self.is_dense], [0]]
-        late = (means - early).sum(axis=0) * self.scale
-        offset = self._samples * float(np.vdot(late, late).real)
-        if self.is_dense and not offset <= 4 * (self.norm or 0) ** 2:
-            return self.run(Pass(_gram, "nothing")), 0.0
-        gram = self.run(Pass(_gram, "nothing"), self.reading._replace(means=early if early.any() else None))
+        reading, samples = self.tiles.reading, self.shape[self.flipped]
+        if reading.means is None or (self.is_dense and centres_in_gram(self.dtype, self.shape[1])):
+            return self.tiles.run(lambda tile, *_: tile.gram()), 0.0
+        # Sparse data are squared as they are. So are dense ones near the origin, which spares a copy.
+        early = reading.means * [[not self.is_dense], [0]]
+        late = (reading.means - early).sum(axis=0) * self.scale
+        offset = samples * float(np.vdot(late, late).real)
+        if self.is_dense and not offset <= _NEAR_THE_ORIGIN * self.norm**2:
+            return self.tiles.run(lambda tile, *_: tile.gram()), 0.0
+        uncentred = Tiles(self.tiles.blocks, reading._replace(means=early if early.any() else None))
+        gram = uncentred.run(lambda tile, *_: tile.gram())
         if not self.flipped:
-            return gram - self._samples * np.outer(late.conj(), late), offset
+            return gram - samples * np.outer(late.conj(), late), offset
         gram -= gram.mean(axis=0)
         return gram - gram.mean(axis=1, keepdims=True), offset
 
     def gram_of(self, X: np.ndarray) -> np.ndarray:
         """The Gram matrix of B X. Each entry is as accurate as its own two columns allow."""
-        return self.run(Pass(_gram_of, "nothing", by_column=X))
 
-    def widened(self) -> Self:
-        wide = super().widened()
-        wide.reading = self.reading._replace(dtype=wide.dtype)
-        return wide
+        def step(tile: Tile, rows: slice, _: None, X: np.ndarray) -> Any:
+            return sum(
+                DenseTile(part.times(X), threads=tile.threads).gram() for _, part in tile.parts(len(X))
+            )
 
-    @property
-    def _samples(self) -> int:
-        return self.shape[self.flipped]
-
-    def _moments(self, shift: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, float]:
-        """The sums and the sums of squares of A's columns less `shift`, and the scale that they are in."""
-        reading = self.reading._replace(means=None if shift is None else np.array([shift, 0 * shift]))
-        along: Along = "rows" if self.flipped else "columns"
-        job = Pass(functools.partial(_moments, self.flipped), along)
-        moments = self.run(job, reading)
-        if not 1e-200 < moments[:, 1].real.sum() < 1e200:
-            self.require_finite()
-            largest = float(self.run(Pass(_largest, "nothing"), reading))
-            reading = reading._replace(scale=scale_for(min(largest, np.finfo(float).max), self.dtype))
-            moments = self.run(job, reading) if largest else moments
-        self.work = float(moments[:, 2].real.sum())
-        self.is_dense = self.work == math.prod(self.shape)
-        return moments[:, 0], moments[:, 1].real, reading.scale
-
-    def prepare(self, center: bool) -> None:
-        m, wide = self._samples, wide_type(self.dtype)
-        sums, squares, unit = self._moments(None)
-        if center:
-            # The moments are in double precision, so single-precision data can spare more digits.
-            most_cancelled = 16 if self.dtype == wide else 1e5
-            shift = np.zeros(len(sums), wide)
-            for passes_left in (2, 1, 0):
-                offset, whole = sums / m, squares.sum()
-                squares = np.maximum(squares - m * np.abs(offset) ** 2, 0)
-                # A column whose mean is above its deviation is over half full: a sparse one can be filled.
-                is_far = (shift != 0) | (m * np.abs(offset) ** 2 > squares)
-                bulk = np.where(is_far, shift + offset / unit, 0).astype(self.dtype).astype(wide)
-                means = np.array([bulk, (shift - bulk) + offset / unit])
-                if whole <= most_cancelled * squares.sum() or not passes_left:
-                    break
-                sums, squares, unit = self._moments(shift := bulk)
-            self.mean, self.reading = means.sum(axis=0), self.reading._replace(means=means)
-        norm = math.sqrt(squares.sum())
-        if not norm < math.inf:
-            raise ValueError(f"the differences from A's means overflow {self.dtype}: scale it down")
-        self.scale = scale_for(min(norm / unit, np.finfo(float).max), self.dtype)
-        self.norm, self.reading = norm * (self.scale / unit), self.reading._replace(scale=self.scale)
+        return self.tiles.run(step, by_column=X)
 
 
-def require_finite_chunk(chunk: Any, row: int, column: int) -> None:
-    """Name the first NaN or infinity of a chunk by its place in A, where the chunk starts as given."""
-    try:
-        validation.require_finite(chunk, "A")
-    except validation.NotFiniteError as error:
-        raise validation.NotFiniteError("A", (row + error.index[0], column + error.index[1])) from None
+def _statistics(A: Blocks, plain: Tiles, center: bool) -> tuple[np.ndarray | None, float, float, float]:
+    """The means as a `Tile` takes them; the norm about them, in a unit; that unit; and a product's work."""
+    m, dtype, wide = A.shape[0], plain.reading.dtype, wide_type(A.dtype)
+    shift, means = np.zeros(A.shape[1], wide), None
+    for _ in range(3):  # a float32 mean is right after two rounds, and a third confirms it
+        about = plain.reading._replace(means=np.array([shift, 0 * shift]))
+        (sums, squares, work), unit = _moments(A, Tiles(plain.blocks, about) if shift.any() else plain)
+        squares = squares.real
+        if not center:
+            break
+        offset, whole = sums / m, squares.sum()
+        squares = np.maximum(squares - m * np.abs(offset) ** 2, 0)
+        # A column whose mean is above its deviation is over half full: a sparse one can be filled.
+        is_far = (shift != 0) | (m * np.abs(offset) ** 2 > squares)
+        bulk = np.where(is_far, shift + offset / unit, 0).astype(dtype).astype(wide)
+        means, shift = np.array([bulk, (shift - bulk) + offset / unit]), bulk
+        if whole <= _MOST_CANCELLED[dtype != wide] * squares.sum():
+            break
+    if not (norm := math.sqrt(squares.sum())) < math.inf:
+        raise ValueError(f"the differences from A's means overflow {dtype}: scale it down")
+    return means, norm, unit, float(work.real.sum())
 
 
-def _times(tile: Tile, rows: slice, left: None, right: np.ndarray) -> np.ndarray:
-    return tile.times(right)
+def _moments(A: Blocks, tiles: Tiles) -> tuple[np.ndarray, float]:
+    """`Tile.moments` of A's columns, one kind to a row, and the scale that they are in."""
+    reading = tiles.reading
 
+    def step(tile: Tile, *_: Any) -> np.ndarray:
+        return (tile.T if reading.flipped else tile).moments()
 
-def _adjoint_times(tile: Tile, rows: slice, left: np.ndarray, right: None) -> np.ndarray:
-    return tile.adjoint_times(left)
-
-
-def _normal_times(tile: Tile, rows: slice, left: None, right: np.ndarray) -> np.ndarray:
-    return tile.adjoint_times(tile.times(right))
-
-
-def _random_sketch(size: int, seed: int, tile: Tile, rows: slice, left: None, right: None) -> np.ndarray:
-    return tile.adjoint_times(random_rows(seed, "start", rows, size, tile.dtype))
-
-
-def _residual(tile: Tile, rows: slice, left: np.ndarray, right: np.ndarray) -> float:
-    return tile.residual(left, right)
-
-
-def _gram(tile: Tile, rows: slice, left: None, right: None) -> np.ndarray:
-    return tile.gram()
-
-
-def _gram_of(tile: Tile, rows: slice, left: None, right: np.ndarray) -> Any:
-    products = (part.times(right) for _, part in tile.parts(right.shape[1]))
-    return sum(DenseTile(product, threads=tile.threads).gram() for product in products)
-
-
-def _moments(flipped: bool, tile: Tile, rows: slice, left: None, right: None) -> np.ndarray:
-    return (tile.T if flipped else tile).moments()
-
-
-def _largest(tile: Tile, rows: slice, left: None, right: None) -> float:
-    """Added over the tiles, it is still near enough to the largest magnitude to choose a scale."""
-    if isinstance(tile, DenseTile):
-        return max(float(np.abs(part.array()).max()) for _, part in tile.parts(tile.shape[1]))
-    return float(np.abs(tile.values.data).max(initial=0))
+    along = "rows" if reading.flipped else "columns"
+    moments = tiles.run(step, along)
+    if 1 / _SAFE_SQUARE < moments[:, 1].real.sum() < _SAFE_SQUARE:
+        return moments.T, 1.0
+    A.require_finite()
+    # Added over the tiles, this is still near enough to the largest magnitude to choose a scale.
+    largest = float(tiles.run(lambda tile, *_: tile.largest()))
+    scale = scale_for(min(largest, np.finfo(float).max), reading.dtype)
+    return Tiles(tiles.blocks, reading._replace(scale=scale)).run(step, along).T, scale

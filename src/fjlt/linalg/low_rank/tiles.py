@@ -2,6 +2,7 @@
 
 import functools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
@@ -9,36 +10,28 @@ import numpy as np
 import scipy.sparse
 
 from fjlt.base import runtime, validation
+from fjlt.linalg.rows import gram
+from fjlt.linalg.rows.blocks import COPIED_ENTRIES, ArrayBlocks, Pass, dense, spans, wide_type
+from fjlt.linalg.rows.gram import LONGEST_SUM, WIDEST_FOR_CENTRING
+from fjlt.linalg.rows.tsqr import CACHED_ENTRIES
 
-# In flops of a dense product: a flop of a sparse one, and a term of SciPy's product of two sparse matrices.
-SPARSE_FLOP, SPARSE_TERM = 6, 500
-COPIED_ENTRIES = 1 << 22
+SPARSE_WORK = 6  # a stored entry costs a product as much as this many dense ones
 # BLAS's threads spin between its calls. Work on less than this is over before another thread gets a core.
 SMALL_ENTRIES = 1 << 21
-
-_WIDEST_NATIVE = 512  # past this, BLAS gains more than a centred copy costs
-_LONGEST_SUM = 1 << 13  # longer ones go on in double precision
-_MOST_PARTIAL_ENTRIES = 1 << 22
-_NARROWEST_SPARSE_BYTES = 64
-_LONGEST_PLAIN_SUM = 256
-_AFFORDABLE_FLOPS = 4e9
-
-
-def wide_type(dtype: Any) -> np.dtype[Any]:
-    return np.result_type(dtype, np.float64)
+# With no centred copy to spare, the core beats BLAS only on rows this long and with factors this narrow.
+_SHORTEST_FOR_KERNEL, _WIDEST_FACTOR = 32, 128
+_SPARSE_KERNEL_BYTES = 64  # the core's sparse product needs rows of the factor this long: a whole vector
+_LONGEST_PLAIN_SUM = 256  # SciPy adds terms one by one, which beyond this many drifts in single precision
+_FEWEST_ROUNDINGS = 1e5  # a difference of squares this many roundings large has three digits or more
+# A sparse residual is formed densely if that takes under this many multiply-adds, or sparse products.
+_AFFORDABLE_WORK, _AFFORDABLE_PRODUCTS = 4e9, 150
 
 
-def spans(length: int, step: int) -> Iterator[slice]:
-    step = max(1, step)
-    return (slice(start, min(length, start + step)) for start in range(0, length, step))
+def centres_in_gram(dtype: np.dtype[Any], columns: int) -> bool:
+    return gram.has_kernels(dtype) and columns <= WIDEST_FOR_CENTRING
 
 
-def has_native_products(dtype: np.dtype[Any], shape: tuple[int, int], width: int) -> bool:
-    suits = dtype.kind == "f" and math.prod(shape) >= SMALL_ENTRIES and width <= _WIDEST_NATIVE
-    return suits and runtime.instruction_set() in ("avx2", "avx512")
-
-
-class Tile:
+class Tile(ABC):
     """`values` less the two rows of `means`, which belong to its columns, or with `of_rows` to its rows.
 
     One number cannot hold a mean to the precision of the differences from it. The first row takes the
@@ -68,48 +61,54 @@ class Tile:
     def adjoint_times(self, Y: np.ndarray) -> np.ndarray:
         return self.T.times(Y.conj()).conj()
 
-    def times(self, X: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
-
-    def gram(self) -> np.ndarray:
-        """The adjoint times the tile, in double precision."""
-        raise NotImplementedError
-
-    def moments(self) -> np.ndarray:
-        """For each column: its sum, its sum of squares, and its share of the work of a product."""
-        raise NotImplementedError
-
-    def residual(self, left: np.ndarray, right: np.ndarray) -> float:
-        """The squared norm of the tile less ``left @ right.T``; NaN if that would take too long."""
-        raise NotImplementedError
-
-
-class DenseTile(Tile):
     def array(self) -> np.ndarray:
+        values = dense(self.values)
         if self.means is None:
-            return self.values
+            return values
         bulk, rest = self.means[:, :, None] if self.of_rows else self.means
-        centred = self.values - bulk
+        centred = values - bulk
         centred -= rest
         return centred
 
+    def largest(self) -> float:
+        return max(float(np.abs(part.array()).max()) for _, part in self.parts(self.shape[1]))
+
+    @abstractmethod
+    def times(self, X: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def gram(self) -> np.ndarray:
+        """The adjoint times the tile, in double precision."""
+
+    @abstractmethod
+    def moments(self) -> np.ndarray:
+        """For each column: its sum, its sum of squares, and its share of the work of a product."""
+
+    @abstractmethod
+    def residual(self, left: np.ndarray, right: np.ndarray) -> float:
+        """The squared norm of the tile less ``left @ right.T``; NaN if that would take too long."""
+
+
+class DenseTile(Tile):
     def _arrays(self) -> Iterator[tuple[slice, np.ndarray]]:
         # Even without a copy in parts, since BLAS cannot be interrupted and its long sums drift.
         as_it_is = self.means is None and abs(min(self.values.strides, key=abs)) == self.dtype.itemsize
-        step = min(4 * _LONGEST_SUM, (32 if as_it_is else 1) * COPIED_ENTRIES // self.shape[1])
+        step = min(4 * LONGEST_SUM, (32 if as_it_is else 1) * COPIED_ENTRIES // self.shape[1])
         return ((rows, self.part(rows).array()) for rows in spans(self.shape[0], step))
 
-    @property
-    def _has_short_plain_rows(self) -> bool:
-        """On short rows, the kernels win only by sparing a centred copy."""
-        return self.means is None and self.shape[1] < 32
+    def _suits_kernel(self, width: int) -> bool:
+        if not gram.has_kernels(self.dtype) or self.values.size < SMALL_ENTRIES:
+            return False
+        if self.means is None:
+            return width <= _WIDEST_FACTOR and self.shape[1] >= _SHORTEST_FOR_KERNEL
+        return width <= WIDEST_FOR_CENTRING
 
     def _native(self) -> tuple[np.ndarray, np.ndarray, bool]:
         return self.values, np.empty((0, 0), self.dtype) if self.means is None else self.means, self.of_rows
 
     def times(self, X: np.ndarray) -> np.ndarray:
         (m, n), k = self.shape, X.shape[1]
-        if has_native_products(self.dtype, self.shape, k) and not self._has_short_plain_rows:
+        if self._suits_kernel(k):
             return self._native_times(X)
         if n > m:
             total = np.zeros((k, m), wide_type(self.dtype))
@@ -124,8 +123,8 @@ class DenseTile(Tile):
     def _native_times(self, X: np.ndarray) -> np.ndarray:
         (m, n), k = self.shape, X.shape[1]
         # Few rows give few tasks, unless the sums are cut shorter.
-        length = _LONGEST_SUM if m > 4096 else _LONGEST_SUM // 4
-        if n > (most := length * max(1, _MOST_PARTIAL_ENTRIES // (m * k))):
+        length = LONGEST_SUM if 2 * m > LONGEST_SUM else LONGEST_SUM // 4
+        if n > (most := length * max(1, COPIED_ENTRIES // (m * k))):
             total = np.zeros((m, k))
             for columns in spans(n, most):
                 total += self.T.part(columns).T.times(X[columns])
@@ -136,31 +135,20 @@ class DenseTile(Tile):
         return parts[0] if len(parts) == 1 else parts.sum(axis=0, dtype=np.float64).astype(self.dtype)
 
     def gram(self) -> np.ndarray:
-        n = self.shape[1]
-        suits_blas = self._has_short_plain_rows or (self.means is None and self.values.flags.f_contiguous)
-        if suits_blas or not has_native_products(self.dtype, self.shape, n):
-            total = np.zeros((n, n), wide_type(self.dtype))
-            for _, array in self._arrays():
-                total += array.conj().T @ array
-            return total
-        return self.native_gram()
-
-    def native_gram(self) -> np.ndarray:
-        m, n = self.shape
-        parts = np.zeros((max(1, min(m // 1024, _MOST_PARTIAL_ENTRIES // n**2, 64)), n, n))
-        runtime.core().centred_gram(*self._native(), parts, self.threads)
-        upper = parts.sum(axis=0)
-        return upper + np.triu(upper, 1).T
+        (m, n), single = self.shape, self.dtype == np.float32
+        if self.means is not None and centres_in_gram(self.dtype, n):
+            upper = gram.kernel_gram(self.values, np.empty((m, 0)), single, self.threads, *self._native()[1:])
+        else:
+            upper = sum(gram.gram(array, self.threads, single=single) for _, array in self._arrays())
+        return gram.mirror(upper)
 
     def moments(self) -> np.ndarray:
         m, n = self.shape
         moments = np.zeros((n, 3), wide_type(self.dtype))
         moments[:, 2] = m
         if self.dtype.kind == "f":
-            parts = np.zeros((max(1, min(m // 2048, 256)), 2, n))
-            runtime.core().centred_moments(
-                *self._native(), parts, self.threads if m * n >= SMALL_ENTRIES else 1
-            )
+            parts = np.zeros((gram.part_count(m, n), 2, n))
+            runtime.core().centred_moments(*self._native(), parts, self.threads)
             moments[:, :2] = parts.sum(axis=0).T
             return moments
         for _, tile in self.parts(n):
@@ -173,7 +161,7 @@ class DenseTile(Tile):
         if abs(self.values.strides[0]) < abs(self.values.strides[1]):
             return self.T.residual(right, left)
         left, right = (factor.astype(self.dtype, copy=False) for factor in (left, right))
-        if has_native_products(self.dtype, self.shape, left.shape[1]):
+        if self._suits_kernel(left.shape[1]):
             return runtime.core().centred_residual(*self._native(), left, right.T.copy(), self.threads)
         differences = (tile.array() - left[rows] @ right.T for rows, tile in self.parts(self.shape[1]))
         return sum(float(DenseTile(difference).moments()[:, 1].real.sum()) for difference in differences)
@@ -186,12 +174,8 @@ class SparseTile(Tile):
     def _rows(self) -> Any:
         return self.values.tocsr()
 
-    def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        packed = np.ascontiguousarray
-        return packed(self._rows.indptr), packed(self._rows.indices), packed(self._rows.data)
-
-    def dense(self) -> DenseTile:
-        return DenseTile(self.values.toarray(), self.means, self.of_rows, self.threads)
+    def largest(self) -> float:
+        return float(np.abs(self.values.data).max(initial=0))
 
     def times(self, X: np.ndarray) -> np.ndarray:
         product = self._stored_times(X)
@@ -199,38 +183,34 @@ class SparseTile(Tile):
             return product
         if self.of_rows:
             sums = X.sum(axis=0, dtype=wide_type(self.dtype)).astype(self.dtype)
-            for rows in spans(len(product), (1 << 16) // len(sums)):
+            for rows in spans(len(product), CACHED_ENTRIES // len(sums)):
                 product[rows] -= self.means[1, rows, None] * sums
         else:
             product -= DenseTile(self.means[1:], threads=self.threads).times(X)
         return product
 
     def _stored_times(self, X: np.ndarray) -> np.ndarray:
-        if self.dtype.kind == "c":  # SciPy adds terms one by one, which drifts in single precision
+        if self.dtype.kind == "c":
             return (self.values @ X.astype(np.complex128, copy=False)).astype(self.dtype, copy=False)
-        k, least = X.shape[1], _NARROWEST_SPARSE_BYTES // self.dtype.itemsize
+        k, least = X.shape[1], _SPARSE_KERNEL_BYTES // self.dtype.itemsize
         if 2 * k < least and (self.dtype == np.float64 or self.shape[1] <= _LONGEST_PLAIN_SUM):
             return self.values @ X
         X = np.ascontiguousarray(X if k >= least else np.pad(X, ((0, 0), (0, least - k))))
         product = np.empty((self.shape[0], X.shape[1]), self.dtype)
         threads = self.threads if self.values.nnz * X.shape[1] >= 4 * SMALL_ENTRIES else 1
-        runtime.core().sparse_product(*self._arrays(), X, product, threads)
+        runtime.core().sparse_product(*gram.csr_arrays(self._rows), X, product, threads)
         return product if k >= least else product[:, :k].copy()
 
     def gram(self) -> np.ndarray:
-        (m, n), wide = self.shape, wide_type(self.dtype)
-        lengths = np.diff(self._rows.indptr).astype(float)
-        if self.means is None and SPARSE_TERM * np.square(lengths).sum() < m * n * (n + 200):
-            rows = self._rows.astype(wide, copy=False)
-            return (rows.conj(copy=False).T @ rows).toarray()
-        return sum((tile.dense().gram() for _, tile in self.parts(n)), np.zeros((n, n), wide))
+        """Of the stored values."""
+        return gram.mirror(gram.gram(self._rows, self.threads))
 
     def moments(self) -> np.ndarray:
         """Of the stored values."""
         n = self.shape[1]
         moments = np.zeros((n, 3), wide_type(self.dtype))
-        moments[:, 2] = SPARSE_FLOP * self.values.nnz / n
-        starts, columns, values = self._arrays()
+        moments[:, 2] = SPARSE_WORK * self.values.nnz / n
+        starts, columns, values = gram.csr_arrays(self._rows)
         for unit, numbers in (
             [(1, values)] if self.dtype.kind == "f" else [(1, values.real), (1j, values.imag)]
         ):
@@ -255,26 +235,32 @@ class SparseTile(Tile):
             overlap += np.vdot(some, tile.times(right.conj())).real
             left_gram += some.conj().T @ some
         lost = norm - 2 * overlap + (left_gram * (right.conj().T @ right)).sum().real
-        if lost > 1e5 * np.finfo(self.dtype).eps * norm:
+        if lost > _FEWEST_ROUNDINGS * np.finfo(self.dtype).eps * norm:
             return float(lost)
-        if m * n * (rank + 32) > _AFFORDABLE_FLOPS + 1000 * self.values.nnz * rank:
+        if (
+            m * n * (rank + _SHORTEST_FOR_KERNEL)
+            > _AFFORDABLE_WORK + _AFFORDABLE_PRODUCTS * SPARSE_WORK * self.values.nnz * rank
+        ):
             return math.nan
-        return sum(tile.dense().residual(left[rows], right) for rows, tile in self.parts(n))
+        return sum(DenseTile(tile.array()).residual(left[rows], right) for rows, tile in self.parts(n))
 
 
 class Reading(NamedTuple):
-    """How the chunks of a matrix A become tiles of (A - means) * scale. It is small enough to send."""
+    """How blocks become tiles of (A - means) * scale, or of its transpose. It is small enough to send."""
 
     dtype: np.dtype[Any]
     threads: int
+    flipped: bool = False  # the blocks are those of the transpose
     means: np.ndarray | None = None  # two rows, as for a `Tile`, in double precision
     scale: float = 1.0
 
     def copies(self, chunk: np.ndarray) -> bool:
         return chunk.dtype != self.dtype or not chunk.flags.aligned or self.scale != 1
 
-    def tile(self, chunk: Any, columns: slice) -> Tile:
-        """The tile of a chunk that holds these columns of A."""
+    def tile(self, block: Any, rows: slice, columns: slice) -> Tile:
+        return self._of_A(block.T, rows).T if self.flipped else self._of_A(block, columns)
+
+    def _of_A(self, chunk: Any, columns: slice) -> Tile:
         means = None if self.means is None else self.means[:, columns].astype(self.dtype, order="C")
         if not validation.is_sparse(chunk):
             values = validation.converted(chunk, self.dtype)
@@ -297,3 +283,15 @@ def canonical(matrix: Any, dtype: np.dtype[Any]) -> Any:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     return matrix
+
+
+def centred_product(A: Any, mean: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """(A - mean) X for a dense or sparse A, with no centred copy, and no digits lost to a large mean."""
+    dtype = validation.common_dtype(A, X)
+    bulk, X, every = mean.astype(dtype), X.astype(dtype, order="C"), slice(None)
+    if sparse := validation.is_sparse(A):
+        A = canonical(A, dtype)
+        bulk[2 * np.bincount(A.indices, minlength=A.shape[1]) <= A.shape[0]] = 0
+    reading = Reading(dtype, runtime.thread_count(), means=np.array([bulk, mean - bulk]))
+    job = Pass(lambda block, *_: reading.tile(block, every, every).times(X), "rows")
+    return ArrayBlocks(A).run(job._replace(copies=not sparse and reading.copies(A)))

@@ -1,46 +1,40 @@
 """Conjugate gradients with no factorisation, for an A whose scaled columns are nearly orthogonal."""
 
-import dataclasses
 import math
 
 import numpy as np
 import scipy.linalg
 
 from fjlt.linalg.least_squares import triangles
-from fjlt.linalg.least_squares.preconditioner import DiagonalPreconditioner
+from fjlt.linalg.least_squares.preconditioner import JacobiPreconditioner
 from fjlt.linalg.least_squares.problem import Problem, Solution, powers_of_two
 from fjlt.linalg.least_squares.refinement import Refinement
 from fjlt.linalg.least_squares.solvers import cholesky
 
-# A null direction escapes the trial with about this probability.
-_UNSEEN = 1e-6
+_UNSEEN = 1e-6  # a null direction escapes the trial with about this probability
+# After this many steps the trial gives up, if it is gaining digits at under this share of the pace needed.
+_FEWEST_STEPS, _LEAST_PACE = 5, 2 / 3
 
 
-def solve(
-    problem: Problem, squares: np.ndarray, most_steps: int, extremes: tuple[float, float] | None = None
-) -> Solution | None:
-    """`squares` are about the squared lengths of A's columns; `extremes` bound the scaled singular values."""
-    system = problem.system.local()
-    problem = dataclasses.replace(problem, max_iterations=min(most_steps, problem.max_iterations))
-    with np.errstate(over="ignore"):
-        b_squares = triangles.lengths(system.b_rows.T) ** 2
-    if not cholesky.is_in_range(problem, squares, b_squares, single=False):
+def solve(problem: Problem) -> Solution | None:
+    system = problem.system
+    start = np.zeros((system.shape[1], system.sides), np.result_type(system.dtype, np.float64))
+    squares, b_squares = system.column_squares(), system.normal_product(start, np.ones(system.sides))[1]
+    if not cholesky.is_in_range(problem, squares, b_squares, cholesky.SAFE_SQUARE):
         return None
     norms = np.sqrt(squares + problem.ridge)
-    extremes = extremes or _trial(problem, DiagonalPreconditioner(norms, (1, 1)))
-    if extremes is None:
+    if (extremes := _trial(problem, JacobiPreconditioner(norms, (1, 1)))) is None:
         return None
-    start = np.zeros((system.shape[1], system.sides), system.b_rows.dtype)
-    with np.errstate(all="ignore"):  # a NaN in A makes it unstable, and the next route names the entry
-        refinement = Refinement(
-            problem, DiagonalPreconditioner(norms, extremes), powers_of_two(np.sqrt(b_squares)), start
-        )
-        refinement.run()
-        return refinement.solution("cg") if refinement.is_stable() and not refinement.is_exhausted() else None
+    refinement = Refinement(
+        problem, JacobiPreconditioner(norms, extremes), powers_of_two(np.sqrt(b_squares)), start
+    )
+    refinement.run()
+    is_done = refinement.is_stable() and refinement.iterations < problem.max_iterations
+    return refinement.solution("cg") if is_done else None
 
 
-def _trial(problem: Problem, scaling: DiagonalPreconditioner) -> tuple[float, float] | None:
-    """The extreme singular values, if the iteration for b = 0 soon takes a random vector to zero.
+def _trial(problem: Problem, scaling: JacobiPreconditioner) -> tuple[float, float] | None:
+    """The extreme singular values by Lanczos, if the iteration for b = 0 soon takes a random vector to zero.
 
     A part of that vector in a null space would stay. So success also shows that A has full rank.
     """
@@ -52,11 +46,11 @@ def _trial(problem: Problem, scaling: DiagonalPreconditioner) -> tuple[float, fl
     def inner(left: np.ndarray, right: np.ndarray) -> float:
         return float(np.einsum("ij,ij", left.conj(), right).real)
 
-    error = triangles.probes(scaling.rank)
+    error = triangles.probes(len(scaling.kept))
     gradient = direction = normal_times(error)
     squares, first = inner(gradient, gradient), inner(error, error)
-    # The solve has to gain twice as many digits as the trial in double precision.
-    steps = problem.max_iterations * (5 if problem.single else 3) // 6
+    # In double precision, the solve has to gain twice as many digits as the trial.
+    steps = problem.max_iterations // (1 if problem.single else 2)
     diagonal, beside, carried = list[float](), list[float](), 0.0
     for step in range(1, steps + 1):
         image = normal_times(direction)
@@ -70,7 +64,10 @@ def _trial(problem: Problem, scaling: DiagonalPreconditioner) -> tuple[float, fl
         if (left := inner(error, error)) < _UNSEEN**2:
             values = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside) if beside else diagonal
             return math.sqrt(values[-1]), math.sqrt(values[0])
-        if step >= 5 and math.log(first / left) / step < math.log(first / _UNSEEN**2) / steps / 1.5:
+        if (
+            step >= _FEWEST_STEPS
+            and math.log(first / left) / step < _LEAST_PACE * math.log(first / _UNSEEN**2) / steps
+        ):
             return None
         beside.append(math.sqrt(squares / earlier) / length)
         carried = squares / earlier / length
