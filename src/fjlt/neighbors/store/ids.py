@@ -55,6 +55,7 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
         if not is_one_id(item) or isinstance(item, bool):
             remedy = "decode them" if isinstance(item, bytes) else "convert them"
             raise TypeError(f"{name} must be integers or strings, and {item!r:.60} is neither: {remedy}")
+    for item in items:
         if isinstance(item, str):
             raise TypeError(f"{name} mixes integers with strings, such as {item!r:.60}: use one kind")
         if not -_LARGEST - 1 <= item <= _LARGEST:
