@@ -78,7 +78,7 @@ def changes() -> None:
 
 
 def _costs(indexes: list[Index], change: str, ids: list, X: np.ndarray) -> np.ndarray:
-    """The seconds and the peak bytes of each index, summed. They take turns, and are traced only for bytes."""
+    """The seconds and the peak bytes of each index, summed. They take turns, untraced while timed."""
     totals = np.zeros((2, len(indexes)))
     for turn, name in enumerate(ids):
         if turn == CHANGES:

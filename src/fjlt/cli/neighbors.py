@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 import fjlt
 from fjlt.cli import flags
@@ -15,12 +16,17 @@ from fjlt.cli.columns import as_points
 from fjlt.cli.console import counted, progress_bar, say
 from fjlt.cli.inputs import open_input, read_id_list, read_whole
 from fjlt.cli.outputs import writing
-from fjlt.cli.searching import Searcher, has_names
+from fjlt.cli.searching import Results, Searcher, search_without_index
 from fjlt.io import STANDARD_OUTPUT, Batch, ReadOptions, Source, output_format
 from fjlt.io.sink import Input
 
 _DEFAULT_COUNT = 10
 _QUERIES_PER_BATCH = 4096
+# With none of these, the neighbours of a file's own rows need no index, whose build would be wasted.
+_NEED_AN_INDEX = (
+    *("queries_name", "save_index", "more_name", "remove", "allowed", "excluded"),
+    *("bits", "eps", "n_components", "k", "candidates", "method", "norm"),
+)
 
 
 @click.command()
@@ -128,11 +134,17 @@ def neighbors(
 
     inputs += [source for source in (base, queries, more) if source is not None]
     with writing(inputs, [output, distances], [save_index]) as outputs:
-        points = None
+        points, count = None, count or _DEFAULT_COUNT
         if base is not None:
             rows = read_whole(base)
-            points = as_points(rows.values, settings["metric"])
-            index = _built(points, rows.ids, settings)
+            points, shared = as_points(rows.values, settings["metric"]), _warn_of_shared_ids(rows.ids)
+            if not any(map(flags.was_given, _NEED_AN_INDEX)):
+                n, numbers = _neighbour_count(count, len(rows) - 1, name), np.arange(len(rows))
+                ids = numbers if rows.ids is None else np.array(rows.ids, object)
+                results = Results(outputs, output, distances, n, ids, numbers, None)
+                search_without_index(points, results, settings, threads)
+                return
+            index = _built(points, rows.ids, shared, settings)
         if remove is not None:
             index.remove(_listed_ids(remove, index, must_be_present=True))
         if more is not None:
@@ -144,20 +156,17 @@ def neighbors(
         if not searching:
             return
         lists = [None if path is None else _listed_ids(path, index) for path in (allowed, excluded)]
-        most = _count_passing(index, *lists) - (queries is None)
-        if most < 1:
-            raise ValueError(f"{allowed or excluded or name} leaves too few rows for any to be a neighbour")
+        n = _neighbour_count(
+            count, _count_passing(index, *lists) - (queries is None), allowed or excluded or name
+        )
         passing = None if allowed is None and excluded is None else index.filter(*lists)
-        searcher = Searcher(
-            index, min(count or _DEFAULT_COUNT, most), threads, passing, recall, measure_recall
-        )
-        searcher.open(
-            outputs, output, distances, has_names(index) if queries is None else bool(queries.id_name)
-        )
+        results = Results(outputs, output, distances, n, index.ids, index.row_numbers, queries)
+        how = {"threads": threads, "allowed": passing, "recall": recall}
+        searcher = Searcher(index, results, how, measure_recall, _QUERIES_PER_BATCH)
         if queries is not None:
-            searcher.search(queries, _QUERIES_PER_BATCH)
+            searcher.search(queries)
         else:
-            searcher.search_own_rows(points if more is None else None, _QUERIES_PER_BATCH)
+            searcher.search_own_rows(points if more is None else None)
 
 
 def _check_flags(output: str | None, more_name: str | None, k: int | None) -> None:
@@ -173,19 +182,34 @@ def _check_flags(output: str | None, more_name: str | None, k: int | None) -> No
         )
 
 
-def _built(points: Any, ids: list[str] | None, settings: dict[str, Any]) -> Any:
+def _neighbour_count(asked: int, most: int, path: str) -> int:
+    if most < 1:
+        raise ValueError(f"{path} leaves too few rows for any to be a neighbour")
+    return min(asked, most)
+
+
+def _warn_of_shared_ids(ids: list[str] | None) -> bool:
     name, sharing = Counter(ids).most_common(1)[0] if ids else ("", 0)
+    if sharing > 1:
+        say(f"warning: {sharing:,} rows share the id {name!r}; --id-column none gives row numbers instead")
+    return sharing > 1
+
+
+def _built(points: Any, ids: list[str] | None, shared: bool, settings: dict[str, Any]) -> Any:
     with progress_bar("indexing") as show:
         index = fjlt.neighbors.Index(
             points,
-            ids=None if sharing > 1 else ids,
+            ids=None if shared else ids,
             progress=lambda share: show(share, int(share * points.shape[0])),
             **settings,
         )
-    if sharing > 1:
-        say(f"warning: {sharing:,} rows share the id {name!r}; --id-column none gives row numbers instead")
+    if shared:
         index._share_ids(ids)
     return index
+
+
+def _has_names(index: Any) -> bool:
+    return bool(index.ids.dtype == object)
 
 
 def _add(index: Any, more: Source, replacing: bool) -> None:
@@ -199,7 +223,7 @@ def _add(index: Any, more: Source, replacing: bool) -> None:
 
 
 def _ids_to_add(index: Any, rows: Batch, path: str) -> list[Any] | None:
-    if len(index) and (rows.ids is None) == has_names(index):
+    if len(index) and (rows.ids is None) == _has_names(index):
         if rows.ids is None:
             raise ValueError(f"--add: {path} has no ids and the index has: see --id-column")
         if not all(name.removeprefix("-").isdecimal() for name in rows.ids):
@@ -243,6 +267,6 @@ def _load(name: str, mmap: bool) -> tuple[Any, list[str] | None]:
     index = fjlt.neighbors.load(name, mmap)
     names = index.metadata.get("names")
     names = names if isinstance(names, dict) else {}
-    if names.get("ids") and len(index) and not has_names(index):
+    if names.get("ids") and len(index) and not _has_names(index):
         raise ValueError(f"{name} is damaged: it has {len(names['ids'])} ids for {len(index)} points")
     return index, names.get("columns")

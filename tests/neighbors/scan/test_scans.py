@@ -16,6 +16,17 @@ from fjlt.io import open_source
 from fjlt.neighbors import Index, load
 
 METRICS = pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+SLOW = pytest.mark.slow
+# The metric and the norm are handled apart, so the quick tests pair each with one of the other.
+METRICS_AND_NORMS = pytest.mark.parametrize(
+    ("metric", "norm"),
+    [
+        ("euclidean", "l2"),
+        ("cosine", "l1"),
+        pytest.param("euclidean", "l1", marks=SLOW),
+        pytest.param("cosine", "l2", marks=SLOW),
+    ],
+)
 FILTERS = pytest.mark.parametrize("k", [None, 24])
 
 
@@ -40,8 +51,7 @@ def test_sparse_points_and_queries(isa, rng, metric, k, dtype):
 
 
 # 4000 neighbours, each missed with probability under 0.04: 5% is over three deviations more.
-@METRICS
-@pytest.mark.parametrize("norm", ["l2", "l1"])
+@METRICS_AND_NORMS
 def test_recall_holds_with_a_filter(rng, metric, norm):
     X, Q = manifold(rng, 6000).astype(np.float32), manifold(rng, 400)
     index = Index(X, metric, norm=norm, method="block")
@@ -57,7 +67,7 @@ def test_a_filter_scores_alike_on_every_instruction_set(isa, rng, norm):
 
 
 @pytest.mark.parametrize(("n", "count"), [(1, 2000), (300, 20)])
-@pytest.mark.parametrize("recall", [0.8, 0.99])
+@pytest.mark.parametrize("recall", [pytest.param(0.8, marks=SLOW), 0.99])
 def test_recall_holds_for_other_counts(rng, n, count, recall):
     X = manifold(rng, 4000, d=200)
     assert (
@@ -89,7 +99,7 @@ def recall_without_the_own_cluster(seed, kind):
 # The rule that trusts the law alone fails one seed in ten, and the control shows that these include one.
 @pytest.mark.parametrize(
     ("seeds", "kind"),
-    [(range(8), np.asarray), pytest.param(range(60), scipy.sparse.csr_array, marks=pytest.mark.slow)],
+    [(range(8), np.asarray), pytest.param(range(60), scipy.sparse.csr_array, marks=SLOW)],
 )
 def test_recall_holds_for_each_seed_where_the_own_cluster_is_hidden(monkeypatch, seeds, kind):
     assert min(recall_without_the_own_cluster(seed, kind) for seed in seeds) >= 0.9
@@ -123,8 +133,7 @@ def test_search_is_exact_where_projecting_cannot_help(rng):
     assert index.k is None and checked_recall(index, X[:50] + 1, X, 10) == 1
 
 
-@METRICS
-@pytest.mark.parametrize("norm", ["l2", "l1"])
+@METRICS_AND_NORMS
 def test_eps_bounds_every_distance(rng, metric, norm):
     X, Q = manifold(rng, 5000, intrinsic=12), manifold(rng, 300, intrinsic=12)
     least = np.sort(true_distances(Q, X, metric))[:, :5]
@@ -179,8 +188,15 @@ def test_graph(rng, k):
     assert np.mean(graph.data.reshape(600, 6) <= np.sort(truth)[:, [5]] + 1e-12) >= 0.95
 
 
-@METRICS
-@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(
+    ("metric", "kind"),
+    [
+        ("euclidean", np.asarray),
+        ("cosine", scipy.sparse.csr_array),
+        pytest.param("cosine", np.asarray, marks=SLOW),
+        pytest.param("euclidean", scipy.sparse.csr_array, marks=SLOW),
+    ],
+)
 def test_adding_saving_and_pickling(rng, tmp_path, metric, kind):
     X, Q = manifold(rng, 2500, d=100), manifold(rng, 100, d=100)
     index = Index(kind(X[:0]), metric, n_components=16, seed=None)
@@ -213,6 +229,7 @@ def test_batches_may_be_added_from_one_buffer(rng):
     np.testing.assert_array_equal(index.query(X, 1)[1][:, 0], np.arange(100))
 
 
+@SLOW
 def test_another_process_gives_the_same_answers(rng, tmp_path):
     X = manifold(rng, 3000).astype(np.float32)
     index = Index(X)
@@ -223,7 +240,7 @@ def test_another_process_gives_the_same_answers(rng, tmp_path):
     np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), index.query(X[:50] + 0.1, 9))
 
 
-@FILTERS
+@pytest.mark.parametrize("k", [None, pytest.param(24, marks=SLOW)])
 def test_memory_does_not_grow_as_queries_times_points(rng, tmp_path, k):
     np.save(tmp_path / "X.npy", manifold(rng, 70_000, d=48, intrinsic=3).astype(np.float32))
     X = np.load(tmp_path / "X.npy", mmap_mode="r")
@@ -236,8 +253,9 @@ def test_memory_does_not_grow_as_queries_times_points(rng, tmp_path, k):
     np.testing.assert_array_equal(points[:, 0], np.arange(0, 70_000, 35))
 
 
-def test_long_queries_are_not_converted_as_a_whole():
-    X = np.eye(256, 1 << 18, dtype=np.uint8)
+def test_long_queries_are_not_converted_as_a_whole(monkeypatch):
+    monkeypatch.setattr("fjlt.neighbors.scan.projected._QUERY_ENTRIES", 1 << 19)  # all at a 16th of the size
+    X = np.eye(256, 1 << 14, dtype=np.uint8)
     index = Index(X[:3])
     tracemalloc.start()
     points = index.query(X)[1]
