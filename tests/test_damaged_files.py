@@ -25,7 +25,7 @@ USE_ALL = """
 
     # Libraries load, and BLAS takes its buffers, before the limit is set.
     fjlt.plan(300, 300, "orthogonal").apply(np.eye(300)), fjlt.plan(8, 2, "srft").apply(np.ones(8))
-    fjlt.neighbors.Index(np.eye(8), k=2)
+    fjlt.neighbors.Index(np.eye(8), n_components=2)
     held = int(pathlib.Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (held + (200 << 20),) * 2)
     signal.signal(signal.SIGVTALRM, too_slow)
@@ -149,7 +149,7 @@ def damaged_indexes(content, rng):
 @pytest.fixture(params=[np.array, scipy.sparse.csr_array], ids=["dense", "sparse"])
 def saved_index(request, rng, tmp_path_factory):
     path = tmp_path_factory.mktemp("index") / "index"
-    index = fjlt.neighbors.Index(request.param(rng.random((12, 8), np.float32)), k=4)
+    index = fjlt.neighbors.Index(request.param(rng.random((12, 8), np.float32)), n_components=4)
     assert index.k == 4
     index.save(path)
     return path

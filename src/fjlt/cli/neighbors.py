@@ -14,7 +14,7 @@ from fjlt.cli import flags
 from fjlt.cli.beside import open_with_same_columns
 from fjlt.cli.columns import as_points
 from fjlt.cli.console import counted, progress_bar, say
-from fjlt.cli.inputs import open_input, read_id_list, read_whole
+from fjlt.cli.inputs import flags_for_row_numbers, open_input, read_id_list, read_whole
 from fjlt.cli.outputs import writing
 from fjlt.cli.searching import Results, Searcher, search_without_index
 from fjlt.io import STANDARD_OUTPUT, Batch, ReadOptions, Source, output_format
@@ -137,7 +137,7 @@ def neighbors(
         points, count = None, count or _DEFAULT_COUNT
         if base is not None:
             rows = read_whole(base)
-            points, shared = as_points(rows.values, settings["metric"]), _warn_of_shared_ids(rows.ids)
+            points, shared = as_points(rows.values, settings["metric"]), _warn_of_shared_ids(rows.ids, base)
             if not any(map(flags.was_given, _NEED_AN_INDEX)):
                 n, numbers = _neighbour_count(count, len(rows) - 1, name), np.arange(len(rows))
                 ids = numbers if rows.ids is None else np.array(rows.ids, object)
@@ -188,10 +188,11 @@ def _neighbour_count(asked: int, most: int, path: str) -> int:
     return min(asked, most)
 
 
-def _warn_of_shared_ids(ids: list[str] | None) -> bool:
+def _warn_of_shared_ids(ids: list[str] | None, base: Source) -> bool:
     name, sharing = Counter(ids).most_common(1)[0] if ids else ("", 0)
     if sharing > 1:
-        say(f"warning: {sharing:,} rows share the id {name!r}; --id-column none gives row numbers instead")
+        remedy = f"{flags_for_row_numbers(base)} gives row numbers instead"
+        say(f"warning: {sharing:,} rows share the id {name!r}; {remedy}")
     return sharing > 1
 
 

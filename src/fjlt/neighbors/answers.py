@@ -14,6 +14,7 @@ from fjlt.neighbors.store.store import Store
 
 Found = tuple[np.ndarray, np.ndarray]
 
+_SEARCH_UNCHECKED = (IvfSearch, TreeSearch)
 _READ_AS_THEY_ARE = frozenset(map(np.dtype, "fdeBbHhiq"))
 # Where a filter leaves under this share of the points, copying those for exact search costs less than a scan
 # of all codes. A batch shares the copy.
@@ -53,7 +54,7 @@ def nearest_of_array(search: Search, Q: Any, n: int, request: Request) -> Found:
     """`nearest` for unchecked queries. Checking one takes longer than its search, so that is tried first."""
     store, (selection, threads, recall) = search.store, request
     if (
-        isinstance(search, IvfSearch | TreeSearch)
+        isinstance(search, _SEARCH_UNCHECKED)
         and type(Q) is np.ndarray
         and Q.dtype in _READ_AS_THEY_ARE
         and Q.shape[1:] == (store.d,)

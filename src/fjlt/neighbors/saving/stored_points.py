@@ -9,7 +9,8 @@ import scipy.sparse
 from fjlt.base import validation
 from fjlt.neighbors.saving.arrays import Reader, Writer, require
 from fjlt.neighbors.settings import Settings
-from fjlt.neighbors.store.ids import IdRun, Ids
+from fjlt.neighbors.store.id_runs import IdRun, IntegerRun, StringRun
+from fjlt.neighbors.store.ids import Ids
 from fjlt.neighbors.store.points import Rows
 from fjlt.neighbors.store.slots import SlotSet
 from fjlt.neighbors.store.store import Store
@@ -23,11 +24,11 @@ def saved(store: Store, writer: Writer) -> dict[str, Any]:
         return {"data": [*map(put, data)], "largest": rows.largest, "weights": put(rows.weights)}
 
     def run(run: IdRun) -> dict[str, Any]:
-        if not ids.are_strings:
+        if isinstance(run, IntegerRun):
             return {"values": put(run.values), "order": put(run.order)}
         text = np.frombuffer("".join(run.values).encode(errors="surrogatepass"), np.uint8)
         ends = np.fromiter(map(len, run.values), np.int64, len(run)).cumsum()  # in characters
-        return {"text": put(text), "ends": put(ends), "order": put(run.order)}
+        return {"text": put(text), "ends": put(ends)}
 
     return {
         "d": store.d,
@@ -82,22 +83,22 @@ def _count(value: Any) -> int:
     return count
 
 
+def _run(data: dict[str, Any], reader: Reader) -> IdRun:
+    if "text" in data:
+        text = reader.array(data["text"], "u1").tobytes().decode(errors="surrogatepass")
+        bounds = itertools.pairwise([0, *reader.array(data["ends"], "i8").tolist()])
+        return StringRun(np.array([text[start:end] for start, end in bounds], object))
+    count = len(reader.array(data["order"], "i8"))
+    return IntegerRun(reader.array(data["values"], "i8", count), reader.slots(data["order"], "i8", count))
+
+
 def _ids(data: dict[str, Any], reader: Reader, slots: int) -> Ids:
-    runs = []
-    for run in data["runs"]:
-        count = len(reader.array(run["order"], "i8"))
-        if "text" in run:
-            text = reader.array(run["text"], "u1").tobytes().decode(errors="surrogatepass")
-            bounds = itertools.pairwise([0, *reader.array(run["ends"], "i8", count).tolist()])
-            values = np.array([text[start:end] for start, end in bounds], object)
-        else:
-            values = reader.array(run["values"], "i8", count)
-        runs.append(IdRun(values, reader.slots(run["order"], "i8", count)))
+    runs = [_run(run, reader) for run in data["runs"]]
     following = None if data["next_number"] is None else _count(data["next_number"])
     kept = reader.slots(data["kept"], "i8", slots + (dropped := _count(data["dropped"])))
     ids, named = Ids(slots, following, runs, kept, dropped, bool(data["shared"])), sum(map(len, runs))
-    require(all(runs) and len({run.values.dtype for run in runs}) <= 1 and len(kept) <= slots)
-    require(named == slots if ids.are_strings else named <= slots)
+    require(all(runs) and len(set(map(type, runs))) <= 1 and len(kept) <= slots)
+    require(named == slots if ids.are_strings else named <= slots and not ids.shared)
     return ids
 
 
@@ -107,7 +108,7 @@ def _ids_of_format_2(data: list[Any], reader: Reader, slots: int) -> Ids:
     if values is None:
         require(following == slots)
         return Ids(slots, slots)
-    run = IdRun(reader.array(values, "i8", slots), reader.slots(order, "i8", slots))
+    run = IntegerRun(reader.array(values, "i8", slots), reader.slots(order, "i8", slots))
     require(len(run.order) == slots)
     if following is None:
         return Ids(slots, None, [run] if slots else [])

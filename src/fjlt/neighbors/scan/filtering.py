@@ -186,7 +186,7 @@ class Filter:
         It is 1 unless their mean stretch is over half way from the usual one to that which the radius allows.
         """
         order = 2 * self.power
-        scores = (np.abs(gaps) ** order).sum(axis=(1, 2)) * self.grid.step**order
+        scores = ((np.abs(gaps, dtype=float) * self.grid.step) ** order).sum(axis=(1, 2))
         ratios = scores / ((judged(squared) * self.frame.scale**2) ** self.power).sum(axis=1) / self.stretch
         unusual = (1 + max(1, self._ratio_exceeded_by(self._allowed_misses))) / 2
         # Distances of a few steps of the grid look stretched by its rounding, for which `limits` allows.

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fjlt.neighbors.store.id_runs import IdRun, run_of
 from fjlt.neighbors.store.ids import as_ids
-from fjlt.neighbors.store.slots import NO_SLOTS, Hidden, is_among, merged
+from fjlt.neighbors.store.slots import NO_SLOTS, Hidden, merged
 from fjlt.neighbors.store.store import Store
 
 
@@ -66,7 +67,7 @@ class Filter:
     """
 
     def __init__(self, allowed: np.ndarray | None, excluded: np.ndarray | None) -> None:
-        self._allowed, self._excluded = (None if ids is None else np.sort(ids) for ids in (allowed, excluded))
+        self._allowed, self._excluded = allowed, excluded
         self._prepared: _Prepared | None = None
 
     def __repr__(self) -> str:
@@ -88,14 +89,20 @@ class Filter:
         self._prepared = _Prepared(weakref.ref(store), store.lineage, barred, selection)
         return selection
 
+    @cached_property
+    def _runs(self) -> list[IdRun | None]:
+        return [None if ids is None else run_of(ids) for ids in (self._allowed, self._excluded)]
+
     def _extended(self, barred: Hidden, first: int, store: Store) -> Hidden:
         """For a store that has more slots, from `first` on."""
         (flags, listed), slots = barred, np.arange(first, store.slots)
-        ids = store.ids.of(slots)
-        if self._allowed is not None:
-            flags = np.concatenate([flags, ~is_among(ids, self._allowed)])
-        if self._excluded is not None:
-            listed = merged(listed, slots[is_among(ids, self._excluded)])
+        if not len(slots):
+            return barred
+        ids, (allowed, excluded) = store.ids.of(slots), self._runs
+        if flags is not None:
+            flags = np.concatenate([flags, allowed.places(ids) < 0 if allowed else np.ones(len(ids), bool)])
+        if excluded:
+            listed = merged(listed, slots[excluded.places(ids) >= 0])
         return Hidden(flags, listed)
 
 
@@ -138,7 +145,7 @@ def _checked(given: Any, name: str, store: Store, stacklevel: int = 5) -> np.nda
     if given is None:
         return None
     ids = as_ids(given, name)
-    if len(ids) > 1 and ids.dtype != object and 0 <= ids[0] <= 1 and 0 <= ids.min() <= ids.max() <= 1:
+    if len(ids) > 1 and ids.item(0) in (0, 1) and 0 <= ids.min() <= ids.max() <= 1:
         complaint = (
             f"{name} takes ids, but it repeats 0 or 1 as a mask does: "
             "for a mask over index.ids, give index.ids[mask != 0]"

@@ -1,5 +1,6 @@
 """The names by which users know the points: row numbers, integers of their own, or strings."""
 
+import contextlib
 from collections.abc import Iterator, Mapping, Sequence, Set, ValuesView
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,31 +9,32 @@ from typing import Any
 import numpy as np
 
 from fjlt.base import validation
+from fjlt.neighbors.store.id_runs import IdRun, StringRun, run_of
 from fjlt.neighbors.store.runs import with_run
-from fjlt.neighbors.store.slots import NO_SLOTS, is_among
+from fjlt.neighbors.store.slots import NO_SLOTS
 
 _LARGEST = np.iinfo(np.int64).max
-# Ids are looked up in rising order, for the cache's sake, from this many on. At 400000 that is ten times
-# faster, and for a few it only adds calls.
-_MANY_IDS = 256
+_ONE_ID, _UNORDERED = (int, np.integer, str), (Set, ValuesView, Iterator, Mapping)
 
 
 def is_one_id(ids: Any) -> bool:
-    return isinstance(ids, int | np.integer | str)
+    return isinstance(ids, _ONE_ID)
 
 
 def as_ids(ids: Any, name: str = "ids") -> np.ndarray:
     """One id or a collection of them, as a new vector: of int64, or of objects that are all `str`."""
-    if type(ids) is np.ndarray and ids.dtype == np.int64 and ids.ndim == 1:
-        return ids.copy()
-    if is_one_id(ids):
-        ids = [ids]
-    elif isinstance(ids, Set | ValuesView | Iterator | Mapping):
-        ids = list(ids)
-    if type(ids) is list and set(map(type, ids)) in ({int}, {str}):
-        array = np.array(ids, object if type(ids[0]) is str else None)
-        if array.dtype == np.int64 or type(ids[0]) is str:
-            return array
+    if type(ids) is not list:
+        if type(ids) is np.ndarray and ids.dtype == np.int64 and ids.ndim == 1:
+            return ids.copy()
+        ids = [ids] if is_one_id(ids) else list(ids) if isinstance(ids, _UNORDERED) else ids
+    # What a query mostly gets is settled at once, since the checks below take as long as its search.
+    if type(ids) is list or (type(ids) is np.ndarray and ids.dtype == object and ids.ndim == 1):
+        kinds = set(map(type, ids))
+        if kinds == {str}:
+            return np.fromiter(ids, object, len(ids))
+        if kinds == {int}:
+            with contextlib.suppress(OverflowError):
+                return np.fromiter(ids, np.int64, len(ids))
     try:
         array = validation.as_dense(ids, name)
     except TypeError:
@@ -68,32 +70,9 @@ def shown(ids: np.ndarray) -> str:
     return f"{ids[:1].tolist()[0]!r:.80}"
 
 
-@dataclass(frozen=True, eq=False)
-class IdRun:
-    """The ids of adjacent slots. `order` sorts them, and equal ones by their slot."""
-
-    values: np.ndarray
-    order: np.ndarray
-
-    @classmethod
-    def of(cls, values: np.ndarray) -> "IdRun":
-        return cls(values, np.argsort(values, kind="stable"))
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def joined(self, later: "IdRun") -> "IdRun":
-        values = np.concatenate([self.values, later.values])
-        order = np.concatenate([self.order, later.order + len(self)])
-        return IdRun(values, order[np.argsort(values[order], kind="stable")])
-
-    def repeated(self) -> np.ndarray:
-        rising = self.values[self.order]
-        return rising[1:][rising[1:] == rising[:-1]]
-
-    def require_distinct(self) -> None:
-        if (repeated := self.repeated()).size:
-            raise ValueError(f"ids must be distinct, and {shown(repeated)} is repeated")
+def require_distinct(run: IdRun) -> None:
+    if (repeated := run.repeated()).size:
+        raise ValueError(f"ids must be distinct, and {shown(repeated)} is repeated")
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,12 +89,12 @@ class Ids:
     # Compaction drops slots. It lists the row numbers of those that it kept, and later ones follow on.
     kept: np.ndarray = field(default_factory=NO_SLOTS.copy)
     dropped: int = 0
-    # Present points share ids. Only the command allows that, for a table whose names are not unique.
+    # A present point's id is in a later slot too. Only the command allows that, for a table whose names repeat.
     shared: bool = False
 
-    @property
+    @cached_property
     def are_strings(self) -> bool:
-        return bool(self.runs) and self.runs[0].values.dtype == object
+        return bool(self.runs) and isinstance(self.runs[0], StringRun)
 
     @cached_property
     def _firsts(self) -> list[int]:
@@ -134,8 +113,10 @@ class Ids:
         if not self.runs:
             return self.row_numbers(slots)
         firsts = self._firsts
+        if len(self.runs[0]) == self.slots:
+            return self.runs[0].values[slots]
         ids = np.array(self.row_numbers(slots)) if firsts[0] else self.runs[0].values.take(slots, mode="clip")
-        last = slots.max(initial=-1) if firsts[0] or len(self.runs) > 1 else -1
+        last = slots.max(initial=-1)
         for run, first in zip(self.runs, firsts, strict=False):
             if 0 < first <= last:
                 later = slots >= first
@@ -151,17 +132,11 @@ class Ids:
         """The last slot that was given each id; -1 if none was."""
         if not len(ids) or not self.slots:
             return np.full(len(ids), -1)
-        if len(ids) < _MANY_IDS or not (self.runs or len(self.kept)):
-            return self._last_slots(ids)
-        rising, slots = np.argsort(ids), np.empty(len(ids), np.int64)
-        slots[rising] = self._last_slots(ids[rising])
-        return slots
-
-    def _last_slots(self, ids: np.ndarray) -> np.ndarray:
-        slots: Any = self._numbered_slots(ids) if self._firsts[0] else -1
+        slots = self._numbered_slots(ids) if self._firsts[0] else self.runs[0].places(ids)
         for run, first in zip(self.runs, self._firsts, strict=False):
-            places = run.order[run.values.searchsorted(ids, "right", run.order) - 1]
-            slots = np.where(run.values[places] == ids, places + first, slots)
+            if first:
+                places = run.places(ids)
+                slots = np.where(places < 0, slots, places + first)
         return slots
 
     def _numbered_slots(self, numbers: np.ndarray) -> np.ndarray:
@@ -176,7 +151,8 @@ class Ids:
         """The slots that these ids name, in any order. Some may be of removed points."""
         self.require_kind(ids, name)
         if self.shared:
-            return np.flatnonzero(is_among(self.of(np.arange(self.slots)), np.sort(ids)))
+            wanted = set(ids.tolist())
+            return np.flatnonzero([name in wanted for name in self.of(np.arange(self.slots)).tolist()])
         slots = self.last_slots(ids)
         return slots[slots >= 0]
 
@@ -184,22 +160,25 @@ class Ids:
         if (first := self.next_number) is None:
             raise ValueError("this index has ids of yours, so the new rows need theirs: give ids=")
         if self.runs or first != self.slots + self.dropped:  # a replaced row took a row number, and no id
-            return self.with_run(IdRun.of(np.arange(first, first + count)), first + count)
+            return self.with_run(run_of(np.arange(first, first + count)), first + count)
         return replace(self, slots=self.slots + count, next_number=first + count)
 
     def with_run(self, run: IdRun, next_number: int | None) -> "Ids":
-        runs = with_run(self.runs, run, IdRun.joined)
+        runs = with_run(self.runs, run, _joined)
         return replace(self, slots=self.slots + len(run), next_number=next_number, runs=runs)
 
-    def with_names(self, names: np.ndarray, removed: np.ndarray) -> "Ids":
-        """With these ids in place of the present ones, one for each slot. They may repeat."""
-        order = np.argsort(~removed, kind="stable")  # so that a present point is the last of its name
-        run = IdRun(names, order[np.argsort(names[order], kind="stable")])
-        shared = IdRun(names, run.order[~removed[run.order]]).repeated().size > 0
+    def with_names(self, names: np.ndarray, present: np.ndarray) -> "Ids":
+        """With these strings in place of the ids, one for each slot. They may repeat."""
+        run = StringRun(names)
+        shared = not np.array_equal(run.places(names[present]), present)
         return replace(self, next_number=None, runs=[run] if len(run) else [], shared=shared)
 
     def compacted(self, present: np.ndarray) -> "Ids":
         """Of those slots alone."""
         numbers, dropped = self.row_numbers(present), self.dropped + self.slots - len(present)
-        runs = [IdRun.of(self.of(present))] if self.runs and len(present) else []
-        return Ids(len(present), self.next_number, runs, numbers, dropped, self.shared)
+        runs = [run_of(self.of(present))] if self.runs and len(present) else []
+        return Ids(len(present), self.next_number, runs, numbers, dropped, self.shared and bool(runs))
+
+
+def _joined(earlier: Any, later: Any) -> Any:
+    return earlier.joined(later)

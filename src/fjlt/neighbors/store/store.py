@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from fjlt.neighbors.store.ids import IdRun, Ids, shown
+from fjlt.neighbors.store.id_runs import StringRun, run_of
+from fjlt.neighbors.store.ids import Ids, require_distinct, shown
 from fjlt.neighbors.store.parts import parts_with, stacked
 from fjlt.neighbors.store.points import SMALLEST, Rows
 from fjlt.neighbors.store.slots import NO_SLOTS, SlotSet
@@ -90,10 +91,17 @@ class Store:
 
     def find(self, ids: np.ndarray, row_numbers: bool = False) -> np.ndarray:
         """The slot of each id; -1 if it is not present."""
-        known = replace(self.ids, runs=()) if row_numbers else self.ids
+        known = replace(self.ids, runs=(), shared=False) if row_numbers else self.ids
         known.require_kind(ids)
+        if known.shared:
+            sharing = self._all_named(ids)
+            return np.append(sharing, -1)[StringRun(known.of(sharing)).places(ids)]
         slots = known.last_slots(ids)
         return np.where(self.is_removed(slots), -1, slots) if self.removed_set.count else slots
+
+    def _all_named(self, ids: np.ndarray) -> np.ndarray:
+        slots = self.ids.named(ids)
+        return slots[~self.is_removed(slots)]
 
     def find_all(self, ids: np.ndarray, row_numbers: bool = False) -> np.ndarray:
         """The slot of each id, which must be present."""
@@ -142,7 +150,7 @@ class Store:
                 raise ValueError(
                     f"X has {len(rows)} rows and ids has {len(ids)} entries: give one id for each"
                 )
-            (run := IdRun.of(ids)).require_distinct()
+            require_distinct(run := run_of(ids))
             if (taken := ids[self.find(ids) >= 0]).size:
                 raise ValueError(
                     f"id {shown(taken)} is in the index already: give replace=True, or choose another"
@@ -160,15 +168,13 @@ class Store:
         return replace(self, zero_set=zeros, hidden_set=hidden)
 
     def with_names(self, names: np.ndarray) -> "Store":
-        ids = self.ids.with_names(names, self.is_removed(np.arange(self.slots)))
+        ids = self.ids.with_names(names, self.present())
         return replace(self, ids=ids, lineage=object())
 
     def without(self, ids: np.ndarray) -> "Store":
-        IdRun.of(ids).require_distinct()
+        require_distinct(run_of(ids))
         slots = self.find_all(ids)
-        if self.ids.shared:
-            slots = self.ids.named(ids)
-            slots = slots[~self.is_removed(slots)]
+        slots = self._all_named(ids) if self.ids.shared else slots
         removed = self.removed_set.with_slots(slots, self.slots)
         hidden = self.hidden_set.with_slots(slots, self.slots) if self.zero_set.count else removed
         return replace(self, removed_set=removed, hidden_set=hidden)
