@@ -89,7 +89,7 @@ class Ids:
     # Compaction drops slots. It lists the row numbers of those that it kept, and later ones follow on.
     kept: np.ndarray = field(default_factory=NO_SLOTS.copy)
     dropped: int = 0
-    # A present point's id is in a later slot too. Only the command allows that, for a table whose names repeat.
+    # A present point's id is in a later slot too. Only the command allows that, where a table's names repeat.
     shared: bool = False
 
     @cached_property
