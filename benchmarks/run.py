@@ -19,6 +19,7 @@ TOPICS = (
     "low_rank",
     "sweep_svd",
     "search",
+    "living_index",
     "recall_curve",
     "duplicates",
     "devices",
