@@ -24,6 +24,11 @@ def images(name: str) -> np.ndarray:
     return np.frombuffer(content, np.uint8, offset=16).reshape(-1, 784).astype(np.float32)
 
 
+def labels(name: str) -> np.ndarray:
+    content = gzip.decompress((FASHION_MNIST / f"{name}-labels-idx1-ubyte.gz").read_bytes())
+    return np.frombuffer(content, np.uint8, offset=8)
+
+
 def reuters(copies: int = 8) -> scipy.sparse.csr_array | None:
     """The training set of Reuters-21578, stacked, in float32; None without FJLT_TEST_DATA."""
     if not (folder := os.environ.get("FJLT_TEST_DATA")):

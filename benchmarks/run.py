@@ -19,6 +19,8 @@ TOPICS = (
     "low_rank",
     "sweep_svd",
     "search",
+    "recall",
+    "codes",
     "living_index",
     "recall_curve",
     "duplicates",

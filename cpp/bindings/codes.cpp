@@ -15,7 +15,7 @@ namespace {
 using Codes = Packed<std::uint8_t, 2>;
 using Blocks = Packed<const std::uint8_t, 3>;
 using CentreArrays = std::tuple<Packed<const std::uint32_t, 2>, Flat<float>, Flat<float>>;
-using RuleValues = std::tuple<float, float, float, float, float, float, float>;
+using RuleValues = std::tuple<float, float, float, float, float, float, float, float>;
 
 template <class T>
 const T* optional_data(const Flat<T>& array, Index size, const char* complaint) {

@@ -109,7 +109,7 @@ inline void check_inverted_file(Index count, Index queries, int threads) {
     const Hidden hidden{flags, 3, list, 2};
     Vector distances(queries * n);
     std::vector<Index> points(queries * n), work(2 * queries);
-    search_inverted_file(file, {{2, 1, 0.1f, 0, 4, 5, 1e-7f}, n, hidden}, rows(asked),
+    search_inverted_file(file, {{2, 1, 0.1f, 0, 4, 2, 5, 1e-7f}, n, hidden}, rows(asked),
                          {distances.data(), points.data(), work.data()}, {threads});
     expect(work[0] == count && (count < 10000 || work[1] < count * 3 / 4), "the estimates rule nothing out");
     expect_the_nearest(count, queries, n, distances, points, [&](Index query, Index point) {

@@ -72,8 +72,8 @@ struct InvertedFile {
 
 // fjlt.neighbors.ivf.stopping sets these from the recall, and explains each.
 struct StoppingRule {
-    float patience, tie, cosine_margin, least_cosine, unlike;  // which cells to probe
-    float deviations, misses;                                  // which points to rerank
+    float patience, tie, cosine_margin, least_cosine, unlike, certainty;  // which cells to probe
+    float deviations, misses;                                             // which points to rerank
 };
 
 struct Request {

@@ -204,7 +204,7 @@ class Party {
     void scan_round(const Threads& all_threads) {
         const Threads threads = all_threads.limited_by(points_ * (length_ / 8 + 8) / 4);
         // So many candidates are reranked at once, lest a query that the codes hardly help hold all points in memory.
-        const Index size = seekers_.size(), crowd = 8192 + 8 * request_.n;
+        const Index size = seekers_.size(), crowd = 4096 + 8 * request_.n;
         std::vector<std::vector<Candidate>> elsewhere((threads.count - 1) * size);
         const Index grain = threads.count > 1 || points_ > 1 << 22 ? 16 : cells_;
         parallel_ranges(cells_, grain, threads, [&](Index begin, Index end, int thread) {
@@ -246,9 +246,10 @@ class Party {
 inline bool search_inverted_file(const InvertedFile& file, const Request& request, const Rows& queries,
                                  const Results& results, const Threads& threads) {
     if (queries.count == 0) return true;
-    // A party's bytes should stay in the second cache. Fewer than `few` queries share out the cells instead.
+    // The larger a party, the more queries share a cell's codes, until its own bytes crowd the caches.
+    // Fewer than `few` queries share out the cells instead.
     const Index per_query = 16 * file.centres.length + 12 * file.centres.count + 256 * request.n;
-    const Index most = std::clamp<Index>((2 << 20) / per_query, 1, 128), few = 4;
+    const Index most = std::clamp<Index>((5 << 20) / per_query, 1, 256), few = 4;
     const Index parties =
         queries.count < few ? 1 : ceil_div(ceil_div(queries.count, most), threads.count) * threads.count;
     const Index size = ceil_div(queries.count, parties);

@@ -100,7 +100,7 @@ class Probes {
 
     // The key up to which cells are probed for their closeness to the home cell alone.
     float key_of_ties(const Evidence& evidence, float bound) const {
-        if (inner_) return -INFINITY;
+        if (inner_) return keys_[home_] + evidence.key + rule_.tie * file_.shapes.radii[home_];
         const float reach = std::sqrt(std::max(bound, 0.0f));
         const float spread = std::max({reach, file_.shapes.radii[home_], distances_[home_]});
         return keys_[home_] + evidence.key + rule_.tie * reach * spread + 3 * cancellation * query_.squared;
@@ -129,7 +129,7 @@ class Probes {
 
     // `key`, raised as far as patience asks.
     float with_patience(float key, const std::vector<Neighbour>& found, float bound) {
-        const float cells = std::ceil(rule_.patience * float(cells_up_to(last_fruitful_key(found, bound)) + 1));
+        const float cells = std::round(rule_.patience * float(cells_up_to(last_fruitful_key(found, bound)) + 1));
         if (!(cells < float(cells_))) return INFINITY;
         if (Index(cells) <= cells_up_to(key)) return key;
         if (Index(cells) != patient_cells_) {
@@ -142,7 +142,7 @@ class Probes {
     }
 
     void mark_wanted(const std::vector<Neighbour>& found, float bound) {
-        wanted_ = open_;
+        wanted_ = open_, possible_.resize(cells_);
         if (!(bound < INFINITY)) return;
         const Evidence evidence = evidence_of(found);
         const float key = with_patience(key_of_ties(evidence, bound), found, bound);
@@ -154,15 +154,20 @@ class Probes {
         const float cosine = std::max(evidence.cosine + rule_.cosine_margin, rule_.least_cosine);
         const float* __restrict radii = file_.shapes.radii.data(), * __restrict extents = file_.shapes.extents.data();
         const float unlike = rule_.unlike, usual = evidence.radius;
-        std::int32_t* __restrict wanted = wanted_.data();
+        std::int32_t* __restrict wanted = wanted_.data(), * __restrict possibles = possible_.data();
+        std::int32_t needed = std::int32_t(count_), certain = needed;
         for (Index cell = 0, cells = cells_; cell < cells; ++cell) {
             const float radius = radii[cell], extent = extents[cell];
             const Slack typical = slack_of<Inner>(cell, radius), utmost = slack_of<Inner>(cell, extent);
             const bool possible = utmost.level - utmost.swing <= bound;
             const bool likely = typical.level - cosine * typical.swing <= bound;
             const bool unknown = extent > unlike * (radius < usual ? radius : usual);
+            possibles[cell] = wanted[cell] & possible;
             wanted[cell] &= (keys_[cell] <= key) | (possible & (likely | unknown));
+            needed += wanted[cell], certain += wanted[cell] | possibles[cell];
         }
+        if (float(certain) <= rule_.certainty * float(needed) && 2 * certain <= cells_)
+            for (Index cell = 0, cells = cells_; cell < cells; ++cell) wanted[cell] |= possibles[cell];
     }
 
     const InvertedFile& file_;
@@ -174,8 +179,9 @@ class Probes {
     float *distances_, *nearest_hidden_;
     Index home_ = 0, count_ = 0, patient_cells_ = 0;
     float patient_key_ = 0;
-    std::vector<std::int32_t> open_, wanted_;  // flags, as wide as a float so that their loops are vector code
-    std::vector<std::uint32_t> probed_;        // the first `count_`
+    std::vector<std::int32_t> open_, possible_,
+        wanted_;                         // flags, as wide as a float so that their loops are vector code
+    std::vector<std::uint32_t> probed_;  // the first `count_`
     std::vector<float> scratch_;
 };
 

@@ -18,7 +18,7 @@ class Reranker {
 
     Reranker(const InvertedFile& file, const Request& request, const PlacedQuery& query)
         : file_(file), rule_(request.rule), query_(query), n_(request.n), inner_(file.metric == Metric::inner) {
-        nearest_.reserve(n_);
+        nearest_.reserve(n_), pending.reserve(usual_candidates);
     }
 
     const std::vector<Neighbour>& nearest() const { return nearest_; }
@@ -32,7 +32,7 @@ class Reranker {
         auto earlier = [=](const Candidate& a, const Candidate& b) { return low(a) < low(b); };
         auto first = pending.begin();
         for (Index batch = 2 * n_; !settled(); batch *= 4) {
-            auto last = std::partition(first, pending.end(), [&](const Candidate& c) { return low(c) <= bound; });
+            auto last = to_front(first, deviations);
             if (last == first) break;
             if (last - first > batch) std::nth_element(first, first + batch, last, earlier), last = first + batch;
             std::sort(first, last, earlier);
@@ -40,9 +40,12 @@ class Reranker {
             for (; first != last && low(*first) <= bound && !settled(); ++first)
                 offer(*first, *std::min(first + ahead, last - 1));
         }
-        auto hopeful = [&](const Candidate& c) { return c.estimate - rule_.deviations * c.deviation <= bound; };
-        pending.erase(settled() ? pending.begin() : std::copy_if(first, pending.end(), pending.begin(), hopeful),
-                      pending.end());
+        auto kept = pending.begin();
+        for (const float limit = settled() ? -INFINITY : bound; first != pending.end(); ++first) {
+            const Candidate c = *first;
+            *kept = c, kept += c.estimate - rule_.deviations * c.deviation <= limit;
+        }
+        pending.erase(kept, pending.end());
     }
 
     // Reranks as many of the pending points as the allowed misses ask, and drops the others.
@@ -62,6 +65,19 @@ class Reranker {
 
   private:
     static constexpr int ahead = 2;  // rows on their way from memory while one is measured
+
+    static constexpr Index usual_candidates = 384;  // all of the first cell's points are
+
+    // As std::partition from `first` on, but with no branch to mispredict.
+    std::vector<Candidate>::iterator to_front(std::vector<Candidate>::iterator first, float deviations) {
+        const float limit = bound;
+        for (auto at = first; at != pending.end(); ++at) {
+            const Candidate c = *at;
+            *at = *first, *first = c;
+            first += c.estimate - deviations * c.deviation <= limit;
+        }
+        return first;
+    }
 
     bool full() const { return Index(nearest_.size()) == n_; }
 

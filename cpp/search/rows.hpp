@@ -30,7 +30,7 @@ struct Rows {
         with_element(element, [&, gap = step](auto zero) {
             using S = decltype(zero);
             if (gap == sizeof(S) && (sizeof(S) < 4 || std::is_floating_point_v<S>))
-                for (Index i = 0; i < length; ++i) to[i] = double(read_unaligned<S>(from + i * sizeof(S)));
+                convert_packed<S>(from, length, to);
             else
                 for (Index i = 0; i < length; ++i) to[i] = double(read_unaligned<S>(from + i * gap));
         });

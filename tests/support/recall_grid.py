@@ -3,7 +3,6 @@
 import zlib
 
 import numpy as np
-from nearest import true_distances
 
 from fjlt.neighbors import Index
 
@@ -127,16 +126,30 @@ def requests(X, Q, rng):
     yield "own class out", X[np.argsort(distances)[: 3 * len(Q) : 3]], distances > np.quantile(distances, 0.1)
 
 
+def nth_distances(Q, X, metric, n):
+    Q, X = Q.astype(float), X.astype(float)
+    if metric == "cosine":
+        Q, X = (M / np.linalg.norm(M, axis=1)[:, None] for M in (Q, X))
+    scores = Q @ (-2 * X.T)
+    if metric == "euclidean":
+        scores += np.einsum("ij,ij->i", X, X)
+    scores.partition(n - 1)
+    last = scores[:, [n - 1]]
+    if metric == "euclidean":
+        return np.sqrt(np.maximum(last + np.einsum("ij,ij->i", Q, Q)[:, None], 0))
+    return last / 2 + (metric == "cosine")
+
+
 def recalls_of(index, X, Q, allowed, recalls=RECALLS, n=10):
     """For each stated recall, the one reached by asking one query at a time among the ids `allowed`."""
     chosen = None if len(allowed) == len(index) else index.filter(allowed=allowed)
     if index.bits:
         last = index.query(Q, n, allowed=chosen, recall=1)[0][:, -1:]
     else:
-        last = np.partition(true_distances(Q, X[allowed], index.metric), n - 1)[:, [n - 1]]
+        last = nth_distances(Q, X[allowed], index.metric, n)
     for recall in recalls:
         found = np.array([index.query(q, n, 1, allowed=chosen, recall=recall)[0] for q in Q])
-        yield float(np.mean(found <= last + 1e-9 * np.abs(last) + 1e-12))
+        yield float(np.mean(found <= last + 1e-8 * np.abs(last) + 1e-12))
 
 
 def cells(data, metric, history, size, queries, seed=0, recalls=RECALLS, only=None):

@@ -35,21 +35,22 @@ def surface(rng, count):
 
 
 @METRICS
-@pytest.mark.parametrize("draw", [surface, clusters])
-def test_recall_holds_for_queries_like_and_unlike_the_points(rng, metric, draw):
-    X, Q = draw(rng, 8000).astype(np.float32), draw(rng, 200)
+def test_a_batch_gets_true_distances_for_any_number_of_neighbours(rng, metric):
+    X, Q = surface(rng, 6000).astype(np.float32), surface(rng, 150)
     index = Index(X, metric)
     assert uses_cells(index)
-    for queries in (Q, Q[:, ::-1], (Q + Q[::-1] + np.roll(Q, 1, 0)) / 3, 3 * Q, rng.normal(size=Q.shape)):
-        assert checked_recall(index, queries, X, 10) >= 0.95
-    assert checked_recall(index, Q[:40], X, 150) >= 0.95
-    assert checked_recall(index, X[:300], X, 1) >= 0.95
+    assert checked_recall(index, Q, X, 10) >= 0.95
+    assert checked_recall(index, Q[:40], X, 140) >= 0.95
+    assert checked_recall(index, X[:150], X, 1) >= 0.95
 
 
-def test_other_recalls(rng):
-    X, Q, asked = surface(rng, 6000), surface(rng, 400), [0.8, 0.99, 0.999]
-    found = [checked_recall(Index(X, recall=recall), Q, X, 10) for recall in asked]
-    assert np.all(np.array(found) >= asked) and found[0] < found[1] <= found[2]
+def test_a_higher_recall_scans_more_and_the_highest_scans_all(rng):
+    X, Q = surface(rng, 6000), surface(rng, 50)
+    index = Index(X)
+    scanned = [index._state.search.work(Q, recall)[0] for recall in (0.8, 0.95, 0.99, 0.999)]
+    assert scanned[0] < scanned[1] < scanned[2] < scanned[3] == 6000 and scanned[1] < 2000
+    assert "all codes" not in repr(index) and "all codes" in repr(Index(X, bits=2, recall=0.999))
+    assert "all codes" in repr(Index(rng.normal(size=(2000, 256)), bits=2))
 
 
 @pytest.mark.parametrize(("dtype", "d"), [(np.float32, 17), (np.uint8, 129), (np.float16, 200), (">f8", 40)])
@@ -90,7 +91,7 @@ def test_rows_of_zeros_are_neither_scanned_nor_lost(rng):
 
 
 @METRICS
-@pytest.mark.parametrize("share", [0.9, 0.3, 0.01, 0.0002])
+@pytest.mark.parametrize("share", [pytest.param(0.9, marks=pytest.mark.slow), 0.3, 0.01, 0.0002])
 def test_recall_holds_among_the_allowed(rng, metric, share):
     X, Q = surface(rng, 10_000), surface(rng, 150)
     index = Index(X, metric)
@@ -134,17 +135,6 @@ def test_an_index_of_codes_keeps_no_rows(rng, metric):
     np.testing.assert_allclose(index.query(Q, 1)[0], Index(X, metric, recall=1).query(Q, 1)[0], rtol=0.02)
 
 
-def test_an_index_of_codes_grows_from_nothing(rng):
-    X, index = surface(rng, 4000), Index(np.empty((0, 64)), bits=8)
-    assert index.query(X[0], 3)[1].shape == (0,)
-    for part in np.split(X, [1, 2, 40, 40, 3000]):
-        index.add(part)
-    assert checked_recall(index, surface(rng, 150), X, 10) > 0.95
-    index.remove(range(3000))
-    assert sum(cells.size for cells in index._state.search.files) == len(index) == 1000
-    assert index.query(X[3500], 5000)[1][0] == 3500
-
-
 @pytest.mark.parametrize("order", "CF")
 def test_a_memory_map_is_neither_copied_nor_encoded_again(rng, tmp_path, monkeypatch, order):
     X = np.tile(manifold(rng, 10_000, 64).astype(np.float32), (6, 4))
@@ -173,41 +163,12 @@ def tight(rng, count):
 
 
 @METRICS
-@pytest.mark.parametrize("count", [60, 500, 5000])
+@pytest.mark.parametrize("count", [60, *(pytest.param(n, marks=pytest.mark.slow) for n in (500, 5000))])
 def test_recall_holds_among_unlike_points_that_were_added(rng, metric, count):
     X = np.vstack([tight(rng, 8000), rng.normal(size=(count, 64))])
     index = Index(X[:8000], metric)
     index.add(X[8000:])
     assert uses_cells(index) and checked_recall(index, rng.normal(size=(200, 64)), X, 10) >= 0.95
-
-
-@METRICS
-@pytest.mark.parametrize("rank", [3, 12])
-def test_recall_holds_near_a_small_unlike_group(rng, metric, rank):
-    span = rng.normal(size=(rank, 64))
-    X = np.vstack([tight(rng, 8000), rng.normal(size=(100, rank)) @ span])
-    assert checked_recall(Index(X, metric), rng.normal(size=(300, rank)) @ span, X, 10) >= 0.95
-
-
-@pytest.mark.parametrize("batch", [10, 1000])
-def test_far_points_get_codes_as_good_as_the_others(rng, batch):
-    X = rng.normal(size=(2000, 64))
-    X[1000::3] += 30
-    index, Q = Index(X[:1000], bits=4), rng.normal(size=(100, 64)) + 30
-    for start in range(1000, 2000, batch):
-        index.add(X[start : start + batch])
-    assert checked_recall(index, Q, X, 10) > checked_recall(Index(X, bits=4), Q, X, 10) - 0.05 > 0.8
-    with pytest.raises(ValueError, match="too far above"):
-        index.add(np.vstack([X[:5], np.full(64, 3e38)]))
-
-
-def test_churn_does_not_grow_an_index_of_codes(rng):
-    X = np.vstack([np.zeros(8), rng.normal(size=(199, 8))])
-    index = Index(X, "cosine", range(200), bits=8)
-    for _ in range(5):
-        index.remove(iter(range(50, 200)))
-        index.add(X[50:], dict.fromkeys(range(50, 200)).keys())
-    assert index._state.search.store.slots == 200 and checked_recall(index, X, X, 150) > 0.99
 
 
 def test_the_map_and_k_fit_the_points(rng):

@@ -54,7 +54,8 @@ class IvfSearch(ABC):
         return sum(len(file.quantizer) for file in self.files)
 
     def _rule(self, recall: float | None) -> Rule:
-        return rule_for(self.settings.recall if recall is None else recall, self.store.d, self.settings.bits)
+        store, settings = self.store, self.settings
+        return rule_for(settings.recall if recall is None else recall, store.metric, store.d, settings.bits)
 
     def nearest_unchecked(
         self, queries: np.ndarray, n: int, hidden: Any, threads: int, recall: float | None = None
