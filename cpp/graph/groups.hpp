@@ -30,12 +30,18 @@ inline void sort_into_groups(const Id* items, const Id* labels, Index count, Ind
     const auto for_each_label = [&](auto&& visit) {
         parallel_for(shares, threads, [&](Index share, int) {
             const Id low = Id(groups * share / shares), span = Id(groups * (share + 1) / shares) - low;
-            std::vector<Id> own(each + 1);
-            for (Index item = 0; item < count; ++item) {
+            // Picked out first, without a branch, so that the visits' cache misses overlap.
+            constexpr Index batch = 128;
+            std::vector<std::pair<Id, Id>> own(batch * each + 1);
+            for (Index first = 0; first < count; first += batch) {
                 Index found = 0;
-                for (Index at = item * each; at < (item + 1) * each; ++at)
-                    own[found] = labels[at], found += (labels[at] & ~fresh_bit) - low < span;
-                for (Index i = 0; i < found; ++i) visit(own[i] & ~fresh_bit, items[item] | (own[i] & fresh_bit));
+                for (Index item = first; item < std::min(count, first + batch); ++item)
+                    for (Index at = item * each; at < (item + 1) * each; ++at) {
+                        const Id group = labels[at] & ~fresh_bit;
+                        own[found] = {group, items[item] | (labels[at] & fresh_bit)};
+                        found += group - low < span;
+                    }
+                for (Index i = 0; i < found; ++i) visit(own[i].first, own[i].second);
             }
         });
     };
@@ -58,8 +64,8 @@ inline void choose_leaders(const Points& points, const Groups& groups, const Gro
         for (Index count; at < end; at += count) {
             while (groups.starts[group + 1] <= at) ++group;
             count = std::min<Index>(lanes, std::min(end, groups.starts[group + 1]) - at);
-            for (Index next = at + count; next < std::min(end, at + count + lanes); ++next)
-                points.prefetch(groups.members[next]);
+            panel.upcoming = groups.members + at + count;
+            panel.upcoming_end = groups.members + std::min(end, at + count + lanes);
             estimates.resize(leaders.size(group) * lanes);
             panel.hold(groups.members + at, count);
             panel.resolve(leaders.of(group), leaders.size(group), estimates.data(), lanes);
@@ -89,14 +95,14 @@ inline void choose_leaders(const Points& points, const Groups& groups, const Gro
 inline void join_leaves(const Points& points, const Lists& lists, const Groups& leaves, const Threads& threads) {
     Limits limits(lists, points.count, threads);
     PerThread<Joiner> joiners(threads);
-    parallel_for(leaves.count, threads, [&](Index leaf, int thread) {
+    parallel_ranges(leaves.count, 16, threads, [&](Index begin, Index end, int thread) {
         Joiner& joiner = joiners.of(thread, points, lists, limits);
-        for (Index i = 0; i < leaves.size(leaf); ++i) joiner.prefetch(leaves.of(leaf)[i]);
-        joiner.join(leaves.of(leaf), leaves.size(leaf), leaves.size(leaf));
+        for (Index leaf = begin; leaf < end; ++leaf) joiner.submit(leaves.of(leaf), leaves.size(leaf), leaves.size(leaf));
+        joiner.finish();
     });
 }
 
-// Whether any of `count` edges, a multiple of `Lists::multiple`, leads to the point.
+// Whether any of `count` edges, a multiple of 4, leads to the point.
 FJLT_INLINE bool has_edge(const Id* edges, Index count, Id point) {
     typedef Id Four __attribute__((vector_size(16), aligned(4)));
     Four equal{};
@@ -105,6 +111,12 @@ FJLT_INLINE bool has_edge(const Id* edges, Index count, Id point) {
     std::uint64_t halves[2];
     std::memcpy(halves, &equal, sizeof equal);
     return halves[0] | halves[1];
+}
+
+FJLT_INLINE bool any_fresh(const Id* edges, Index count) {
+    Id all = 0;
+    for (Index at = 0; at < count; ++at) all |= edges[at];
+    return all & fresh_bit;
 }
 
 // Replaces each point's `degree` edges by the start of its list, and marks those that it did not have.
@@ -142,6 +154,7 @@ inline Index join_neighbourhoods(const Points& points, const Lists& lists, const
                         __builtin_prefetch(incoming.of(centres[place + 1]) + at);
             const Id centre = centres[place], *own = edges + centre * degree;
             const Index arriving = incoming.size(centre), turns = std::max<Index>(1, ceil_div(arriving, most_incoming));
+            if (!any_fresh(own, degree) && !any_fresh(incoming.of(centre), arriving)) continue;
             for (Index turn = 0; turn < turns; ++turn) {
                 // The fresh members grow downwards from the middle, and the others upwards.
                 Id *const middle = &members[members.size() / 2], *first = middle, *last = middle;
@@ -156,11 +169,11 @@ inline Index join_neighbourhoods(const Points& points, const Lists& lists, const
                 }
                 const Index fresh = middle - first, size = last - first;
                 if (!fresh) continue;
-                for (Index i = 0; i < size; ++i) joiner.prefetch(first[i]);
-                joiner.join(first, size, fresh);
+                joiner.submit(first, size, fresh);
                 joined += fresh * (2 * size - fresh - 1) / 2;
             }
         }
+        joiner.finish();
         pairs += joined;
     });
     return pairs;

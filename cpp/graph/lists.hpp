@@ -100,17 +100,25 @@ class Joiner {
     Joiner(const Points& points, const Lists& lists, Limits& limits)
         : points_(points), lists_(lists), limits_(limits), panel_(points) {}
 
-    void prefetch(Id point) const { points_.prefetch(point), limits_.prefetch(point); }
-
-    // Takes the pairs with at least one of the first `fresh` members. The members are distinct.
-    FJLT_OUTLINE void join(const Id* members, Index size, Index fresh) {
-        stride_ = ceil_div(size, lanes) * lanes;
+    // Asks for the pairs with at least one of the first `fresh` members, which are distinct.
+    // A group is joined when the next one is known, so that its records can be fetched meanwhile.
+    FJLT_OUTLINE void submit(const Id* members, Index size, Index fresh) {
+        panel_.upcoming = members, panel_.upcoming_end = members + size;
+        if (fresh_) join(members_.data(), size_, fresh_);
+        while (panel_.upcoming < panel_.upcoming_end) points_.prefetch(*panel_.upcoming++);
+        size_ = size, fresh_ = fresh, stride_ = ceil_div(size, lanes) * lanes;
         if (Index(members_.size()) < stride_) {
             room_ = Scratch<float>(stride_ * stride_);
             std::fill_n(estimates_ = room_.data(), stride_ * stride_, 0.0f);
             members_.resize(stride_), takers_.resize(stride_), peeked_.resize(stride_);
         }
-        std::copy_n(members, size, members_.data());
+        for (Index i = 0; i < size; ++i) limits_.prefetch(members_[i] = members[i]);
+    }
+
+    void finish() { submit(nullptr, 0, 0); }
+
+  private:
+    void join(const Id* members, Index size, Index fresh) {
         for (Index first = 0; first < size; first += lanes) {
             panel_.hold(members + first, size - first);
             panel_.resolve(members, std::min(fresh, first + lanes), &estimates_[first], stride_);
@@ -131,7 +139,6 @@ class Joiner {
         }
     }
 
-  private:
     // Copies a square of estimates across the diagonal, but for the first `kept` rows there.
     FJLT_OUTLINE void mirror(Index row, Index column, Index kept) {
         Vec<float> square[lanes];
@@ -175,7 +182,7 @@ class Joiner {
     const Lists lists_;
     Limits& limits_;
     Panel panel_;
-    Index stride_ = 0;
+    Index size_ = 0, fresh_ = 0, stride_ = 0;
     Scratch<float> room_{0};
     float* estimates_ = nullptr;
     std::vector<Id> members_;  // with room to read whole vectors

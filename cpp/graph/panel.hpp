@@ -49,6 +49,8 @@ FJLT_INLINE std::uint32_t first_lanes(Index count) { return (std::uint32_t(1) <<
 class Panel {
   public:
     Vec<float> squares, steps, errors;  // of the headers
+    // Points that will be needed soon. Their records are fetched a few at a time, between the products.
+    const Id *upcoming = nullptr, *upcoming_end = nullptr;
 
     explicit Panel(const Points& points)
         : points_(points),
@@ -64,7 +66,9 @@ class Panel {
         for (int lane = 0; lane < lanes; ++lane)
             records[lane] = points_.record(ids_[lane] = ids[std::min<Index>(lane, count - 1)]);
         const ByteLanes shift = ByteLanes(Words{} + (points_.storage == Storage::dense ? top_level * 0x01010101u : 0));
-        for (Index at = 0; at < points_.record_words; at += lanes) {
+        for (Index next = 0; next < points_.record_words; next += lanes) {
+            // The last square overlaps the one before: what follows the record is not in the cache.
+            const Index at = std::max<Index>(0, std::min(next, points_.record_words - lanes));
             Vec<float> square[lanes];
             FJLT_UNROLL
             for (int lane = 0; lane < lanes; ++lane) square[lane] = Vec<float>(load<Words>(records[lane] + at));
@@ -77,7 +81,7 @@ class Panel {
     }
 
     // Writes one vector for each of `others`, `stride` floats apart.
-    FJLT_OUTLINE void estimate(const Id* others, Index count, float* out, Index stride) const {
+    FJLT_OUTLINE void estimate(const Id* others, Index count, float* out, Index stride) {
         if (points_.storage == Storage::dense) return estimate_from_words<false>(others, count, out, stride);
         if (points_.storage == Storage::bits) return estimate_from_words<true>(others, count, out, stride);
         for (Index i = 0; i < count; ++i)
@@ -113,19 +117,23 @@ class Panel {
     }
 
     template <bool Bits>
-    FJLT_INLINE void estimate_from_words(const Id* others, Index count, float* out, Index stride) const {
+    FJLT_INLINE void estimate_from_words(const Id* others, Index count, float* out, Index stride) {
         constexpr int together = 4;
         const auto* words = words_.data();
         const Index end = points_.record_words;
         for (Index first = 0; first < count; first += together) {
             const std::uint32_t* records[together];
             Words sums[together] = {};
+            for (int i = 0; i < 2 && upcoming < upcoming_end; ++i) points_.prefetch(*upcoming++);
             FJLT_UNROLL
             for (int i = 0; i < together; ++i) records[i] = points_.record(others[std::min(first + i, count - 1)]);
-            _Pragma("GCC unroll 2") for (Index at = header_words; at < end; ++at) FJLT_UNROLL
-            for (int i = 0; i < together; ++i) {
-                const Words word = Words{} + records[i][at];
-                sums[i] += Bits ? count_shared_bits(words[at].value, word) : multiply_bytes(words[at].value, word);
+            for (Index at = header_words; at < end; ++at) {
+                const Words own = words[at].value;
+                FJLT_UNROLL
+                for (int i = 0; i < together; ++i) {
+                    const Words word = Words{} + records[i][at];
+                    sums[i] += Bits ? count_shared_bits(own, word) : multiply_bytes(own, word);
+                }
             }
             FJLT_UNROLL
             for (int i = 0; i < together; ++i) {
