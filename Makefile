@@ -12,7 +12,7 @@ TEST := OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest --numprocesses=2 --d
 HEADERS := $(filter-out cpp/bindings/% cpp/checks/%,$(wildcard cpp/*/*.hpp))
 CORE := CMakeLists.txt $(HEADERS) $(wildcard cpp/bindings/*)
 
-.PHONY: test test-docs test-slow demo bench lint check-install
+.PHONY: test test-docs test-clients test-slow demo bench lint check-install
 .PHONY: frameworks sanitize sanitize-kernels sanitize-bindings emulate emulate-kernels
 .DELETE_ON_ERROR:
 .SECONDARY:
@@ -22,6 +22,9 @@ test: $(VENV)/with-test
 
 test-docs: $(VENV)/with-test
 	$(TEST) -m docs $(ARGS)
+
+test-clients: $(VENV)/with-test
+	$(VENV)/bin/python -m pytest -m clients $(ARGS)
 
 test-slow: $(VENV)/with-test
 	$(VENV)/bin/python -m pytest -m slow $(ARGS)
@@ -44,7 +47,7 @@ check-install: $(VENV)/with-test
 # Too large for the extras. The tests and benchmarks that need them skip without them.
 frameworks: $(VENV)/with-test
 	$(PIP) torch==2.13.0
-	$(PIP) jax traker hadamard-transform
+	$(PIP) jax traker hadamard-transform umap-learn scanpy
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

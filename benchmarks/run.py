@@ -23,6 +23,7 @@ TOPICS = (
     "codes",
     "living_index",
     "recall_curve",
+    "graph",
     "duplicates",
     "devices",
     "files",

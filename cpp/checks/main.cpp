@@ -3,6 +3,7 @@
 #include "applications.hpp"
 #include "close_pairs.hpp"
 #include "codes.hpp"
+#include "graph.hpp"
 #include "transforms.hpp"
 
 int main() {
@@ -12,5 +13,6 @@ int main() {
     check_applications();
     check_codes();
     check_close_pairs();
+    check_graph();
     std::fprintf(stderr, "%ld comparisons hold with vectors of %d bytes\n", comparisons, FJLT_VECTOR_BYTES);
 }

@@ -97,7 +97,8 @@ inline void join_leaves(const Points& points, const Lists& lists, const Groups& 
     PerThread<Joiner> joiners(threads);
     parallel_ranges(leaves.count, 16, threads, [&](Index begin, Index end, int thread) {
         Joiner& joiner = joiners.of(thread, points, lists, limits);
-        for (Index leaf = begin; leaf < end; ++leaf) joiner.submit(leaves.of(leaf), leaves.size(leaf), leaves.size(leaf));
+        for (Index leaf = begin; leaf < end; ++leaf)
+            joiner.submit(leaves.of(leaf), leaves.size(leaf), leaves.size(leaf));
         joiner.finish();
     });
 }
