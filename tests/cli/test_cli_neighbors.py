@@ -35,6 +35,14 @@ def test_an_index_is_changed_in_place_and_shares_its_ids_with_the_library(run):
     assert np.load("found.npy").ravel().tolist() == [5, 4, 3, 2]
 
 
+def test_an_index_that_is_changed_in_place_sheds_its_old_rows(run, points):
+    run("neighbors x.csv --drop label --save-index i.index")
+    size = Path("i.index").stat().st_size
+    for _ in range(3):
+        run("neighbors i.index --add x.csv --drop label --replace --save-index i.index")
+    assert Path("i.index").stat().st_size < 1.1 * size
+
+
 def test_row_numbers_outlast_the_removal_of_most_named_rows(run):
     write("base.csv", "id,x " + " ".join(f"p{row},{row}.5" for row in range(10)))
     write("gone.txt", "p0 p1 p2 p3 p4 p5 p7")

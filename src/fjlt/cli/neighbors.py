@@ -10,6 +10,7 @@ import click
 import numpy as np
 
 import fjlt
+from fjlt.base.memory import usable_bytes
 from fjlt.cli import flags
 from fjlt.cli.beside import open_with_same_columns
 from fjlt.cli.columns import as_points
@@ -22,6 +23,7 @@ from fjlt.io.sink import Input
 
 _DEFAULT_COUNT = 10
 _QUERIES_PER_BATCH = 4096
+_MOST_OF_MEMORY = 1 / 4  # for an index that is read whole: dropping its removed rows takes a second copy
 # With none of these, the neighbours of a file's own rows need no index, whose build would be wasted.
 _NEED_AN_INDEX = (
     *("queries_name", "save_index", "more_name", "remove", "allowed", "excluded"),
@@ -121,8 +123,7 @@ def neighbors(
         recall = settings["recall"] if flags.was_given("recall") else None
         in_place = save_index is not None and Path(save_index).exists() and Path(save_index).samefile(name)
         inputs += [] if in_place else [name]
-        # Windows cannot replace a file that is mapped.
-        index, columns = _load(name, mmap=not (in_place and os.name == "nt"))
+        index, columns = _load(name, in_place)
         width = index.shape[1]
     else:
         base = open_input(name, replace(read, same_columns=bool(queries_name or save_index or more_name)))
@@ -263,9 +264,12 @@ def _is_index(name: str) -> bool:
         return bool(file.read(len(magic)) == magic)
 
 
-def _load(name: str, mmap: bool) -> tuple[Any, list[str] | None]:
+def _load(name: str, in_place: bool) -> tuple[Any, list[str] | None]:
     """The index, and the names of its columns."""
-    index = fjlt.neighbors.load(name, mmap)
+    # Mapped rows are never dropped, so a file that is changed in place again and again would only grow. And
+    # Windows cannot replace a file that is mapped.
+    fits = os.name == "nt" or Path(name).stat().st_size < _MOST_OF_MEMORY * usable_bytes()
+    index = fjlt.neighbors.load(name, mmap=not (in_place and fits))
     names = index.metadata.get("names")
     names = names if isinstance(names, dict) else {}
     if names.get("ids") and len(index) and not _has_names(index):

@@ -46,6 +46,14 @@ def test_a_prepared_filter_looks_up_no_id_again(monkeypatch):
     assert found(index, allowed=some)[:3] == [251, 105, 106]
 
 
+@pytest.mark.parametrize("count", [1, 900])
+def test_a_filter_that_excludes_lets_later_points_pass(count):
+    index = Index(np.arange(1000.0)[:, None], recall=1)
+    some, none = index.filter(excluded=[*range(count), 1001]), index.filter(allowed=[])
+    index.add([[-0.75], [-0.5]])
+    assert found(index, excluded=some)[:2] == [1000, count] and found(index, allowed=none) == []
+
+
 def test_a_filter_does_not_keep_the_rows_alive():
     rows = X.copy()
     some, alive = Index(rows).filter(excluded=[2]), weakref.ref(rows)

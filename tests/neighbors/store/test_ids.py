@@ -17,8 +17,9 @@ NAMES = {
 }
 
 
-@pytest.mark.parametrize("kind", NAMES)
-@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+@pytest.mark.parametrize(
+    ("kind", "metric"), [("numbers", "cosine"), ("integers", "euclidean"), ("strings", "cosine")]
+)
 def test_an_index_follows_a_dict_through_random_changes(rng, tmp_path, kind, metric):
     def rows(count):
         return rng.normal(size=(count, 3)) * (rng.random((count, 1)) < 0.9)

@@ -15,6 +15,7 @@ from fjlt.neighbors.store.slots import Hidden
 QUERIES_AT_ONCE = 512  # enough for BLAS to run at its full rate
 _TILE_ENTRIES = 1 << 22  # of points, and of their scores: 16 to 32 MB each
 _LONGEST_SAFE_QUERY = 1e30  # squared: with a point under `Frame.holds`, the product fits in float32
+_SHORTEST_QUERY = 1e-300  # whose inverse is still finite
 
 
 class ExactSegment:
@@ -69,7 +70,7 @@ class ExactSegment:
 
     def search_products(self, best: Best) -> None:
         """The frame has no centre. Queries are scaled to length 1, so that no product overflows."""
-        weights = 1 / np.maximum(lengths_of(best.queries), 1e-300)
+        weights = 1 / np.maximum(lengths_of(best.queries), _SHORTEST_QUERY)
         units = (
             best.queries.multiply(weights[:, None]).tocsr()
             if self.rows.sparse

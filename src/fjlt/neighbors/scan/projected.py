@@ -12,6 +12,7 @@ from fjlt.neighbors.store.store import Store
 from fjlt.transform import Transform
 
 _QUERY_ENTRIES = 1 << 23  # in one batch, which is held a few times over in float64
+_FEWEST_QUERIES = 8  # however long, since the core scores that many for each load of a point
 _POINTS_FOR_A_FRAME = 64  # their mean is within an eighth of a spread of the true one
 
 
@@ -59,7 +60,7 @@ class ProjectedSearch:
         left, hidden = np.full(len(queries), n > 0), None if hidden is None else Hidden.of(hidden)
         rule = self.filter.for_recall(recall) if self.filter and recall is not None else self.filter
         width = queries.entries_per_row if self.store.sparse else queries.shape[1]
-        most = max(8, int(_QUERY_ENTRIES / (width + 1)))
+        most = max(_FEWEST_QUERIES, int(_QUERY_ENTRIES / (width + 1)))
 
         def tile(rows: Any) -> Any:
             return as_kind(queries.tile(rows, float), self.store.sparse)

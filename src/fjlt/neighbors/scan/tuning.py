@@ -26,6 +26,10 @@ from fjlt.transform import Transform
 NEIGHBOURS, QUERIES = 10, 192
 POINTS = 4096  # among these, a share of candidates of 1 in 1000 shows; a smaller one costs next to nothing
 _SAMPLE_ENTRIES = 1 << 24  # 128 MB in float64, which bounds the sample of long rows
+_FEWEST_POINTS, _FEWEST_QUERIES = (
+    64,
+    16,
+)  # however long: a quantile of fewer neighbours would be their extreme
 _DIMENSIONS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)  # the cost is flat within such steps
 
 
@@ -44,7 +48,7 @@ def tuned_search(store: Store, settings: Settings) -> ProjectedSearch:
     live, rows, goal = store.visible(), max(store.parts, key=len), Goal.of(settings)
     if (size := len(live)) == 0:
         return exact_only(store)
-    count = min(size, POINTS, max(64, int(_SAMPLE_ENTRIES / (rows.entries_per_row + 1))))
+    count = min(size, POINTS, max(_FEWEST_POINTS, int(_SAMPLE_ENTRIES / (rows.entries_per_row + 1))))
     chosen = live[Stream(f"{settings.seed}/index/{size}").subset(size, count)]
     points = store.take(chosen)
     frame = Frame.fitted(points, store.largest)
@@ -52,7 +56,7 @@ def tuned_search(store: Store, settings: Settings) -> ProjectedSearch:
     if goal.is_exact or size < (costs.FEWEST_POINTS if settings.n_components is None else 2):
         return unfiltered
 
-    own = chosen[: min(QUERIES, max(16, count // NEIGHBOURS) if count < size else size)]
+    own = chosen[: min(QUERIES, max(_FEWEST_QUERIES, count // NEIGHBOURS) if count < size else size)]
     queries = as_kind(points[: len(own)], rows.sparse)
     with np.errstate(all="ignore"):
         best = exact_search(

@@ -22,11 +22,14 @@ class Selection:
     def __init__(self, store: Store, barred: Hidden | None = None) -> None:
         own, self.slots = store.hidden_set, store.slots
         self.barred, self.hidden = barred, own.as_hidden if own.count else None
-        self.at_least = self.slots - own.count  # a bound on `count` that costs no pass over the slots
+        most_hidden = own.count
         if barred is not None:
-            self.hidden = barred.union(self.hidden, self.slots)
-            flagged = 0 if barred.flags is None else int(np.count_nonzero(barred.flags))
-            self.at_least -= flagged + len(barred.listed)
+            self.hidden = flags, listed = barred.union(self.hidden, self.slots)
+            if flags is own.flags:
+                most_hidden += len(barred.listed)
+            else:
+                most_hidden = int(np.count_nonzero(flags)) + len(listed)
+        self.at_least = self.slots - most_hidden  # a bound on `count` that is cheaper to get
         self._subset: Store | None = None
 
     @cached_property
@@ -99,7 +102,7 @@ class Filter:
         if not len(slots):
             return barred
         ids, (allowed, excluded) = store.ids.of(slots), self._runs
-        if flags is not None:
+        if allowed is not None:
             flags = np.concatenate([flags, allowed.places(ids) < 0 if allowed else np.ones(len(ids), bool)])
         if excluded:
             listed = merged(listed, slots[excluded.places(ids) >= 0])
@@ -137,7 +140,7 @@ def _barred(store: Store, allowed: np.ndarray | None, excluded: np.ndarray | Non
         return Hidden(flags, NO_SLOTS)
     listed = store.ids.named(excluded, "excluded")
     listed.sort()
-    return Hidden(flags, listed)
+    return Hidden(flags, listed).folded(store.slots)
 
 
 def _checked(given: Any, name: str, store: Store, stacklevel: int = 5) -> np.ndarray | None:

@@ -16,6 +16,8 @@ from fjlt.base import validation
 
 _TILE_ENTRIES = 1 << 19  # 2 to 4 MB, so that a tile stays in cache through a few passes
 SMALLEST, LARGEST = 1e-150, 1e150  # squared distances must fit in float64
+_LEAST_LENGTH = 1e-308  # a shorter row's weight would overflow, so it counts as zeros
+_LEAST_ROWS_GATHERED = 64  # from a file by columns, so that each cache line of it is read once
 
 
 class Rows:
@@ -54,7 +56,7 @@ class Rows:
         self.weights = np.empty(0)
         if metric == "cosine":
             lengths = np.concatenate([[], *(lengths_of(self.tile(span, float)) for span in self.spans())])
-            self.weights = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 1e-308)
+            self.weights = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > _LEAST_LENGTH)
             self.largest = 1.0
 
     def __len__(self) -> int:
@@ -106,7 +108,7 @@ def _as_bytes(data: Any, name: str) -> np.ndarray:
 
 def _mapped_by_rows(data: np.ndarray) -> np.ndarray:
     """A copy in a temporary file, since a row that is spread over many pages is slow to rank."""
-    step = max(64, 4 * _TILE_ENTRIES // data.shape[1])
+    step = max(_LEAST_ROWS_GATHERED, 4 * _TILE_ENTRIES // data.shape[1])
     try:
         with tempfile.TemporaryFile() as file:
             for start in range(0, len(data), step):

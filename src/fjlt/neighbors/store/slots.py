@@ -43,13 +43,16 @@ class Hidden(NamedTuple):
         mask[self.listed[slice(*self.listed.searchsorted([start, stop]))] - start] = True
         return mask
 
+    def folded(self, slots: int) -> "Hidden":
+        """As flags alone if the list is long."""
+        return Hidden(self.mask(0, slots)) if _is_long(len(self.listed), slots) else self
+
     def union(self, other: "Hidden | None", slots: int) -> "Hidden":
         if other is None:
             return self
         listed = merged(self.listed, other.listed)
         if self.flags is None or other.flags is None:
-            both = Hidden(other.flags if self.flags is None else self.flags, listed)
-            return Hidden(both.mask(0, slots)) if _is_long(len(listed), slots) else both
+            return Hidden(other.flags if self.flags is None else self.flags, listed).folded(slots)
         return Hidden(self.mask(0, slots) | other.mask(0, slots))
 
 
