@@ -49,12 +49,15 @@ def filters() -> None:
                 "its 30 nearest excluded": lambda index=index, own=own: [
                     index.query(query, 10, excluded=nearest) for query, nearest in own
                 ],
+                "none, but 40 neighbours": lambda index=index: [index.query(query, 40) for query in Q],
                 "all but 20 allowed, prepared": each(index.query, Q, allowed=index.filter(ids[20:])),
             },
             settle=0,
         )
         for name, seconds in list(times.items())[1:]:
-            table.row(kind, name, duration(seconds / len(Q)), at_most(seconds / times["none"], 2))
+            ratio = seconds / times["none"]
+            shown = f"{ratio:.3g}×" if name.startswith("none") else at_most(ratio, 2)
+            table.row(kind, name, duration(seconds / len(Q)), shown)
 
 
 def changes() -> None:

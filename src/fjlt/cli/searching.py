@@ -133,7 +133,7 @@ class Searcher:
 
         rows = self.index.get(own, row_numbers=True) if points is None else points[own]
         found = self.index.query(rows, self.results.n + 1, **self.how | {"recall": recall}, row_numbers=True)
-        return without_self(*found, own)
+        return without_self(found[0], found[1], own)
 
     def _report(self, recall: float, count: int) -> None:
         truth = "a ranking by all codes" if self.index.bits else "exact search"

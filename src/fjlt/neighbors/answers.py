@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fjlt.neighbors.ivf import IvfSearch
 from fjlt.neighbors.scan.hamming import HammingSearch
 from fjlt.neighbors.scan.projected import exact_only
 from fjlt.neighbors.scan.tree import TreeSearch
-from fjlt.neighbors.state import IvfSearch, Search
+from fjlt.neighbors.state import Search
 from fjlt.neighbors.store.filters import Selection
 from fjlt.neighbors.store.points import Rows
 from fjlt.neighbors.store.store import Store

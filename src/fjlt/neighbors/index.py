@@ -14,13 +14,14 @@ import scipy.sparse
 from fjlt.base import validation
 from fjlt.base.runtime import thread_count
 from fjlt.neighbors import answers
+from fjlt.neighbors.ivf import CodeSearch, IvfSearch
 from fjlt.neighbors.pairs import own_points
 from fjlt.neighbors.saving import formats
 from fjlt.neighbors.saving.index_file import VERSION, read_index, write_index
 from fjlt.neighbors.scan.filtering import Goal
 from fjlt.neighbors.scan.tree import TreeSearch
 from fjlt.neighbors.settings import Settings
-from fjlt.neighbors.state import IvfSearch, State
+from fjlt.neighbors.state import State
 from fjlt.neighbors.store.filters import Filter, prepared_filter, selected
 from fjlt.neighbors.store.ids import as_ids, is_one_id
 from fjlt.neighbors.store.points import Rows
@@ -288,7 +289,10 @@ class Index:
         """
         search = self._state.search
         rising, places = np.unique(search.store.find_all(as_ids(ids), row_numbers), return_inverse=True)
-        rows = (search.estimates(rising) if self.bits else search.store.subset(rising).data)[places]
+        if isinstance(search, CodeSearch):
+            rows = search.estimates(rising)[places]
+        else:
+            rows = search.store.subset(rising).data[places]
         return rows[0] if is_one_id(ids) and not search.store.sparse else rows
 
     def neighbors(

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fjlt.neighbors.ivf import CodeSearch, IvfSearch, RerankedSearch
+from fjlt.neighbors.ivf import CodeSearch, RerankedSearch
 from fjlt.neighbors.scan import costs
 from fjlt.neighbors.scan.hamming import HammingSearch
 from fjlt.neighbors.scan.projected import ProjectedSearch, exact_only
@@ -25,7 +25,7 @@ from fjlt.neighbors.store.points import Rows
 from fjlt.neighbors.store.store import Store, require_measurable
 
 Progress = Callable[[float], None]
-Search = IvfSearch | ProjectedSearch | TreeSearch | HammingSearch
+Search = RerankedSearch | CodeSearch | ProjectedSearch | TreeSearch | HammingSearch
 
 
 def chosen_search(store: Store, settings: Settings, progress: Progress | None = None) -> Search:

@@ -7,11 +7,12 @@
 """
 
 from dataclasses import asdict
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from fjlt.base import validation
+from fjlt.neighbors.ivf import IvfSearch
 from fjlt.neighbors.saving import inverted_file, stored_points
 from fjlt.neighbors.saving.arrays import Reader, Writer, require
 from fjlt.neighbors.scan.blocks import POINTS, padded
@@ -21,7 +22,7 @@ from fjlt.neighbors.scan.hamming import HammingSearch
 from fjlt.neighbors.scan.projected import ProjectedSearch
 from fjlt.neighbors.scan.tree import TreeSearch
 from fjlt.neighbors.settings import Settings
-from fjlt.neighbors.state import IvfSearch, Search, State
+from fjlt.neighbors.state import Search, State
 from fjlt.neighbors.store.points import SMALLEST, Rows
 from fjlt.neighbors.store.store import Store
 
@@ -101,7 +102,7 @@ def _with_names_of_the_command(store: Store, metadata: dict[str, Any]) -> Store:
 def _search(version: int, data: dict[str, Any], reader: Reader, store: Store, settings: Settings) -> Search:
     if "cells" in data:
         require(not store.sparse and store.metric != "hamming")
-        return inverted_file.restored(data["cells"], reader, store, settings)
+        return cast(Search, inverted_file.restored(data["cells"], reader, store, settings))
     require(not settings.bits)
     if store.metric == "hamming":
         shapes = [(padded(len(rows)) // POINTS, store.d + store.d % 2, POINTS) for rows in store.parts]

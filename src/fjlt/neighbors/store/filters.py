@@ -25,7 +25,7 @@ class Selection:
         most_hidden = own.count
         if barred is not None:
             self.hidden = flags, listed = barred.union(self.hidden, self.slots)
-            if flags is own.flags:
+            if flags is None or flags is own.flags:
                 most_hidden += len(barred.listed)
             else:
                 most_hidden = int(np.count_nonzero(flags)) + len(listed)
