@@ -27,7 +27,7 @@ def fewest_probes(index: faiss.IndexIVF, X: np.ndarray, pairs: np.ndarray, recal
 
 
 def against_faiss(X: np.ndarray) -> None:
-    """faiss is built once, and that time counts for each radius. It gets the best number of probes for free."""
+    """faiss is built once, and that time counts for each radius. Its probes are tuned for free."""
     start = time.perf_counter()
     index = faiss.index_factory(X.shape[1], f"IVF{CELLS},Flat", faiss.METRIC_INNER_PRODUCT)
     index.train(X[np.random.default_rng(0).choice(ROWS, TRAINING_ROWS, replace=False)])

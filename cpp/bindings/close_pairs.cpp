@@ -74,7 +74,7 @@ void hash_codes(CodeRows codes, Flat<Word> mask, Packed<Word, 1> hashes) {
         hashes.data()[row] = hash_masked(codes.data() + row * words, mask.data(), words);
 }
 
-// The number of pairs that it wrote to `found`, or -1 if they do not fit or need more than `comparisons`.
+// The number of pairs that it wrote to `found`, or -1 if they do not fit or a group needs more `comparisons`.
 Index join_codes(CodeRows codes, Flat<Index> rows, Index firsts_end, Index seconds_begin, Packed<const Word, 3> masks,
                  Index first_group, Index differing_bits, Index comparisons, Packed<Index, 2> found, int threads) {
     const Index count = rows.size(), groups = masks.shape(0), room = found.shape(1), *row = rows.data();

@@ -1,6 +1,7 @@
 // Hashes of the bits that a mask selects from a code, and a hash table of codes that stays in one core's cache.
 #pragma once
 
+#include <numeric>
 #include <optional>
 #include <vector>
 
@@ -91,25 +92,30 @@ class Buckets {
         for (Index k = firsts_end; k < count_; ++k) links[k] = heads[slots[k]];
     }
 
+    // The total length of the chains of the codes from `start` on.
+    Index comparisons(Index start) {
+        std::uint32_t* lengths = slots_.data();
+        for (Index k = 0; k < count_; ++k) lengths[k] = (lengths[std::max(links_[k], 0)] + 1) * (links_[k] >= 0);
+        return std::accumulate(lengths + start, lengths + count_, Index(0));
+    }
+
     // Calls close(other, own) where a code of the tile from `start` on, and one in its chain, differ in `most`
-    // bits or fewer. Returns the number of comparisons. All chains advance in step, so that no branch depends
+    // bits or fewer. All chains advance in step, so that no branch depends
     // on the length of one.
-    FJLT_OUTLINE Index compare_tile(Index start, Index most, Callback<void(Place, Place)> close) const {
+    FJLT_OUTLINE void compare_tile(Index start, Index most, Callback<void(Place, Place)> close) const {
         const Place* __restrict links = links_.data();
         Place lists[4][tile], *owns = lists[0], *others = lists[1], *next_owns = lists[2], *next_others = lists[3];
-        Index size = 0, comparisons = 0;
+        Index size = 0;
         for (Index k = start; k < std::min(start + tile, count_); ++k)
             owns[size] = Place(k), others[size] = links[k], size += links[k] >= 0;
         while (size) {
             compare(owns, others, size, most, close);
-            comparisons += size;
             for (Index k = 0, end = std::exchange(size, 0); k < end; ++k) {
                 const Place next = links[others[k]];
                 next_owns[size] = owns[k], next_others[size] = next, size += next >= 0;
             }
             std::swap(owns, next_owns), std::swap(others, next_others);  // in place, loads would wait for stores
         }
-        return comparisons;
     }
 
   private:

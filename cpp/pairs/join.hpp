@@ -28,6 +28,7 @@ struct Selection {
     Index count, firsts_end, seconds_begin;
 };
 
+// `comparisons` is for each group, and is foretold from its first key.
 struct JoinLimits {
     Index differing_bits, pairs, comparisons;
 };
@@ -52,6 +53,7 @@ class Join {
         const Index count = selection_.count;
         for (Index group = first_group; group < end_group && !over_limit(); ++group) {
             poll_interrupt(threads_);
+            comparisons_ = 0;
             const Index largest = deal(group), tables = (starts_.size() - 1) * keys_.per_group;
             // Each thread copies its part, and all copies together are to be no larger than twice the codes.
             const Index room = count < rows_per_part ? 1 : std::max(2 * count, small_copies) / largest;
@@ -123,25 +125,20 @@ class Join {
             buckets.fill(codes_, words(), rows, count);
         const auto place_of = [&](Index row) { return std::lower_bound(rows, rows + count, row) - rows; };
         buckets.chain(keys_.key(task.group, task.key), place_of(selection_.firsts_end));
-        Index pairs = 0, comparisons = 0;
-        const auto report = [&] {
-            pairs_ += std::exchange(pairs, 0), comparisons_ += std::exchange(comparisons, 0);
-            return !over_limit();
-        };
-        bool going = true;
+        const Index seconds = place_of(selection_.seconds_begin);
+        if (task.key == 0 && task.slice == 0) comparisons_ += buckets.comparisons(seconds) * keys_.per_group;
+        Index pairs = 0;
         const auto close = [&](std::int32_t first, std::int32_t second) {
-            if (!going || !is_first_key(buckets.code(first), buckets.code(second), task)) return;
+            if (over_limit() || !is_first_key(buckets.code(first), buckets.code(second), task)) return;
             space.found.emplace_back(rows[first], rows[second]);
-            if (++pairs > between_reports) going = report();
+            if (++pairs == between_reports) pairs_ += std::exchange(pairs, 0);
         };
         const Index step = task.slices * buckets.tile;
-        for (Index k = place_of(selection_.seconds_begin) + task.slice * buckets.tile; k < count && going; k += step) {
-            comparisons += buckets.compare_tile(k, limits_.differing_bits, close);
-            if (comparisons < between_reports) continue;
-            going = report();
+        for (Index k = seconds + task.slice * buckets.tile; k < count && !over_limit(); k += step) {
+            buckets.compare_tile(k, limits_.differing_bits, close);
             poll_interrupt(thread ? Threads{} : threads_);
         }
-        report();
+        if (pairs) pairs_ += pairs;
     }
 
     // So that each pair is given once, and equal hashes of unlike keys give none.

@@ -13,7 +13,7 @@ import numpy as np
 from fjlt.cli import flags
 from fjlt.cli.columns import as_points
 from fjlt.cli.console import counted, progress_bar, say
-from fjlt.cli.inputs import naming_rows, open_input, read_whole
+from fjlt.cli.inputs import flags_for_row_numbers, naming_rows, open_input, read_whole
 from fjlt.cli.outputs import Outputs, writing
 from fjlt.io import STANDARD_OUTPUT, ReadOptions, Source, output_format
 from fjlt.neighbors.pairs.close.jobs import METRICS, Search
@@ -86,7 +86,7 @@ def dedup(
         raise ValueError(f"cannot write {output}: it cannot hold both row numbers and distances; write .csv")
     source = open_input(name, read)
     with writing([source], [output]) as outputs, _rows_of(source, metric, scheduler) as (X, ids):
-        _warn_of_repeats(ids)
+        _warn_of_repeats(ids, source)
         if radius is None or output is None:
             with _showing("sampling", X.shape[0]) as progress:
                 found = survey(X, metric, seed, threads, progress)
@@ -126,12 +126,12 @@ def _names(ids: Ids, rows: np.ndarray) -> list[str]:
     return [str(row) if ids is None else ids[row] for row in rows.tolist()]
 
 
-def _warn_of_repeats(ids: Ids) -> None:
+def _warn_of_repeats(ids: Ids, source: Source) -> None:
     for name, count in Counter(ids).most_common(1):
         if count > 1:
             say(
                 f"warning: {count:,} rows share the id {name!r}, so a dropped row can look like its own "
-                "keeper; --id-column none gives row numbers instead"
+                f"keeper; {flags_for_row_numbers(source)} gives row numbers instead"
             )
 
 

@@ -28,6 +28,7 @@ from fjlt.neighbors.store.points import Rows, as_kind
 
 # A bucket takes 72 bytes a row. A smaller one is not worth a task, and a larger one is 300 MB.
 _SMALLEST_BUCKET, _LARGEST_BUCKET = 1 << 16, 1 << 22
+_MOST_BUCKETS_FOR_SPEED = 32  # with more, scheduling the pieces of 10⁸ rows takes longer than joining them
 _UNEVENNESS = 4  # a bucket may take so many times its share of a request's limits
 _SMALLEST_BATCH_BYTES = 16 << 20  # of rows to measure; otherwise a batch is as large as a chunk
 _MULTIPLIED_ROWS = 8192  # on each side of a task of the exact route: about a second
@@ -140,10 +141,8 @@ class ChunkedPoints:
         ]
 
     def _joining(self, block: Block, active: np.ndarray, request: Join) -> list[Any]:
-        selected, count = self._selected(block, active)
-        buckets = min(
-            math.ceil(count / _SMALLEST_BUCKET), max(self.workers, math.ceil(count / _LARGEST_BUCKET))
-        )
+        (selected, count), busy = self._selected(block, active), min(self.workers, _MOST_BUCKETS_FOR_SPEED)
+        buckets = min(math.ceil(count / _SMALLEST_BUCKET), max(busy, math.ceil(count / _LARGEST_BUCKET)))
         ends = block.firsts.stop, block.seconds.start
         if request.plan.key_bits == 0:
             return self._scanning(block, selected, request)
@@ -176,8 +175,11 @@ class ChunkedPoints:
     def _shuffling(
         self, selected: list[Any], buckets: int, ends: tuple[int, int], request: Join
     ) -> Iterator[Any]:
-        share = min(1, _UNEVENNESS / (buckets * len(request.groups)))
-        limits = {"room": int(share * request.room), "comparisons": int(share * request.comparisons)}
+        share = min(1, _UNEVENNESS / buckets)
+        limits = {
+            "room": int(min(1, _UNEVENNESS / buckets / len(request.groups)) * request.room),
+            "comparisons": int(share * request.comparisons),
+        }
         step = math.ceil(
             len(selected) / buckets
         )  # so that the shuffle has buckets² pieces, however many chunks

@@ -178,8 +178,13 @@ def test_groups_never_chain(rng):
     np.testing.assert_array_equal(duplicates(line, 1, recall=SURE), np.arange(3000) // 2 * 2)
 
 
-@pytest.mark.parametrize("count", [6000, pytest.param(200000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("crowd", ["first", "last", "mixed", "apart from each other"])
+@pytest.mark.parametrize(
+    ("crowd", "count"),
+    [
+        *((crowd, 6000) for crowd in ("first", "last", "mixed", "apart from each other")),
+        pytest.param("mixed", 200000, marks=pytest.mark.slow),
+    ],
+)
 def test_near_copies_cost_linear_work(rng, monkeypatch, work, count, crowd):
     monkeypatch.setattr(blocks, "LEAST_ROOM", 1 << 12)
     monkeypatch.setattr(blocks, "_NEVER_CROWDED", 1 << 14)

@@ -71,14 +71,14 @@ class Blocks:
         if pairs == 0:
             return found[0]
         room = min(pairs, max(LEAST_ROOM, _ROOM_PER_ROW * rows))
+        comparisons = _UNLIMITED
+        if avoid_crowds and len(sizes) == 1:
+            comparisons = max(
+                _NEVER_CROWDED * workers // len(groups), _CROWDED * rows * self.plan.keys_per_group
+            )
+        if self.plan.key_bits == 0 and pairs > min(comparisons, _SCANNED_PER_STEP * workers):
+            return None
         for step in self._steps(groups, rows):
-            comparisons = _UNLIMITED
-            if avoid_crowds and len(sizes) == 1:
-                comparisons = max(
-                    _NEVER_CROWDED * workers, _CROWDED * rows * len(step) * self.plan.keys_per_group
-                )
-            if self.plan.key_bits == 0 and pairs > min(comparisons, _SCANNED_PER_STEP * workers):
-                return None
             more = self.points.join(
                 block, self.active, Join(self.radius, self.plan, self.masks, step, room, comparisons)
             )

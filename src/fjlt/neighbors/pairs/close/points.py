@@ -41,7 +41,7 @@ class Block:
 class Join:
     """A request for the pairs whose first key in common is in one of `groups`.
 
-    It is given up if there are more than `room`, or if finding them takes more than `comparisons`.
+    It is given up if there are more than `room`, or if one group takes more than `comparisons`.
     """
 
     radius: float  # Euclidean
