@@ -134,7 +134,8 @@ def test_fewer_components_than_the_rank_give_a_density_everywhere(rng, name):
 def test_whitening_leaves_components_without_variance_at_zero(rng, name, dtype, kind, size):
     X, rank = of_low_rank(name, rng)
     X, pca = kind((X * size).astype(dtype)), FastPCA(whiten=True, svd_solver="full")
-    Y = pca.fit_transform(X)
+    with pytest.warns(RuntimeWarning, match=f"whitened to 0: pass n_components={rank},"):
+        Y = pca.fit_transform(X)
     np.testing.assert_allclose(pca.transform(X[:5]), Y[:5], atol=1e-3)
     np.testing.assert_allclose(np.cov(Y[:, :rank].T), np.eye(rank), atol=1e-3)
     assert Y.dtype == dtype and Y.shape[1] > rank and not Y[:, rank:].any()
@@ -146,6 +147,18 @@ def test_small_columns_are_not_taken_for_rounding():
     single = X.astype(np.float32)
     np.testing.assert_allclose(FastPCA(whiten=True).fit_transform(single).std(axis=0), 1, atol=0.01)
     assert FastPCA().fit(single).score(single) == pytest.approx(PCA().fit(X).score(X), rel=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_remedies_for_components_that_are_whitened_to_zero(rng):
+    X = (rng.normal(size=(200, 3)) * [1e9, 1, 1]).astype(np.float32)
+    with pytest.warns(RuntimeWarning, match="n_components=1, or standardize"):
+        FastPCA(whiten=True).fit(X)
+    for Y in (
+        FastPCA(1, whiten=True).fit_transform(X),
+        FastPCA(whiten=True).fit_transform(X / X.std(axis=0)),
+    ):
+        np.testing.assert_allclose(Y.std(axis=0, ddof=1), 1, rtol=1e-5)
 
 
 def test_minkas_estimate_is_scikit_learns_at_any_scale(rng):

@@ -19,7 +19,7 @@ from fjlt.linalg.low_rank.tiles import centred_product
 from fjlt.linalg.rows.blocks import ArrayBlocks
 from fjlt.planning import resolve_seed
 from fjlt.sklearn.inputs import checked, validated
-from fjlt.sklearn.probabilistic import RESIDUAL_OVER_ROUNDING, most_likely_rank, rounding_level
+from fjlt.sklearn.probabilistic import RESIDUAL_OVER_ROUNDING, Gaussian, most_likely_rank, rounding_level
 from fjlt.sklearn.seeds import seed_from
 
 # NaN shows in the first pass over the data; a scan beforehand would take as long again.
@@ -46,7 +46,8 @@ class FastPCA(PCA):
     copy : bool
         Unused: the data are never overwritten.
     whiten : bool
-        Scale each component of the output to unit variance. One whose variance is only rounding gives 0.
+        Scale each component of the output to unit variance. One whose variance is only rounding gives 0,
+        with a warning.
     svd_solver : {"auto", "full", "covariance_eigh", "arpack", "randomized"}
         Says how accurate to be, and the cheapest route to that is taken. "randomized" allows a few Krylov
         steps, and so does "auto" where ``PCA`` would choose it. The others give converged components.
@@ -112,30 +113,16 @@ class FastPCA(PCA):
         check_is_fitted(self)
         X = validated(self, X, reset=False, **_CHECKS)
         validation.require_finite(X)
-        (axes, deviations, noise), (m, n) = self._gaussian(), X.shape
-        others = n - len(axes) if noise else 0
-        constant = np.log(deviations).sum() + others * math.log(noise or 1)
-        constant += (len(axes) + others) * math.log(2 * math.pi) / 2
+        model, rounding, (m, n) = self._gaussian(), self._rounding(), X.shape
 
-        def half_distances(rows: Any) -> np.ndarray:
-            rows = np.subtract(
-                rows.toarray() if validation.is_sparse(rows) else rows, self.mean_, dtype=float
-            )
+        def scores_of(part: Any) -> np.ndarray:
+            rows = (part.toarray() if validation.is_sparse(part) else part) - self.mean_.astype(np.float64)
             rows -= self._rest_of_mean
-            along = rows @ axes.T
-            inside = np.square(along / deviations).sum(axis=1) / 2
-            if len(axes) == n:
-                return inside
-            outside = np.linalg.norm(rows - along @ axes, axis=1)
-            if noise:
-                return inside + np.square(outside / noise) / 2
-            slack = self._rounding() + rounding_level(1, self.components_.dtype) * np.linalg.norm(
-                rows, axis=1
-            )
-            return np.where(outside <= RESIDUAL_OVER_ROUNDING * slack, inside, np.inf)
+            of_row = rounding_level(1, self.components_.dtype) * np.linalg.norm(rows, axis=1)
+            return model.log_density(rows, RESIDUAL_OVER_ROUNDING * (rounding + of_row))
 
         X, step = X.tocsr() if validation.is_sparse(X) else X, max(1, _TILE_ENTRIES // n)
-        scores = -constant - np.concatenate([half_distances(X[at : at + step]) for at in range(0, m, step)])
+        scores = np.concatenate([scores_of(X[start : start + step]) for start in range(0, m, step)])
         return scores.astype(np.result_type(X.dtype, self.components_.dtype))
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -150,14 +137,10 @@ class FastPCA(PCA):
     def get_precision(self) -> np.ndarray:
         """The inverse of the model's covariance, or with a warning the pseudo-inverse of a singular one."""
         check_is_fitted(self)
-        axes, deviations, noise = self._gaussian()
-        floor = noise**-2 if noise else 0.0
-        precision = (axes.T * (deviations**-2 - floor)) @ axes
-        precision[np.diag_indices_from(precision)] += floor
-        return precision.astype(self.components_.dtype)
+        return self._gaussian().precision().astype(self.components_.dtype)
 
-    def _gaussian(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """The model's axes, its standard deviation along each, and that in every other direction."""
+    def _gaussian(self) -> Gaussian:
+        """The fitted model, without the variances that are only rounding."""
         rounding, root = self._rounding(), math.sqrt(max(1, self.n_samples_ - 1))
         kept = self.singular_values_ > rounding
         deviations = self.singular_values_[kept].astype(np.float64) / root
@@ -175,7 +158,7 @@ class FastPCA(PCA):
         signal = np.sqrt(np.maximum(deviations - noise, 0)) * np.sqrt(deviations + noise)
         if self.whiten:
             signal *= deviations  # as in PCA.get_covariance
-        return self.components_[kept].astype(np.float64), np.hypot(signal, noise), noise
+        return Gaussian(self.components_[kept].astype(np.float64), np.hypot(signal, noise), noise)
 
     def _residual(self) -> float:
         """The Frobenius norm of what the components miss of the fitted data."""
@@ -233,6 +216,13 @@ class FastPCA(PCA):
         self._rest_of_mean = operator.mean - self.mean_
         self.n_components_, self.n_samples_ = count, m
         self.noise_variance_ = s.dtype.type(lost * total / max(1, min(X.shape) - count))
+        if self.whiten and (rank := np.count_nonzero(s > self._rounding())) < count:
+            warnings.warn(
+                f"to rounding, the centred X has rank {rank}, so further components are whitened to 0: "
+                f"pass n_components={rank}, or standardize the columns first if their scales differ vastly",
+                RuntimeWarning,
+                stacklevel=3,
+            )
         return X, U, not operator.flipped or route != "krylov"
 
     def _request(self, X: Any) -> tuple[Any, routes.Settings]:

@@ -1,6 +1,7 @@
-"""Probabilistic PCA (Tipping and Bishop): which variances are only rounding, and the most likely rank."""
+"""Probabilistic PCA (Tipping and Bishop): its density, what is only rounding, and the most likely rank."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -17,6 +18,38 @@ RESIDUAL_OVER_ROUNDING = 8
 def rounding_level(norm: float, dtype: np.dtype) -> float:
     """The size of a singular value, or of a gap between two, that rounding explains in data of this norm."""
     return _ROUNDING_IN_EPS[dtype] * float(np.finfo(dtype).eps) * norm
+
+
+class Gaussian(NamedTuple):
+    """A centred normal distribution: its deviations along some orthonormal rows, and in all other directions.
+
+    With no `noise` it lies in the span of the `axes`, and its density and precision are those within that.
+    """
+
+    axes: np.ndarray
+    deviations: np.ndarray
+    noise: float
+
+    def log_density(self, rows: np.ndarray, slack: np.ndarray) -> np.ndarray:
+        """With no noise, a row counts as outside the span if it is further from it than its `slack`."""
+        along, others = rows @ self.axes.T, rows.shape[1] - len(self.axes)
+        logs = _log_normal(np.square(along / self.deviations).sum(axis=1), self.deviations)
+        if not others:
+            return logs
+        outside = np.linalg.norm(rows - along @ self.axes, axis=1)
+        if not self.noise:
+            return np.where(outside <= slack, logs, -np.inf)
+        return logs + _log_normal(np.square(outside / self.noise), np.full(others, self.noise))
+
+    def precision(self) -> np.ndarray:
+        floor = self.noise**-2 if self.noise else 0.0
+        matrix = (self.axes.T * (self.deviations**-2 - floor)) @ self.axes
+        matrix[np.diag_indices_from(matrix)] += floor
+        return matrix
+
+
+def _log_normal(squared_scores: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    return -squared_scores / 2 - np.log(math.sqrt(2 * math.pi) * deviations).sum()
 
 
 def most_likely_rank(singular_values: np.ndarray, samples: int) -> int:
