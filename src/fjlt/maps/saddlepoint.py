@@ -30,8 +30,9 @@ from fjlt.maps.laws import special
 # The grids. Most tilts lie above the mean, as the upper tail is the heavy one.
 _TILTS_BELOW, _TILTS_ABOVE = 18, 46
 _POINTS = 161  # of a finished curve: over twice the tilts, so that interpolating again adds little error
-# The tilts end at about so many standard deviations of the sum; a normal tail underflows float64 at 38.
-_DEVIATIONS_BELOW, _DEVIATIONS_ABOVE = 40, 60
+# The tilts end at these multiples of 1/√k. That moves the sum by 24 to 42 of its standard deviations, far
+# past any union bound: a normal tail underflows float64 at 38.
+_REACH_BELOW, _REACH_ABOVE = 40, 60
 # With few terms they end sooner, where the heaviest term has moved this far down and up. For p = 2 these are
 # logarithms of its variance, and for p = 1 its tilts. Either upper end leaves it a chance below 10⁻³⁰.
 _FURTHEST_STEPS = {2: (12, 8), 1: (20, 12)}
@@ -42,8 +43,8 @@ _EXTENSION, _INTERVALS_FOR_A_SLOPE = 100, 4
 # Limits of the model.
 _MOST_TERMS = 2.0**40  # the exponent is a difference of terms of this size, so rounding moves it by 2⁻¹²
 _MOST_ENTRIES_PER_SAMPLED = 1 << 20  # by then, a sampled value is hardly ever sampled twice
-# The counts of a binomial that are kept, in standard deviations. Light weights hardly move the sum, and their
-# chance is below 10⁻⁸. Heavy ones make its tail, and the extra counts cover the skew of a small mean.
+# The counts of a binomial that are kept, in standard deviations. Light weights hardly move the sum: a normal
+# tail of 10⁻⁹ is dropped. Heavy ones make its tail, and the extra counts cover the skew of a small mean.
 _BINOMIAL_BELOW, _BINOMIAL_ABOVE, _BINOMIAL_EXTRA_COUNTS = 6, 9, 12
 _MOST_HEAVIER_TERMS = 20  # where so many are expected, a weight is the greatest with a chance of e⁻²⁰
 _LEAST_VARIANCE_LEFT = 1e-4  # the share left once the radius is taken out; at 0 the density has a pole
@@ -205,8 +206,8 @@ class _Terms:
         unit = self.top / math.sqrt(k)
         least, most = _FURTHEST_STEPS[power]
         lowest, highest = (
-            np.minimum(_DEVIATIONS_BELOW, least / unit),
-            np.minimum(_DEVIATIONS_ABOVE, most / unit),
+            np.minimum(_REACH_BELOW, least / unit),
+            np.minimum(_REACH_ABOVE, most / unit),
         )
         below = np.arcsinh(lowest) * np.linspace(-1, 0, _TILTS_BELOW, endpoint=False)
         above = np.arcsinh(highest) * np.linspace(0, 1, _TILTS_ABOVE)
