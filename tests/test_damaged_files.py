@@ -165,6 +165,15 @@ def test_every_changed_byte_of_an_index_is_noticed(saved_index):
 
 
 @pytest.mark.process
-def test_absurd_indexes_under_a_valid_checksum(assert_each_works_or_is_refused, saved_index, rng):
+@pytest.mark.parametrize(
+    ("saved_index", "step"),
+    [
+        pytest.param(np.array, 7, id="a-sample"),
+        pytest.param(np.array, 1, id="dense", marks=pytest.mark.slow),
+        pytest.param(scipy.sparse.csr_array, 1, id="sparse", marks=pytest.mark.slow),
+    ],
+    indirect=["saved_index"],
+)
+def test_absurd_indexes_under_a_valid_checksum(assert_each_works_or_is_refused, saved_index, step, rng):
     use = "fjlt.neighbors.load(path, mmap=int(path.name) % 2).query(np.ones((2, 8)), 3)[0]"
-    assert_each_works_or_is_refused(damaged_indexes(saved_index.read_bytes(), rng), use)
+    assert_each_works_or_is_refused(list(damaged_indexes(saved_index.read_bytes(), rng))[::step], use)

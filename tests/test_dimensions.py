@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from marks import slow_except
 from scipy import stats
 
 import fjlt
@@ -56,7 +57,7 @@ def test_a_bias_that_no_k_removes_is_reported():
 
 @pytest.mark.parametrize("norm", ["l2", "l1"])
 @pytest.mark.parametrize("d", [None, 300, 1000, 1025, 5000])
-@pytest.mark.parametrize(("n", "eps"), [(2, 0.9), (100, 0.5), (1000, 0.35)])
+@pytest.mark.parametrize(("n", "eps"), slow_except([(2, 0.9), (100, 0.5), (1000, 0.35)], (1000, 0.35)))
 def test_max_distortion_is_its_inverse(norm, d, n, eps):
     k = fjlt.min_dim(n, eps, d, norm=norm)
     assert fjlt.max_distortion(n, k, d, norm=norm) <= eps < fjlt.max_distortion(n, k - 1, d, norm=norm)

@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 from formulas import butterflies
+from marks import slow_except
 
 import fjlt
 from fjlt.base.runtime import core
@@ -27,7 +28,7 @@ def test_known_answers():
 
 
 @FLOATS
-@pytest.mark.parametrize("bits", range(21))
+@pytest.mark.parametrize("bits", slow_except(range(21), *range(15), 17, 19))
 def test_every_length_in_every_layout(rng, dtype, bits):
     x = rng.standard_normal((max(1, min(37, 1 << 18 >> bits)), 1 << bits), dtype)
     result = fjlt.fwht(x, threads=1)

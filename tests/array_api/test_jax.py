@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from marks import slow_except
 
 import fjlt
 from fjlt import array_api
@@ -10,7 +11,7 @@ jnp = jax.numpy
 
 T = fjlt.plan(2048, 50, "block")
 # Each function takes JAX some tenths of a second to compile, so the quick tests take one method.
-METHODS = [name if name == "block" else pytest.param(name, marks=pytest.mark.slow) for name in fjlt.methods()]
+METHODS = slow_except(fjlt.methods(), "block")
 
 
 def assert_same(result, expected):

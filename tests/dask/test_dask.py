@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pytest
 import scipy.sparse
+from marks import slow_except
 
 import fjlt
 from fjlt.engine.request import Request
@@ -21,14 +22,30 @@ X = np.random.default_rng(0).normal(size=(30, 3000))
 CHUNKINGS = [-1, (7, -1), (-1, 700), ((1, 0, 29), (1, 1500, 0, 1476, 23))]
 
 
-@pytest.fixture(scope="module")
-def client():
+def local_cluster(processes):
     settings = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 2, "threads_per_worker": 1}
     with (
-        distributed.LocalCluster(**settings) as cluster,
+        distributed.LocalCluster(processes=processes, protocol="tcp", **settings) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@pytest.fixture(scope="module")
+def threads():
+    """Workers in this process. Tasks still reach them through sockets, but nothing is imported again."""
+    yield from local_cluster(processes=False)
+
+
+@pytest.fixture(scope="module")
+def workers():
+    """Workers in processes of their own, which take many seconds to start."""
+    yield from local_cluster(processes=True)
+
+
+@pytest.fixture(params=slow_except(["threads", "workers"], "threads"))
+def client(request):
+    return request.getfixturevalue(request.param)
 
 
 def assert_lazy_and_equal(lazy, expected, **how):
@@ -197,14 +214,15 @@ def test_bad_arguments_are_refused_before_computing(call, error, message):
         call(da.from_array(X, (7, 700)))
 
 
-def test_each_worker_draws_a_map_once(client):
+@pytest.mark.slow
+def test_each_worker_draws_a_map_once(workers):
     def draws():
         return arrays._drawn.cache_info().misses
 
-    transform, before = fjlt.plan(3000, 24, "block", seed=99), client.run(draws)
-    assert_lazy_and_equal(transform.apply(da.from_array(X, (5, 1024))), transform.apply(X), scheduler=client)
-    assert {count - before[worker] for worker, count in client.run(draws).items()} in ({1}, {0, 1})
-    assert set(client.run(lambda: fjlt.info()["threads"]).values()) == {1}
+    transform, before = fjlt.plan(3000, 24, "block", seed=99), workers.run(draws)
+    assert_lazy_and_equal(transform.apply(da.from_array(X, (5, 1024))), transform.apply(X), scheduler=workers)
+    assert {count - before[worker] for worker, count in workers.run(draws).items()} in ({1}, {0, 1})
+    assert set(workers.run(lambda: fjlt.info()["threads"]).values()) == {1}
 
 
 def tall_problem(dtype=np.float64, m=6000):
@@ -292,7 +310,8 @@ def test_svd_in_any_chunks(sparse, wide, panel, settings):
     assert_same_svd(result, fjlt.linalg.svd(A, center=True, **settings))
 
 
-def test_svd_on_the_cluster_brings_no_chunk_home(client):
+@pytest.mark.slow
+def test_svd_on_the_cluster_brings_no_chunk_home(workers):
     A, home = far_table(), os.getpid()
 
     class Homesick(np.ndarray):
@@ -304,7 +323,7 @@ def test_svd_on_the_cluster_brings_no_chunk_home(client):
         return chunk.view(Homesick)
 
     chunked = da.from_array(A, (150, -1)).map_blocks(made, meta=A[:0])
-    with client.as_current(), dask.config.set(scheduler=client):
+    with workers.as_current(), dask.config.set(scheduler=workers):
         result = fjlt.linalg.svd(chunked, 4, center=True)
     assert_same_svd(result, fjlt.linalg.svd(A, 4, center=True))
 
@@ -399,15 +418,16 @@ def test_a_source_that_workers_cannot_see_is_not_read_as_zeros(tmp_path):
         ("X.zarr", "Y.zarr", fjlt.plan(100, 5), "3000 columns"),
     ],
 )
-def test_bad_stores(client, tmp_path, source, target, transform, message):
+def test_bad_stores(threads, tmp_path, source, target, transform, message):
     save(tmp_path / "X.zarr", X, (8, 3000))
     np.save(tmp_path / "X.npy", X)
     with pytest.raises(ValueError, match=message):
-        project_zarr(tmp_path / source, f"{tmp_path}/{target}", transform, client)
+        project_zarr(tmp_path / source, f"{tmp_path}/{target}", transform, threads)
     assert sorted(os.listdir(tmp_path)) == ["X.npy", "X.zarr"]
 
 
-def test_a_worker_dies_in_mid_run(client, tmp_path):
+@pytest.mark.slow
+def test_a_worker_dies_in_mid_run(workers, tmp_path):
     mark = tmp_path / "died"
 
     def die_once(chunk, block_id=None):
@@ -417,6 +437,6 @@ def test_a_worker_dies_in_mid_run(client, tmp_path):
         return chunk
 
     x = da.from_array(X, (5, 1024)).map_blocks(die_once, meta=X[:0, :0])
-    assert_lazy_and_equal(T.apply(x), T.apply(X), scheduler=client)
-    client.wait_for_workers(2, timeout=60)
-    assert int(mark.read_text()) not in client.run(os.getpid).values()
+    assert_lazy_and_equal(T.apply(x), T.apply(X), scheduler=workers)
+    workers.wait_for_workers(2, timeout=60)
+    assert int(mark.read_text()) not in workers.run(os.getpid).values()

@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from marks import slow_except
 from scipy import sparse
 from scipy.spatial.distance import pdist
 
@@ -59,7 +60,7 @@ def test_matches_direct_subtraction(case, norm, rng):
 
 
 @pytest.mark.parametrize(("width", "reader"), [(24, DensePoints), (2**40, SparsePoints)])
-@pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.parametrize("case", slow_except(AWKWARD, "far from the origin", "duplicates and zeros"))
 def test_sparse_matches_direct_subtraction(case, width, reader, rng):
     dense = AWKWARD[case](rng)
     Y = gaussian_image(dense)
@@ -260,6 +261,7 @@ def test_plot_draws_a_density_and_the_law(rng):
     assert ax.get_legend_handles_labels()[1] == ["measured", "predicted"]
 
 
+@pytest.mark.slow
 def test_real_text_with_duplicate_rows(data_dir):
     datasets = pytest.importorskip("sklearn.datasets")
     X = datasets.load_svmlight_file(str(data_dir / "sparse/reuters.tst.bz2"), multilabel=True)[0]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from formulas import matrix_of
+from marks import slow_except
 from scipy.sparse.linalg import aslinearoperator
 
 import fjlt
@@ -27,7 +28,7 @@ VARIANTS = [(name, norm, {}) for name, method in METHODS.items() for norm in met
 ]
 HADAMARD_METHODS = ["block", "rotation", "ailon-liberty", "ailon-chazelle", "srht", "sparse"]
 every_variant = pytest.mark.parametrize(("method", "norm", "options"), VARIANTS, ids=str)
-cached_matrix = functools.lru_cache(maxsize=8)(matrix_of)
+cached_matrix = functools.cache(matrix_of)
 
 
 def assert_close(actual, expected, dtype=float):
@@ -36,9 +37,16 @@ def assert_close(actual, expected, dtype=float):
     )
 
 
+@pytest.mark.parametrize(
+    "shapes",
+    [
+        [(1, 1), (5, 1), (64, 7), (65, 7), (333, 15), (129, 129)],
+        pytest.param([(1024, 31), (300, 201), (4100, 63)], marks=pytest.mark.slow),
+    ],
+    ids=["small", "large"],
+)
 @every_variant
-def test_to_dense_equals_the_formula(method, norm, options):
-    shapes = [(1, 1), (5, 1), (64, 7), (65, 7), (333, 15), (1024, 31), (300, 201), (129, 129), (4100, 63)]
+def test_to_dense_equals_the_formula(method, norm, options, shapes):
     for d, k in shapes:
         if k <= largest_k(d, method) and (method, d) not in [("ailon-liberty", 1), ("rotation", 4100)]:
             T = fjlt.plan(d, k, method, norm, seed=3, **options)
@@ -46,8 +54,11 @@ def test_to_dense_equals_the_formula(method, norm, options):
             assert_close(T.to_dense(), matrix_of(T))
 
 
+# The l1 maps differ from those for l2 in their scale and sizes, and run the same code.
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@every_variant
+@pytest.mark.parametrize(
+    ("method", "norm", "options"), slow_except(VARIANTS, *(v for v in VARIANTS if v[1] == "l2")), ids=str
+)
 def test_every_way_to_apply_it_is_that_matrix(isa, rng, method, norm, options, dtype):
     d, k = (700 if method == "rotation" else 2500), 50
     T = fjlt.plan(d, k, method, norm, **options)
@@ -88,7 +99,9 @@ def test_saving_and_pickling_keep_a_drawn_seed(rng, tmp_path, method, norm, opti
     assert fjlt.plan(1500, 20, method, norm, seed=None, **options) != T
 
 
-@every_variant
+@pytest.mark.parametrize(
+    ("method", "norm", "options"), slow_except(VARIANTS, ("block", "l2", {}), ("block", "l1", {})), ids=str
+)
 def test_the_scale_is_unbiased(rng, method, norm, options):
     seeds, k = 150, 31
     x = rng.normal(size=1000)
@@ -113,8 +126,13 @@ def test_nan_names_its_row(method, norm, options):
         assert np.isfinite(T.apply(X, check_finite=False)[:23]).all()
 
 
-@pytest.mark.parametrize("method", HADAMARD_METHODS)
-@pytest.mark.parametrize(("n", "d"), [(70, 5000), (3, 600_001)])
+@pytest.mark.parametrize(
+    ("method", "n", "d"),
+    [
+        *((method, 70, 5000) for method in HADAMARD_METHODS),
+        *slow_except([(method, 3, 600_001) for method in HADAMARD_METHODS], ("block", 3, 600_001)),
+    ],
+)
 def test_the_bits_depend_on_nothing_but_the_map(isa, rng, method, n, d):
     X = rng.normal(size=(n, d)).astype(np.float32)
     T = fjlt.plan(d, 60, method)
@@ -128,7 +146,7 @@ def test_the_bits_depend_on_nothing_but_the_map(isa, rng, method, n, d):
         np.testing.assert_array_equal(result, expected)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_except(METHODS, "block", "rotation", "gaussian", "circulant"))
 def test_composition(rng, tmp_path, method):
     S, T = fjlt.plan(300, 10, method), fjlt.plan(2000, 300, "srft" if method == "block" else "block", seed=1)
     X, M = rng.normal(size=(9, 2000)), matrix_of(S) @ matrix_of(T)

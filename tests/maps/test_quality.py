@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.io
+from marks import slow_except
 from quality import errors, extreme_singular_values, translated_hard_vectors
 from scipy import stats
 
@@ -53,16 +54,21 @@ def fast_default(d, k):
 AWKWARD = [(255, 8), (257, 8), (513, 16), (1023, 64), (1025, 256), (1025, 513), (2047, 1023), (4097, 32)]
 
 
-@pytest.mark.parametrize(("d", "k"), [*AWKWARD, (1025, 1024), (16385, 128)])
+@pytest.mark.parametrize(
+    ("d", "k"), slow_except([*AWKWARD, (1025, 1024), (16385, 128)], (513, 16), (1025, 513))
+)
 def test_the_default_has_gaussian_tails(d, k):
     assert has_tails_of("gaussian", d, k, fast_default(d, k))
 
 
-@pytest.mark.parametrize(("d", "k"), [*AWKWARD, (16383, 127), (16385, 256)])
+@pytest.mark.parametrize(
+    ("d", "k"), slow_except([*AWKWARD, (16383, 127), (16385, 256)], (1025, 513), (4097, 32))
+)
 def test_the_default_has_gaussian_singular_values(d, k):
     assert has_gaussian_singular_values(d, k, fast_default(d, k))
 
 
+@pytest.mark.slow
 def test_two_rounds_keep_both():
     assert has_gaussian_singular_values(4097, 64, "block", rounds=2)
     found = errors(translated_hard_vectors(2100, copies=1)[1], 64, 300, "block", rounds=2)
@@ -82,7 +88,7 @@ WITH_A_LAW = [
 ]
 
 
-@pytest.mark.parametrize(("method", "norm"), WITH_A_LAW)
+@pytest.mark.parametrize(("method", "norm"), slow_except(WITH_A_LAW, ("block", "l2"), ("block", "l1")))
 def test_each_method_keeps_to_its_law(method, norm):
     assert has_tails_of(method, 2100 if method == "bamberger-krahmer" else 300, 15, method, norm, seeds=400)
 
@@ -97,7 +103,7 @@ def failures(method, norm, d, k, eps, seeds):
     return np.abs(errors(gaps, k, seeds, method, norm)).max(axis=1, keepdims=True) > eps
 
 
-@pytest.mark.parametrize(("method", "norm"), WITH_A_LAW)
+@pytest.mark.parametrize(("method", "norm"), slow_except(WITH_A_LAW, ("block", "l2"), ("block", "l1")))
 def test_the_failure_probability_of_min_dim_holds(method, norm):
     eps = 0.7 if norm == "l2" else 0.35
     # A dense matrix treats all columns alike, so the zero ones need not be drawn.
@@ -118,7 +124,7 @@ def is_mixed_like_haar(squares):
     return all(within_noise(largest > stats.beta.isf(p / d, 0.5, (d - 1) / 2), p) for p in (0.1, 1e-3))
 
 
-@pytest.mark.parametrize("d", [65, 127, 128, 129, 192, 511, 768, 1000])
+@pytest.mark.parametrize("d", slow_except([65, 127, 128, 129, 192, 511, 768, 1000], 127))
 def test_rotation_mixes_like_a_uniformly_random_one(d):
     squares, k = rotated_squares(d, 400), d // 2
     assert is_mixed_like_haar(squares)
@@ -131,8 +137,12 @@ def test_one_round_does_not(monkeypatch):
     assert not is_mixed_like_haar(rotated_squares(255, 300))
 
 
-def test_rotation_is_orthogonal_at_every_length(rng):
-    for d in [*range(1, 301), 768, 1000, 10944, 13696]:
+@pytest.mark.parametrize(
+    "lengths",
+    [[*range(1, 131), 768], pytest.param([*range(131, 301), 1000, 10944, 13696], marks=pytest.mark.slow)],
+)
+def test_rotation_is_orthogonal_at_every_length(lengths):
+    for d in lengths:
         R, X = fjlt.rotation(d), np.eye(min(d, 300), d)
         Y = R.apply(X)
         np.testing.assert_allclose(Y @ Y.T, np.eye(len(X)), atol=1e-13)
@@ -149,13 +159,16 @@ def test_one_hot_vectors_of_a_million_entries():
 
 @pytest.mark.parametrize(
     "name",
-    [
-        "dense/orlraws10P.mat",
+    slow_except(
+        [
+            "dense/orlraws10P.mat",
+            "dense/arcene.mat",
+            "dense/COIL20.mat",
+            "dense/cohere_1k_768.f32",
+            "sparse/reuters.tst.bz2",
+        ],
         "dense/arcene.mat",
-        "dense/COIL20.mat",
-        "dense/cohere_1k_768.f32",
-        "sparse/reuters.tst.bz2",
-    ],
+    ),
 )
 def test_real_data_stay_within_the_bound(data_dir, name):
     if name.endswith(".mat"):

@@ -4,6 +4,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse
+from marks import slow_except
 
 import fjlt
 
@@ -144,7 +145,10 @@ def test_components_and_their_pseudo_inverse(method, k, options, rng):
 @pytest.mark.parametrize("steps", [3, 2000])  # too few, so that it falls back, and enough
 @pytest.mark.parametrize(
     ("method", "k", "options"),
-    [("block", 100, {}), ("gaussian", 280, {}), ("gaussian", 400, {}), ("srht", 150, {"replace": True})],
+    [
+        *slow_except([("block", 100, {}), ("gaussian", 280, {}), ("gaussian", 400, {})], ("block", 100, {})),
+        ("srht", 150, {"replace": True}),
+    ],
 )
 def test_conjugate_gradients_give_the_pseudo_inverse(method, k, options, steps, rng, monkeypatch):
     monkeypatch.setattr(Components, "_steps_worth_taking", lambda *_: steps)
@@ -246,6 +250,7 @@ def test_a_projected_search_gives_true_distances_and_the_diagonal():
 
 
 @pytest.mark.filterwarnings("error::sklearn.exceptions.EfficiencyWarning")
+@pytest.mark.slow
 def test_it_feeds_isomap_dbscan_and_tsne(digits):
     def both(estimator, n_neighbors, call):
         makers = (NeighborsTransformer, neighbors.KNeighborsTransformer)

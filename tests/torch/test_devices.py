@@ -4,6 +4,7 @@ import sys
 import types
 
 import pytest
+from marks import slow_except
 
 import fjlt
 from fjlt import array_api
@@ -21,7 +22,9 @@ def normal(*shape, dtype=torch.float32):
     return torch.randn(*shape, dtype=dtype, generator=torch.Generator().manual_seed(0))
 
 
-@pytest.mark.parametrize("method", fjlt.methods())
+@pytest.mark.parametrize(
+    "method", slow_except(fjlt.methods(), "block", "rotation", "srft", "sparse", "gaussian")
+)
 def test_values_and_gradients_are_the_native_ones(monkeypatch, method):
     monkeypatch.setattr(backends, "HOST_TILE", 8192)
     transform, x, y = fjlt.plan(2501, 5, method), normal(2501, 5, dtype=torch.float64), normal(5, 5).double()

@@ -3,6 +3,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from marks import slow_except
 
 import fjlt
 from fjlt.engine.request import Request
@@ -33,8 +34,17 @@ def normal(*shape, dtype=torch.float64):
     return torch.randn(*shape, dtype=dtype, generator=torch.Generator().manual_seed(0))
 
 
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-@pytest.mark.parametrize("name", LINEAR_MAPS)
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        *((name, torch.float64) for name in LINEAR_MAPS),
+        *slow_except(
+            [(name, torch.complex128) for name in LINEAR_MAPS],
+            *((name, torch.complex128) for name in ("apply", "fwht")),
+        ),
+    ],
+    ids=str,
+)
 def test_values_and_derivatives(name, dtype):
     function, shape = LINEAR_MAPS[name]
     x = normal(*shape, dtype=dtype)
@@ -162,6 +172,7 @@ def test_vmap_over_any_axis():
     torch.testing.assert_close(batched(x), T.apply(x, axis=0))
 
 
+@pytest.mark.slow
 def test_inside_a_compiled_function():
     def loss(x):
         return fjlt.fwht(fjlt.plan(512, 16).apply(x.sin())).square().sum()

@@ -127,6 +127,7 @@ def test_compile_tells_maps_apart_and_writes_out():
         compiled(transform, X * torch.nan)
 
 
+@pytest.mark.slow
 def test_layers_that_are_compiled_alone_need_a_graph_each():
     class Layer(torch.nn.Module):
         def __init__(self, seed):
