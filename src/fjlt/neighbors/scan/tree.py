@@ -89,18 +89,22 @@ def _nearest_visible(
     tree: Any, first: int, queries: np.ndarray, n: int, hidden: Hidden, threads: int
 ) -> Found:
     """Among the tree's points, which have the slots from `first` on. Infinite distances fill a shortfall."""
-    distances, places = np.empty((len(queries), n)), np.empty((len(queries), n), np.int64)
-    left, asked = np.arange(len(queries)), min(tree.n, 2 * n + min(len(hidden.listed), 3 * n))
+
+    def among_nearest(count: int, queries: np.ndarray) -> Found:
+        found, at = _ask(tree, queries, count, threads)
+        found[hidden.holds(at + first if first else at)] = np.inf
+        return _least(found, at, n)
+
+    asked = min(tree.n, _GROWTH * n, tree.n if hidden.flags is not None else n + len(hidden.listed))
+    distances, places = among_nearest(asked, queries)
     while True:
-        found, at = _ask(tree, queries[left], asked, threads)
-        found[hidden.holds(at + first)] = np.inf
-        distances[left], places[left] = _least(found, at, n)
-        left = left[np.isinf(distances[left, -1])]
+        left = (distances[:, -1] == np.inf).nonzero()[0]
         if asked == tree.n or not len(left):
             return distances, places
         asked = min(tree.n, asked * _GROWTH)
         if asked > _MOST_ASKED * tree.n or asked * len(left) > min(tree.n, _FOUND_AT_ONCE):
             break
+        distances[left], places[left] = among_nearest(asked, queries[left])
     visible = np.flatnonzero(~hidden.mask(first, first + tree.n))
     distances[left] = np.inf
     if n := min(n, len(visible)):
