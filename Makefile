@@ -114,7 +114,7 @@ define install_variant
 endef
 
 SANITIZED_TESTS := tests/base/test_bindings.py tests/engine tests/test_walsh.py tests/test_damaged_files.py \
-    tests/neighbors/test_kernels.py tests/neighbors/test_changes.py tests/quantize
+    tests/neighbors/ivf/test_kernels.py tests/neighbors/store/test_changes.py tests/quantize
 
 # Python is not built with the sanitizer, so its runtime is loaded first, and the C++ library with it,
 # for exceptions. Python keeps memory at exit on purpose; leaks are left to sanitize-kernels.
