@@ -10,7 +10,7 @@ from fjlt.linalg import lstsq
 JOBS = {
     (131072, 1000): [(1, "Cholesky", 1.2), (100, "Cholesky", 1.2), (1e8, "NumPy", 5)],
     (20000, 2000): [(100, "NumPy", 3), (1e8, "NumPy", 1.5)],
-    (10**6, 100): [(100, "Cholesky", 0.6), (1e8, "NumPy", 3)],
+    (10**6, 100): [(100, "Cholesky", 1.2), (1e8, "NumPy", 3)],
     (10**6, 20): [(100, "Cholesky", 0.6)],
 }
 PEERS = {

@@ -18,6 +18,7 @@ TOPICS = (
     "sweep_lstsq",
     "low_rank",
     "sweep_svd",
+    "linalg_release",
     "search",
     "recall",
     "codes",

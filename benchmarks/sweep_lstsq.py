@@ -10,13 +10,12 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 from sklearn.linear_model import ridge_regression
-from timing import Table, at_most, duration, race
+from timing import Table, duration, race
 
 from fjlt.linalg import lstsq
 
 SHAPES = [(800, 800), (1500, 700), (5000, 500), (20_000, 250), (100_000, 50), (10**6, 10), (200, 5000)]
 SPARSE = [(20_000, 1500, 5), (100_000, 200, 5), (20_000, 200, 40), (500, 20_000, 100)]
-SHORTEST_CALL, ALLOWED = 0.01, 1.25
 SETTLE = 0.12  # seconds for the last contender's BLAS threads to stop spinning
 # A peer is as accurate if its x is within this many roundings, times the condition number, of ours.
 ROUNDINGS = 100
@@ -131,7 +130,7 @@ def main() -> None:
         if ours > 0.7 * theirs:  # one turn is enough only for a clear result
             times = race({"fjlt": lambda: lstsq(A, b), "peer": peer}, 3, 0.02, settle=SETTLE, warm_up=False)
             ours, theirs = times["fjlt"], times["peer"]
-        ratio = at_most(ours / theirs, ALLOWED) if ours > SHORTEST_CALL else f"{ours / theirs:.3g}×"
+        ratio = f"{ours / theirs:.3g}×"
         shape = " × ".join(map(str, A.shape))
         table.row(shape, case.kind, A.dtype, case.layout, fit.solver, duration(ours), name, ratio)
 

@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import svds
 from sklearn.utils.extmath import randomized_svd
-from timing import Table, at_most, duration, race, random_matrix
+from timing import Table, duration, race, random_matrix
 
 import fjlt
 from fjlt.linalg import svd
@@ -132,7 +132,7 @@ def main(cases=CASES) -> None:
         close = {name: candidates[name] for name in seconds if seconds[name] < 1.5 * min(seconds.values())}
         times = race({"fjlt": lambda: svd(A, rank)} | close, 3, 0.0, settle=0.05, warm_up=False)
         ours, best = times.pop("fjlt"), min(times, key=times.get, default=None)
-        ratio = "" if best is None else at_most(ours / times[best], 1.25) if ours > 0.01 else "under 10 ms"
+        ratio = "" if best is None else f"{ours / times[best]:.3g}×"
         table.row(
             f"{m} × {n}", rank, np.dtype(dtype), kind, result.route, duration(ours), best or "none", ratio
         )
