@@ -196,8 +196,14 @@ IMAGES = fjlt.plan(3, 3).apply(np.array(X))
 MOVED = {**POINTS, "t.csv": NAMED, "more.csv": "c,99,99,99.5\n"}
 KEEPERS = [[0, 0], [0, APART[0, 1]], [2, 0]]
 SIDE = {"a.npy": saved(np.save, np.transpose(XY)), "b.npy": saved(np.save, np.dot(XY, [2, 3])), **POINTS}
+TALL = np.random.default_rng(0).normal(size=(600, 5))
+NOISY = {"t.npy": saved(np.save, TALL)}
+HURRIED = "lstsq t.npy --target 1 -o out.npy --solver sketch --max-iterations 1"
+FITTED = np.linalg.pinv(TALL[:, 1:]) @ TALL[:, 0]
 
 COMMANDS = [
+    Case("raise --max-iterations", "--max-iterations", NOISY, HURRIED, FITTED, valued(100)),
+    Case("raise --max-iterations", "--solver lapack", NOISY, HURRIED, FITTED, "{line} {advice}"),
     Case("--transpose", "give --transpose", SIDE, "lstsq a.npy b.npy -o out.npy", [2, 3],
          "{line} --transpose"),
     Case("--transpose", "leave out --transpose", SIDE, "lstsq xy.npy b.npy -o out.npy --transpose", [2, 3],

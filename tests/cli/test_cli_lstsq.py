@@ -99,12 +99,3 @@ def test_a_nan_is_named_by_its_place_in_the_file(run, rng, any_memory, column):
     np.save("a.npy", A)
     said = run("lstsq a.npy --target 2 -o x.npy", 1).err
     assert f"a.npy holds NaN or infinity in row 77, column {column}" in said and not Path("x.npy").exists()
-
-
-def test_the_advice_on_too_few_iterations(run, rng):
-    np.save("a.npy", A := rng.normal(size=(600, 5)))
-    line = "lstsq a.npy --target 1 -o x.npy --solver {} --max-iterations {}"
-    assert "raise --max-iterations, or give --solver lapack" in run(line.format("sketch", 1), 3).err
-    for flags in [("sketch", 100), ("lapack", 1)]:
-        run(line.format(*flags))
-        np.testing.assert_allclose(np.load("x.npy"), np.linalg.pinv(A[:, 1:]) @ A[:, 0])

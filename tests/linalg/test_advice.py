@@ -134,3 +134,17 @@ def test_results_that_overflow_their_type():
     with pytest.raises(ValueError, match="scale A or B down, or give them a wider type"):
         matmul(A.T, A, 9000)
     np.testing.assert_allclose(matmul(A.T.astype(float), A, 9000), 9e77, rtol=1e-6)
+
+
+def test_components_that_are_still_changing(rng, monkeypatch):
+    pytest.importorskip("sklearn")
+    from fjlt.sklearn import FastPCA
+
+    monkeypatch.setattr("fjlt.linalg.low_rank.routes._cheapest", lambda *_: "krylov")
+    monkeypatch.setattr("fjlt.linalg.low_rank.krylov._MOST_STEPS_TO_CONVERGE", 2)
+    X = rng.normal(size=(300, 100)) * 0.97 ** np.arange(100)
+    with pytest.warns(ConvergenceWarning, match="raise tol"):
+        FastPCA(2, svd_solver="arpack", random_state=0).fit(X)
+    with warnings.catch_warnings(action="error"):
+        values = FastPCA(2, svd_solver="arpack", tol=0.1, random_state=0).fit(X).singular_values_
+    np.testing.assert_allclose(values, np.linalg.svd(X - X.mean(axis=0))[1][:2], rtol=0.1)

@@ -19,7 +19,7 @@ def test_the_error_is_a_gaussian_sketchs(rng, dtype):
 
 
 def test_eps_holds_where_the_error_is_largest(rng):
-    A = np.outer(np.ones(200), rng.normal(size=9000))
+    A = np.outer(np.ones(200), rng.normal(size=4500))
     errors = [relative_error(A, A.T, matmul(A, A.T, eps=0.3, failure=1e-4, seed=seed)) for seed in range(20)]
     assert min(errors) > 0 and max(errors) < 0.3
     assert max(relative_error(A, A.T, matmul(A, A.T, k=10, seed=seed)) for seed in range(20)) > 0.3

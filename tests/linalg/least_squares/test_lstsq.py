@@ -13,7 +13,7 @@ EPS = np.finfo(float).eps
 both_solvers = pytest.mark.parametrize("solver", ["sketch", "lapack"])
 
 
-def problem(rng, condition, residual, m=3000, n=40):
+def problem(rng, condition, residual, m=1500, n=40):
     left, right = np.linalg.qr(rng.normal(size=(m, n + 1)))[0], np.linalg.qr(rng.normal(size=(n, n)))[0]
     A = left[:, :n] * np.geomspace(1, 1 / condition, n) @ right
     x = rng.normal(size=n) / np.sqrt(n)
@@ -176,7 +176,7 @@ def test_ridge_and_wide_problems(rng, shape, solver, ridge):
     assert fit.residual_norm == pytest.approx(np.linalg.norm(b - A @ fit.x), abs=1e-12)
 
 
-@pytest.mark.parametrize("eps", [0.02, 0.3])
+@pytest.mark.parametrize("eps", [pytest.param(0.02, marks=pytest.mark.slow), 0.3])
 def test_one_shot_residual(rng, eps):
     A, b, _ = problem(rng, 1e6, 1, m=20_000)
     for seed in range(10):  # each fails with probability 1e-6

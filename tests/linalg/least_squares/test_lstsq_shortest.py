@@ -53,6 +53,8 @@ def assert_shortest(A, b, rank, ways, ridge=0.0):
     wanted, doubt = regressions.shortest(A, b, ridge, rank)
     assert doubt < 0.3
     for layout, solver in ways:
+        if layout is chunked and len(A) > 20:  # its passes are slow, and a small matrix has the same ones
+            continue
         fit = lstsq(layout(A), b, ridge=ridge, solver=solver)
         assert fit.converged and (ridge or fit.rank == rank)
         # Centring magnifies the rounding errors of A, here up to a hundredfold.

@@ -119,7 +119,9 @@ def test_huge_sparse_data_are_centred_without_being_dense():
     np.testing.assert_allclose(svd(A, 3, center=True, n_iter=2).s, [1, 1 / 2, 1 / 3], rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["orlraws10P", "arcene", "COIL20"])
+@pytest.mark.parametrize(
+    "name", ["orlraws10P", *(pytest.param(name, marks=pytest.mark.slow) for name in ("arcene", "COIL20"))]
+)
 def test_real_matrices(data_dir, name):
     A = scipy.io.loadmat(data_dir / "dense" / f"{name}.mat")["X"]
     wide = A.astype(float) if len(A) < A.shape[1] else A.T.astype(float)
@@ -235,7 +237,6 @@ def test_blas_serves_where_the_kernels_do_not(rng, route, monkeypatch, transpose
     with monkeypatch.context() as native:
         native.setattr(tiles, "SMALL_ENTRIES", 0)
         expected = svd(A, 10, center=True)
-    monkeypatch.setattr("fjlt.linalg.low_rank.tiled.SMALL_ENTRIES", 0)
     monkeypatch.setattr(tiles, "COPIED_ENTRIES", 1000)
     monkeypatch.setattr(tiles.gram, "has_kernels", lambda _: False)
     result = svd(A, 10, center=True)
@@ -289,8 +290,9 @@ def test_threads_change_no_bit(rng, route):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.uint8])
 def test_a_tall_matrix_needs_little_memory_beyond_the_result(rng, monkeypatch, dtype):
-    for module in ("low_rank.tiles", "low_rank.bases", "rows.gram", "rows.blocks"):
+    for module in ("low_rank.tiles", "low_rank.bases", "rows.blocks"):
         monkeypatch.setattr(f"fjlt.linalg.{module}.COPIED_ENTRIES", 1 << 16)
+    monkeypatch.setattr("fjlt.linalg.rows.gram._MOST_PART_ENTRIES", 1 << 16)
     A = rng.integers(256, size=(100_000, 64), dtype=np.uint8).astype(dtype)
     tracemalloc.start()
     U = svd(A, 32, center=True).U

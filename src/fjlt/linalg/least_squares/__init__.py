@@ -115,12 +115,9 @@ def lstsq(
     solution = choice.solve(problem, solver, method, seed, eps)
     x = _in_the_units_of_b(problem, solution)
     if solution.failure:
-        warnings.warn(
-            f"lstsq did not converge (the backward error is {solution.backward_error.max():.1e} after "
-            f"{solution.iterations} iterations): {solution.failure}",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        error, steps = solution.backward_error.max(), solution.iterations
+        state = f"the backward error is {error:.1e} after {steps} iterations"
+        warnings.warn(f"lstsq did not converge ({state}): {solution.failure}", ConvergenceWarning, 2)
     return LstsqResult(
         x=x[:, side],
         residual_norm=(solution.residual * solution.b_scales)[side],
@@ -154,10 +151,8 @@ def _checked(A: Any, b: Any) -> tuple[Any, Any]:
         raise ValueError("the shape of A or b is not known: call its compute_chunk_sizes() first")
     if len(A.shape) != 2:
         raise ValueError(f"A must have two dimensions, not shape {A.shape}")
-    if b.ndim not in (1, 2) or b.shape[0] != A.shape[0]:
-        raise ValueError(
-            f"b must be a vector or a matrix with {A.shape[0]} rows, as A has, not shape {b.shape}"
-        )
+    if b.shape[0] != (m := A.shape[0]) or b.ndim > 2:
+        raise ValueError(f"b must be a vector or a matrix with {m} rows, as A has, not shape {b.shape}")
     return A, b
 
 

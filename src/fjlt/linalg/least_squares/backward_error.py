@@ -7,6 +7,8 @@ import numpy as np
 from fjlt.linalg.least_squares.preconditioner import Preconditioner
 from fjlt.linalg.least_squares.triangles import DOUBLE, lengths
 
+Range = tuple[float, float]
+
 
 def size_of_terms(x: np.ndarray, norms: np.ndarray) -> np.ndarray:
     """The Frobenius norm of the scaled A times that of x, with that of b, which is 1, added in squares."""
@@ -19,23 +21,18 @@ def by_gradient(scaled_gradient: np.ndarray, residual: np.ndarray, n: int) -> np
 
 
 def of_kept_columns(
-    factors: Preconditioner,
-    x: np.ndarray,
-    gradient: np.ndarray,
-    residual: np.ndarray,
-    least: float,
-    most: float,
+    factors: Preconditioner, x: np.ndarray, gradient: np.ndarray, residual: np.ndarray, sharp: Range
 ) -> np.ndarray:
     """For each side, from Aᴴ r and ‖r‖.
 
     The estimate takes a factorisation. So an upper bound takes its place where that is within a factor of
-    two anyway, or where the error is surely below `least` or above `most`.
+    two anyway, or where the error is surely outside the range `sharp`.
     """
     size, scaled = size_of_terms(x, factors.norms), factors.scaled(gradient)
     damping = np.maximum(residual * math.sqrt(len(x)) / size, DOUBLE**2)
     upper = np.minimum(lengths(factors.adjoint_times(gradient)), lengths(scaled) / damping) / size
     lower = lengths(scaled) / np.hypot(factors.largest, damping) / size
-    is_loose = (upper > least) & (lower < most) & (upper > 2 * lower) & (damping > factors.smallest)
+    is_loose = (upper > sharp[0]) & (lower < sharp[1]) & (upper > 2 * lower) & (damping > factors.smallest)
     for side in np.flatnonzero(is_loose):
         upper[side] = min(upper[side], factors.damped_length(scaled[:, [side]], damping[side]) / size[side])
     return upper

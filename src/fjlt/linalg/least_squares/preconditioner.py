@@ -43,6 +43,10 @@ class Preconditioner:
     def condition(self) -> float:
         return self.largest / self.smallest if self.smallest else math.inf
 
+    def is_clear_of(self, level: float) -> bool:
+        """Whether no singular value is under this share of the largest. Each estimate may be off twofold."""
+        return self.condition * level < 0.25
+
     def scaled(self, gradient: np.ndarray) -> np.ndarray:
         return (gradient / self.norms[:, None])[self.kept]
 
@@ -77,9 +81,8 @@ class JacobiPreconditioner(Preconditioner):
     """Only scales the columns, for an A whose extreme singular values are then known and close."""
 
     def __init__(self, norms: np.ndarray, extremes: tuple[float, float]) -> None:
-        super().__init__(
-            np.empty((0, 0)), column_scales(norms), np.flatnonzero(norms), np.zeros((len(norms), 0))
-        )
+        no_null = np.zeros((len(norms), 0))
+        super().__init__(np.empty((0, 0)), column_scales(norms), np.flatnonzero(norms), no_null)
         self.largest, self.smallest = extremes
 
     def _solve(self, y: np.ndarray, adjoint: bool = False) -> np.ndarray:

@@ -14,6 +14,7 @@ MATERIAL = 1e-4
 # In units of the precision: how far the rounding errors of data, and of a QR factor, lift a zero singular
 # value. NumPy allows max(m, n) for this, which in float32 drops the year² of a regression.
 CUTOFF = 15
+ROUNDING = 0.3  # the root mean square of a rounding error, in the same units
 
 
 @dataclass(frozen=True)

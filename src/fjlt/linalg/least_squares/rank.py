@@ -8,20 +8,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from fjlt.base import validation
 from fjlt.linalg.least_squares import triangles
 from fjlt.linalg.least_squares.preconditioner import Preconditioner
-from fjlt.linalg.least_squares.problem import CUTOFF, MATERIAL, Problem, Solution
-from fjlt.linalg.least_squares.triangles import DOUBLE, lengths
+from fjlt.linalg.least_squares.problem import CUTOFF, MATERIAL, ROUNDING, Problem, Solution
+from fjlt.linalg.least_squares.triangles import DOUBLE
+from fjlt.linalg.rows.gram import gram
 
 DOUBTFUL = 1500 * DOUBLE  # what sums of equal terms, as in a constant column, can add to a QR factor's level
 # In units of the precision: the level that centring leaves, for means of some hundred times the spread.
 _CENTRING_ERROR = 1024
 # A gap is a fall by this factor, in double and in single precision: a quarter of the digits or more.
 _GAP = 1e4, 100
-_ROUNDING = 0.3  # the root mean square of a rounding error, in units of the precision
 _PROBES = 64  # they overstate the norm of k like directions by 1 + sqrt(k / 64), which errs towards QR
 _OCTAVES, _HEAVY_OCTAVES = 256, 10  # a row is heavy from 2¹⁰ times the median length
 
@@ -29,9 +27,8 @@ _OCTAVES, _HEAVY_OCTAVES = 256, 10  # a row is heavy from 2¹⁰ times the media
 def noise_level(problem: Problem, norms: np.ndarray) -> float:
     """Below this, and beneath a gap, directions may be rounding errors. Centring makes a wide A singular."""
     m, n = problem.system.shape
-    return max(
-        DOUBTFUL, problem.precision * (_CENTRING_ERROR if m < n and _is_centred(problem, norms) else CUTOFF)
-    )
+    roundings = _CENTRING_ERROR if m < n and _is_centred(problem, norms) else CUTOFF
+    return max(DOUBTFUL, roundings * problem.precision)
 
 
 def rank_range(problem: Problem, levels: np.ndarray, norms: np.ndarray) -> tuple[int, int]:
@@ -67,7 +64,7 @@ def choose_ranks(
     start, most = np.zeros((1, len(rest))), len(values)
     missed = rest**2 + np.vstack([np.cumsum(np.abs(target[::-1]) ** 2, axis=0)[::-1], start])
     terms = np.cumsum(np.vstack([start, np.abs(target[:most] / values[:, None]) ** 2]), axis=0)
-    rounding = (_ROUNDING * problem.precision) ** 2 * terms
+    rounding = (ROUNDING * problem.precision) ** 2 * terms
     costs = (missed[: most + 1] + rounding)[least:]
     return least + np.argmax(costs <= costs.min(axis=0) * (1 + MATERIAL) + rounding[least], axis=0)
 
@@ -85,21 +82,18 @@ def solve_at_ranks(ranks: np.ndarray, solve: Callable[[int], Solution]) -> Solut
 
 def can_drop(problem: Problem, factors: Preconditioner) -> bool:
     """Whether QR of A itself would drop the directions that a sketch or a Gram matrix calls null."""
-    basis = triangles.orthonormal(factors.null)
+    basis = np.linalg.qr(factors.null)[0]
     if basis.shape[1] > _PROBES:
         basis = basis @ triangles.probes(basis.shape[1], _PROBES) / math.sqrt(_PROBES)
     basis = basis / factors.norms[:, None]
-    squares = problem.system.sum_over_pieces(lambda piece, _: _square(piece @ basis))
-    dropped = math.sqrt(scipy.linalg.eigvalsh(squares + _square(math.sqrt(problem.ridge) * basis))[-1])
+    squares = problem.system.sum_over_pieces(lambda piece, _: gram(piece @ basis, 1))
+    squares += gram(math.sqrt(problem.ridge) * basis, 1)
+    dropped = math.sqrt(np.linalg.eigvalsh(squares, "U")[-1])
     # Only the weakest of the kept directions and the strongest of the dropped ones count.
     count = len(factors.kept)
     levels = np.r_[np.full(count, factors.smallest), dropped] / factors.largest
     is_null = rank_range(problem, levels, factors.norms) == (count, count)
     return is_null and ordinary_row_length(problem, factors.norms) is None
-
-
-def _square(matrix: np.ndarray) -> np.ndarray:
-    return matrix.conj().T @ matrix
 
 
 def ordinary_row_length(problem: Problem, norms: np.ndarray) -> float | None:
@@ -116,5 +110,4 @@ def ordinary_row_length(problem: Problem, norms: np.ndarray) -> float | None:
 
 
 def row_lengths(piece: Any, norms: np.ndarray) -> np.ndarray:
-    scaled = piece * (1 / norms)
-    return np.sqrt((abs(scaled) ** 2).sum(axis=1)) if validation.is_sparse(piece) else lengths(scaled.T)
+    return np.sqrt((abs(piece * (1 / norms)) ** 2).sum(axis=1))

@@ -5,12 +5,13 @@ serves; and each refinement stops on the backward error, so an easy problem take
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from fjlt.linalg.least_squares import backward_error, rank, rounding
 from fjlt.linalg.least_squares.preconditioner import Preconditioner
-from fjlt.linalg.least_squares.problem import MATERIAL, Problem, Solution
+from fjlt.linalg.least_squares.problem import MATERIAL, ROUNDING, Problem, Solution
 from fjlt.linalg.least_squares.shortest import NullSpace
 from fjlt.linalg.least_squares.triangles import DOUBLE, lengths
 
@@ -31,15 +32,8 @@ def _ratio(top: np.ndarray, bottom: np.ndarray, wanted: np.ndarray) -> np.ndarra
 class Refinement:
     """Improves `x`, a solution for b / `b_scales`. All sides move together; each stops when it is done."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        factors: Preconditioner,
-        b_scales: np.ndarray,
-        x: np.ndarray,
-        iterations: int = 0,
-    ) -> None:
-        self.problem, self.factors, self.b_scales, self.iterations = problem, factors, b_scales, iterations
+    def __init__(self, problem: Problem, P: Preconditioner, b_scales: np.ndarray, x: np.ndarray) -> None:
+        self.problem, self.factors, self.b_scales, self.iterations = problem, P, b_scales, 0
         self._null_space: NullSpace | None = None
         self._move_to(x)
 
@@ -58,10 +52,8 @@ class Refinement:
         """The length of the part of the residual that the kept columns could still remove."""
         return lengths(self.factors.adjoint_times(self.gradient))
 
-    def _error(self, least: float, most: float) -> np.ndarray:
-        return backward_error.of_kept_columns(
-            self.factors, self.x, self.gradient, self.objective, least, most
-        )
+    def _error(self, *sharp: Any) -> np.ndarray:
+        return backward_error.of_kept_columns(self.factors, self.x, self.gradient, self.objective, sharp)
 
     def _allowed_excess(self, x: np.ndarray, objective: np.ndarray) -> np.ndarray:
         of_rounding = self.problem.precision * self.factors.length(x)
@@ -90,13 +82,8 @@ class Refinement:
         """The refined, shortest solution; None if it is not stable or leaves out a direction that matters."""
         if self.factors.null.size and not rank.can_drop(self.problem, self.factors):
             return None
+        self.shorten()
         self.run(plain)
-        if self.factors.null.size:
-            allowed = self._allowed_for_shortening()
-            self._move_to(self._shortened())
-            self.run(plain)
-            if np.any(self.objective > allowed):
-                return None
         if self.is_stable():
             return self.solution(solver)
         if self.iterations < self.problem.max_iterations:
@@ -105,26 +92,19 @@ class Refinement:
 
     def polish(self) -> None:
         """One plain step where rounding errors make up over a tenth of the residual, if it lowers that."""
-        objective = self.objective
-        active = (self.excess() > objective / 10) & (objective > _rounding_of(self.factors, self.x, DOUBLE))
+        objective, of_x = self.objective, ROUNDING * DOUBLE * self.factors.length(self.x)
+        active = (self.excess() > objective / 10) & (objective > of_x)
         if active.any():
             self._move_unless_above(self.x + active * self.factors.step(self.gradient), objective)
 
     def shorten(self) -> None:
-        """Takes x's part in the null space away, if the dropped directions are null enough for that."""
+        """Takes the null space out of x and of every later change, unless it is not null enough for that."""
         if self.factors.null.size:
-            self._move_unless_above(self._shortened(), self._allowed_for_shortening())
-
-    def _shortened(self) -> np.ndarray:
-        self._null_space = NullSpace(self.problem, self.factors)
-        return self._null_space.project_out(self.x, self.objective)
-
-    def _allowed_for_shortening(self) -> np.ndarray:
-        precision = self.problem.precision
-        of_b = precision * _ROUNDINGS_TO_SHORTEN[not self.problem.single]
-        return np.hypot(
-            self.objective * (1 + MATERIAL), np.maximum(of_b, _rounding_of(self.factors, self.x, precision))
-        )
+            self._null_space, precision = NullSpace(self.problem, self.factors), self.problem.precision
+            of_b = precision * _ROUNDINGS_TO_SHORTEN[not self.problem.single]
+            of_x = ROUNDING * precision * self.factors.length(self.x)
+            allowed = np.hypot(self.objective * (1 + MATERIAL), np.maximum(of_b, of_x))
+            self._move_unless_above(self._null_space.project_out(self.x, self.objective), allowed)
 
     def is_stable(self) -> bool:
         cutoff = self.problem.cutoff
@@ -175,8 +155,3 @@ class Refinement:
             unfinished = unstable | (excess > self._allowed_excess(x, residual) / 3)
             active = active & unfinished & (squares > floor) & (length > 0)
         return correction
-
-
-def _rounding_of(factors: Preconditioner, x: np.ndarray, precision: float) -> np.ndarray:
-    """About what rounding x to this precision does to A x."""
-    return precision * factors.length(x) / 4

@@ -22,7 +22,7 @@ class NullSpace:
     def __init__(self, problem: Problem, factors: Preconditioner) -> None:
         self._factors, self._precision, norms = factors, problem.precision, factors.norms
         if norms.max() < _LIKE_SCALES * norms.min():
-            self._basis = triangles.orthonormal(factors.null * (norms.max() / norms[:, None]))
+            self._basis = np.linalg.qr(factors.null * (norms.max() / norms[:, None]))[0]
         else:
             self._basis = _graded_basis(_without_noise(factors, problem.cutoff), norms, problem)
 

@@ -67,13 +67,10 @@ class System:
             return transform.apply_piece(rows, first, 0, threads=threads, check_finite=False)
 
         def step(A: Any, b: np.ndarray, first: int) -> np.ndarray:
-            # Pieces keep a copy small. Longer ones, which need none, still read a mapped file in order.
-            in_place = A.dtype == dtype and not validation.is_sparse(A)
-            entries = max(COPIED_ENTRIES * (32 if in_place else 1), k * n)
-            pieces = spans(len(b), entries * len(b) // max(A.size, 1))
-            return np.hstack(
-                [sum(of_rows(A[rows], first + rows.start) for rows in pieces), of_rows(b, first)]
-            )
+            # In pieces, so that a copy is small and a file is read in order. Each is far larger than S A.
+            pieces = spans(len(b), max(COPIED_ENTRIES, 8 * k * n) * len(b) // max(A.size, 1))
+            of_A = sum(of_rows(A[rows], first + rows.start) for rows in pieces)
+            return np.hstack([of_A, of_rows(b, first)])
 
         both = self._checked(self._run(step, least_rows=k), "the sketch")
         return both[:, :n], both[:, n:]

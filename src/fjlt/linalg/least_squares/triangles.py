@@ -26,9 +26,9 @@ def solve(triangle: np.ndarray, x: np.ndarray, adjoint: bool = False) -> np.ndar
 
 
 def multiply(triangle: np.ndarray, x: np.ndarray, adjoint: bool = False) -> np.ndarray:
-    return (
-        np.einsum("ji,jk->ik", triangle, x.conj()).conj() if adjoint else np.einsum("ij,jk->ik", triangle, x)
-    )
+    if adjoint:
+        return multiply(triangle.T, x.conj()).conj()
+    return np.einsum("ij,jk->ik", triangle, x)
 
 
 def invert(triangle: np.ndarray) -> np.ndarray:
@@ -71,10 +71,6 @@ def with_diagonal_below(triangle: np.ndarray, diagonal: float) -> np.ndarray:
     """The factor of `triangle` with `diagonal` times the identity as further rows."""
     n, tpqrt = len(triangle), scipy.linalg.get_lapack_funcs("tpqrt", (triangle,))
     return tpqrt(n, min(n, 32), triangle, diagonal * np.eye(n, dtype=triangle.dtype))[0]
-
-
-def orthonormal(vectors: np.ndarray) -> np.ndarray:
-    return scipy.linalg.qr(vectors, mode="economic", check_finite=False)[0]
 
 
 class Pivoted(NamedTuple):

@@ -155,19 +155,18 @@ def _trimmed(
     operator: Operator, factors: Factors, error: Error, tol: float, seed: int
 ) -> tuple[Factors, Error]:
     """The fewest of the factors that are surely within `tol`."""
+    dtype = operator.dtype
     if error.value > tol:
-        message = (
-            f"svd reached an error of {error.value:.1e} at full rank: tol={tol} is below {operator.dtype}'s"
-        )
+        message = f"svd reached an error of {error.value:.1e} at full rank: tol={tol} is below {dtype}'s"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     shares = (factors.s.astype(np.float64) / (error.norm or 1)) ** 2
     values = np.sqrt(error.value**2 + np.append(np.cumsum(shares[:0:-1])[::-1], 0))
-    margins = error.margin + rounding_margin(values, operator.dtype)
+    margins = error.margin + rounding_margin(values, dtype)
     rank = min(len(values), 1 + int(np.count_nonzero(values**2 + margins > tol**2)))
     if rank == len(values):
         return factors, error
     factors, error = factors.leading(rank), error._replace(value=float(values[rank - 1]))
-    if error.value < _NEAR_ROUNDING * np.finfo(operator.dtype).eps:
+    if error.value < _NEAR_ROUNDING * np.finfo(dtype).eps:
         error = error_of(operator, factors, seed)
     return factors, error
 

@@ -10,20 +10,19 @@ import scipy.linalg
 
 from fjlt.linalg.low_rank.operators import random_rows
 from fjlt.linalg.low_rank.tiles import DenseTile
-from fjlt.linalg.rows import gram as grams
 from fjlt.linalg.rows.blocks import COPIED_ENTRIES, spans, wide_type
-from fjlt.linalg.rows.gram import LONGEST_SUM, mirror
+from fjlt.linalg.rows.gram import LONGEST_SUM, gram, mirror
 
 _CHEAP_QR = 1e7  # multiply-adds, up to which Householder QR takes no longer than another round
 _MOST_ROUNDS = 8  # each gains half of the type's digits, so only columns that turn out null need over three
-# Cosines this near to the identity, or this condition number, cost one whitening under a digit.
-_NEARLY_ORTHOGONAL, _WELL_CONDITIONED = 0.7, 3
+_NEARLY_ORTHOGONAL = 0.7  # cosines this near to the identity have a condition number under _LOSS
+_LOSS, _FIRST_LOSS = 3, 1000  # whitening loses the condition number; more is borne if another follows
 
 
-def orthonormal(block: np.ndarray, threads: int) -> np.ndarray:
-    """An orthonormal basis of `block`, with as many columns."""
+def orthonormal(block: np.ndarray, threads: int, loss: float = _LOSS) -> np.ndarray:
+    """A basis of `block` with as many columns, orthonormal to about `loss` roundings."""
     block = np.array(block, order="C")
-    return multiply_in_place(block, orthonormalize(block, precise_gram(block, threads), threads)[0], threads)
+    return multiply_in_place(block, orthonormalize(block, threads, loss)[0], threads)
 
 
 def new_directions(block: np.ndarray, basis: np.ndarray, threads: int) -> np.ndarray:
@@ -31,7 +30,7 @@ def new_directions(block: np.ndarray, basis: np.ndarray, threads: int) -> np.nda
 
     It may have fewer columns.
     """
-    block = orthonormal(block, threads)
+    block = orthonormal(block, threads, _FIRST_LOSS)
     block -= basis @ (basis.conj().T @ block)
     # What shrank to under half again was only rounding error within the span of the basis.
     squares, vectors = np.linalg.eigh((block.conj().T @ block).astype(wide_type(block.dtype)))
@@ -49,28 +48,23 @@ def resolves(values: np.ndarray, count: int, dtype: Any, offset: float = 0.0) ->
     return bool(values[0] ** 2 + offset <= 4 / np.sqrt(np.finfo(dtype).eps) * values[count - 1] ** 2)
 
 
-def spectrum(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def spectrum(square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The singular values, from the largest, and the right vectors of a matrix with this Gram matrix."""
-    squares, vectors = np.linalg.eigh(gram)
+    squares, vectors = np.linalg.eigh(square)
     return np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1]
 
 
-def graded_spectrum(gram: np.ndarray, count: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+def graded_spectrum(square: np.ndarray, count: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     """`spectrum`, where small entries are accurate in themselves: the leading `count` stay so."""
-    values, vectors = spectrum(gram)
+    values, vectors = spectrum(square)
     if np.finfo(dtype).bits == 32 or resolves(values, count, dtype):
         return values, vectors
-    pivoted_cholesky = scipy.linalg.get_lapack_funcs("pstrf", [gram])
-    triangle, order, rank, _ = pivoted_cholesky(gram, (np.finfo(dtype).eps * values[0]) ** 2)
-    root = np.zeros_like(gram)
+    pivoted_cholesky = scipy.linalg.get_lapack_funcs("pstrf", [square])
+    triangle, order, rank, _ = pivoted_cholesky(square, (np.finfo(dtype).eps * values[0]) ** 2)
+    root = np.zeros_like(square)
     root[:rank, order - 1] = np.triu(triangle[:rank])
     _, values, adjoint = np.linalg.svd(root)
     return values, adjoint.conj().T
-
-
-def precise_gram(block: np.ndarray, threads: int) -> np.ndarray:
-    """In double precision, since long sums of like terms drift by 100 eps in single."""
-    return mirror(grams.gram(block, threads))
 
 
 def multiply_in_place(block: np.ndarray, square: np.ndarray, threads: int) -> np.ndarray:
@@ -80,20 +74,20 @@ def multiply_in_place(block: np.ndarray, square: np.ndarray, threads: int) -> np
     return block
 
 
-def orthonormalize(block: np.ndarray, gram: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
+def orthonormalize(block: np.ndarray, threads: int, loss: float = _LOSS) -> tuple[np.ndarray, np.ndarray]:
     """Change `block` in place, and give M and F: ``block @ M`` is orthonormal, and times F the old block.
 
-    Each round scales the columns to unit length and whitens them by the eigenvectors of `gram`, their Gram
+    Each round scales the columns to unit length and whitens them by the eigenvectors of their Gram
     matrix, as in Stathopoulos and Wu's SVQB. Nearly orthogonal columns need none, whatever their lengths.
     """
     (m, k), limits = block.shape, np.finfo(block.dtype)
     identity = factor = np.eye(k, dtype=np.result_type(block.dtype, np.float64))
     shortest, first_lengths = np.sqrt(m * float(limits.tiny / limits.eps)), None
     for turn in range(_MOST_ROUNDS):
-        gram = precise_gram(block, threads) if turn else gram
-        lengths = np.maximum(np.sqrt(gram.diagonal().real), shortest)
+        square = mirror(gram(block, threads))  # in double, since long sums of like terms drift
+        lengths = np.maximum(np.sqrt(square.diagonal().real), shortest)
         first_lengths = lengths if first_lengths is None else first_lengths
-        cosines, is_null = gram / lengths / lengths[:, None], lengths == shortest
+        cosines, is_null = square / lengths / lengths[:, None], lengths == shortest
         if np.linalg.norm(cosines - identity) < _NEARLY_ORTHOGONAL:
             triangle = np.linalg.cholesky(cosines).conj().T
             return np.linalg.inv(triangle) / lengths[:, None], triangle * lengths @ factor
@@ -111,7 +105,7 @@ def orthonormalize(block: np.ndarray, gram: np.ndarray, threads: int) -> tuple[n
         values = np.maximum(values, np.sqrt(limits.eps) * values[0])
         whitening = vectors / values / lengths[:, None]
         factor = (vectors * values).conj().T * lengths @ factor
-        if values[0] < _WELL_CONDITIONED * values[-1]:
+        if values[0] < loss * values[-1]:
             return whitening, factor
         multiply_in_place(block, whitening, threads)
     block[:], triangle = np.linalg.qr(block)

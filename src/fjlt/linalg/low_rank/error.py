@@ -14,6 +14,10 @@ _LONG_SUM = 256  # in eps: over twice the drift of a sum of like terms in BLAS
 # For single and double precision: the drift of a difference of squares, and the least with three digits.
 _DRIFT, _LEAST_DIFFERENCE = (_LONG_SUM * 2.0**-23, 1e-10), (3.6e-3, 1e-6)
 _LEAST_SINGLE_ERROR = 3.6e-5  # 300 eps: below it, a residual in single precision has under three digits
+_LEAST_SPARSE_SQUARE = 2e-11  # 10⁵ eps: a smaller difference of squares in double precision has under three
+# A sparse residual is formed densely up to this many multiply-adds, or this many times a product's. Writing
+# an entry costs as much as the third number.
+_AFFORDABLE_WORK, _AFFORDABLE_PRODUCTS, _WRITE_COST = 4e9, 150, 32
 _BATCH, _DEFLATED = 32, 16  # probes at a time, and directions taken exactly: together they give about 2%
 # For an estimate and for a bound: the probes, and up to how many columns unit vectors take their place.
 _PROBES_FOR_A_BOUND, _EXACT_COLUMNS, _EXACT_COLUMNS_FOR_A_BOUND = 256, 256, 2048
@@ -56,9 +60,13 @@ def error_of(operator: Operator, factors: Factors, seed: int, tol: float | None 
         lost = 1 - (math.hypot(*factors.s.tolist()) / norm) ** 2
         if lost > _LEAST_DIFFERENCE[is_double]:
             return Error(math.sqrt(lost), _DRIFT[is_double], norm)
-        if (error := _measured(operator, factors, norm)).value >= 0:
-            return error
+        if operator.is_dense and not is_double and len(factors.s) < operator.shape[1]:
+            error = _by_entries(operator, factors)
+            if error.value > _LEAST_SINGLE_ERROR:
+                return error
         operator = operator.widened()
+        if (found := (_by_entries if operator.is_dense else _of_sparse)(operator, factors)) is not None:
+            return found
     error = _probed(operator, factors, seed, _BATCH, _EXACT_COLUMNS)
     if tol is None or error.value > _SURELY_ABOVE * tol or operator.shape[1] <= _EXACT_COLUMNS:
         return error
@@ -72,19 +80,22 @@ def rounding_margin(value: np.ndarray | float, dtype: np.dtype) -> np.ndarray | 
     return eps * value * (_LONG_SUM * value + 4)
 
 
-def _measured(operator: TiledOperator, factors: Factors, norm: float) -> Error:
-    """From the entries of the residual. The value is NaN if they are too many."""
+def _by_entries(operator: TiledOperator, factors: Factors) -> Error:
     U, s, V = factors
-    wide = operator.widened()
-    right = V.conj().astype(wide.dtype) * s
-    if operator.is_dense and operator.dtype != wide.dtype and len(s) < operator.shape[1]:
-        value = math.sqrt(operator.residual(U, right)) / norm
-        if value > _LEAST_SINGLE_ERROR:
-            return Error(value, float(rounding_margin(value, operator.dtype)), norm)
-    value = math.sqrt(wide.residual(U, right)) / norm
-    # The residual of a sparse matrix may be a difference of squares, which has three digits or more.
-    margin = float(rounding_margin(value, wide.dtype)) + 1e-3 * value**2 * (not wide.is_dense)
-    return Error(value, margin, norm)
+    value = math.sqrt(operator.residual(U, V.conj().astype(operator.dtype) * s)) / operator.norm
+    return Error(value, float(rounding_margin(value, operator.dtype)), operator.norm)
+
+
+def _of_sparse(operator: TiledOperator, factors: Factors) -> Error | None:
+    """As a difference of squares if that has the digits, or by the entries; None if those are too many."""
+    left, right = factors.U.astype(operator.dtype), factors.V.astype(operator.dtype) * factors.s
+    fitted = np.vdot(left.conj().T @ left, right.conj().T @ right)
+    lost = 1 + (fitted - 2 * np.vdot(left, operator.times(right))).real / operator.norm**2
+    if lost > _LEAST_SPARSE_SQUARE:
+        return Error(math.sqrt(lost), 1e-3 * lost, operator.norm)
+    cost = math.prod(operator.shape) * (len(factors.s) + _WRITE_COST)
+    affordable = _AFFORDABLE_WORK + _AFFORDABLE_PRODUCTS * operator.work * len(factors.s)
+    return _by_entries(operator, factors) if cost <= affordable else None
 
 
 def _probed(operator: Operator, factors: Factors, seed: int, probes: int, exact_columns: int) -> Error:

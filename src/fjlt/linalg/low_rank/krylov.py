@@ -97,11 +97,9 @@ def _bordered(gram: np.ndarray, coupling: np.ndarray, square: np.ndarray) -> np.
     return grown
 
 
-def _is_enough(
-    operator: Operator, effort: Effort, captured: list[float], values: np.ndarray, rank: int
-) -> bool:
+def _is_enough(B: Operator, effort: Effort, captured: list[float], values: np.ndarray, rank: int) -> bool:
     """`captured` has the sum of the leading squared values after each step."""
-    step, norm, eps = len(captured) - 1, operator.norm, np.finfo(operator.dtype).eps
+    step, norm, eps = len(captured) - 1, B.norm, np.finfo(B.dtype).eps
     if effort.steps is not None:
         return step == effort.steps
     if effort.residual is not None:

@@ -1,4 +1,9 @@
-"""The three ways to a truncated SVD, and the choice of the cheapest."""
+"""The three ways to a truncated SVD. "auto" takes the first of these that can read A and fits in memory:
+
+1. "lapack", for most of the vectors of a nearly square A.
+2. "gram", if squaring A and finding the eigenvectors costs less than the Krylov steps.
+3. "krylov", which takes anything. Any `method` but "auto" asks for it.
+"""
 
 from typing import NamedTuple
 
@@ -17,16 +22,18 @@ from fjlt.linalg.rows.gram import PAIR_COST
 from fjlt.planning import plan
 
 ROUTES = ("auto", "gram", "krylov", "lapack")
+_NEEDS = {"gram": "A's entries, in blocks that span its shorter side", "lapack": "a dense array in memory"}
 
 _LARGEST_PLAIN_SKETCH = 128  # up to here, a product with a random matrix is as fast as a fast map
 _COPIES = 5  # that an exact route makes of the Gram matrix, or of A
-_SMALL_BYTES = 1 << 27
+_SMALL_BYTES = 1 << 27  # an exact route may always take this much
 _STEPS_TO_CONVERGE = 15  # typical of FastPCA's exact solvers
-_EXACTNESS_BONUS = 1.5  # an exact answer is worth this much more time, unless steps were asked for
-# Costs are in flops of a large single-precision product, fitted to benchmarks/sweep_svd.py.
-_READ_COST, _REMOTE_READ_COST = 50, 200  # of an entry in memory, and in a file or on a cluster
-_STEP_COST = 5e7  # Python's share of a Krylov step
-_EIGH_COST, _SVD_COST = (12, 8000), (22, 6000)  # for each entry: times the shorter side, and besides
+# From here on, the Gram route needs two eigensolvers of nearly full size, and LAPACK is faster.
+_MOST_OF_THE_VECTORS, _NEARLY_SQUARE = 0.75, 2
+# Costs are in multiply-adds of a Gram matrix in single precision. benchmarks/sweep_svd.py checks them.
+_EIGH_COST = 12  # times the cube of the order
+_STEP_COST = 4.5  # of two products, for an entry and a vector; with half again, since exactness is worth that
+_READ_COST, _REMOTE_READ_COST = 150, 450  # of an entry in a step: in memory, and in a file or on a cluster
 
 
 class Settings(NamedTuple):
@@ -42,22 +49,22 @@ class Settings(NamedTuple):
     def size(self, rank: int, full: int) -> int:
         if self.oversample is not None:
             return min(full, rank + self.oversample)
-        return min(full, -(-(rank + 10 + rank // 20) // 8) * 8)  # whole vectors cost the kernels no more
+        size = rank + 10 + rank // 20  # the core's products cost no more for a whole number of vectors
+        return min(full, size if size > _LARGEST_PLAIN_SKETCH else -(-size // 8) * 8)
 
 
 def factorize(operator: Operator, rank: int, tol: float | None, settings: Settings) -> tuple[Factors, str]:
     """Factors of that rank and the name of their route. With `tol`, an exact route takes the rank needed."""
     route = _cheapest(operator, rank, settings) if settings.route == "auto" else settings.route
     if route != "krylov":
-        require_memory(_bytes_for(route, operator), f"route={route!r}", "use route='auto'")
-    if route == "lapack":
+        if route not in (sizes := _exact_routes(operator)):
+            raise ValueError(f"route={route!r} needs {_NEEDS[route]}: use route='auto'")
+        require_memory(sizes[route], f"route={route!r}", "use route='auto'")
         assert isinstance(operator, TiledOperator)
-        return _by_lapack(operator).leading(rank if tol is None else operator.shape[1]), route
-    if route == "gram":
-        assert isinstance(operator, TiledOperator)
+        if route == "lapack":
+            return _by_lapack(operator.array()).leading(rank if tol is None else operator.shape[1]), route
         values, V = _gram_spectrum(operator, rank, tol)
         _require_room(operator, V.shape[1], 0, "lower rank" if tol is None else "raise tol")
-        V *= phases(V).conj()
         scales = np.maximum(values, np.finfo(V.dtype).eps * values[0] or 1).astype(V.real.dtype)
         image = operator.times(V / scales)
     else:
@@ -66,7 +73,7 @@ def factorize(operator: Operator, rank: int, tol: float | None, settings: Settin
         _require_room(operator, size, settings.effort.blocks, remedy)
         effort, threads = settings.effort, settings.threads
         V, image = krylov.leading_vectors(operator, _sketch(operator, size, settings), rank, effort, threads)
-        scales = None
+        scales = np.ones(rank)
     return _along(V, image, scales, settings.threads), route
 
 
@@ -78,76 +85,40 @@ def _require_room(operator: Operator, size: int, blocks: int, remedy: str) -> No
     require_memory(needed, f"an SVD with {size} vectors of a matrix of shape {shape}", remedy)
 
 
-def _bytes_for(route: str, operator: Operator) -> float:
-    """Of an exact route, which is refused if it cannot read the operator."""
-    m, n = operator.shape
-    if route not in _exact_routes(operator):
-        needs = (
-            "a dense array in memory"
-            if route == "lapack"
-            else "entries, in blocks that span A's shorter side"
-        )
-        raise ValueError(f"route={route!r} needs {needs}: use route='auto'")
-    return (
-        _COPIES
-        * n
-        * (m * operator.dtype.itemsize if route == "lapack" else n * wide_type(operator.dtype).itemsize)
-    )
-
-
-def _exact_routes(operator: Operator) -> list[str]:
+def _exact_routes(operator: Operator) -> dict[str, int]:
+    """Those that can read the operator, and the bytes that they take."""
     if not (isinstance(operator, TiledOperator) and operator.whole_rows):
-        return []
-    return ["gram", "lapack"] if isinstance(operator.tiles.blocks.array, np.ndarray) else ["gram"]
+        return {}
+    m, n = operator.shape
+    sizes = {"gram": _COPIES * n * n * wide_type(operator.dtype).itemsize}
+    if isinstance(operator.tiles.blocks.array, np.ndarray):
+        sizes["lapack"] = _COPIES * m * n * operator.dtype.itemsize
+    return sizes
 
 
 def _cheapest(operator: Operator, rank: int, settings: Settings) -> str:
-    """The route of the least cost, among those that apply and fit in memory."""
     (m, n), effort, size = operator.shape, settings.effort, settings.size(rank, operator.shape[1])
-    is_complex, work = operator.dtype.kind == "c", operator.work
-    unit = operator.dtype.itemsize / 4 * (1 + is_complex)
-
-    def eigh(order: int) -> float:
-        return (1 + 2 * is_complex) * order**2 * (_EIGH_COST[0] * order + _EIGH_COST[1])
-
-    def product(width: int) -> float:
-        return unit * (work * (1.5 * width + _READ_COST) + _READ_COST * m * width)
-
-    steps = krylov.USUAL_STEPS if effort.residual is None else _STEPS_TO_CONVERGE
-    steps = min(steps if effort.steps is None else effort.steps, -(-n // size) - 1)
-    widths = [min(n, size * min(step + 1, effort.blocks)) for step in range(steps + 1)]
-    step = (
-        2 * product(size)
-        + unit * m * size**2
-        + _STEP_COST
-        + _REMOTE_READ_COST * work * (not operator.is_local)
-    )
-    ending = product(rank) + 3 * unit * m * rank**2 + 2.5 * eigh(rank)
-    iteration = sum(step + n * size * (8 * unit * width + 12 * size) + eigh(width) for width in widths)
-    squaring = unit * m * n * (n + 2 * _READ_COST)
-    if work != m * n:
-        squaring = min(2 * squaring, 2 * PAIR_COST * (work / SPARSE_WORK) ** 2 / m + 4 * _READ_COST * n * n)
-    costs = {
-        "krylov": (iteration + ending) * (_EXACTNESS_BONUS if effort.steps is None else 1),
-        "gram": squaring + eigh(n) + ending,
-        "lapack": unit * (m + n) / 2 * n * (_SVD_COST[0] * n + _SVD_COST[1]),
-    }
     # Away from memory, the data may be far larger than it: a route may then take four times the factors'.
-    room = max(
-        _SMALL_BYTES, usable_bytes() / 2 if operator.is_local else 4 * operator.dtype.itemsize * m * size
-    )
-    exact = [route for route in _exact_routes(operator) if _bytes_for(route, operator) <= room]
-    return min(["krylov", *exact] if settings.method == "auto" else ["krylov"], key=costs.__getitem__)
+    room = usable_bytes() / 2 if operator.is_local else 4 * operator.dtype.itemsize * m * size
+    exact = [route for route, needed in _exact_routes(operator).items() if needed <= max(room, _SMALL_BYTES)]
+    if settings.method != "auto" or "gram" not in exact:
+        return "krylov"
+    if "lapack" in exact and rank >= _MOST_OF_THE_VECTORS * n and m <= _NEARLY_SQUARE * n:
+        return "lapack"
+    steps = krylov.USUAL_STEPS if effort.residual is None else _STEPS_TO_CONVERGE
+    blocks = range(1, 2 + (steps if effort.steps is None else effort.steps))
+    reading = _READ_COST if operator.is_local else _REMOTE_READ_COST
+    products = len(blocks) * (operator.work + m * size) * (_STEP_COST * size + reading)
+    squaring = min(m * n * n, PAIR_COST * (operator.work / SPARSE_WORK) ** 2 / m * 2)
+    more_eigh = n**3 - sum((size * min(count, effort.blocks)) ** 3 for count in blocks)
+    unit = operator.dtype.itemsize / 4
+    return "gram" if unit * squaring + _EIGH_COST * more_eigh < unit * products else "krylov"
 
 
-def _by_lapack(operator: TiledOperator) -> Factors:
-    B = operator.array()
+def _by_lapack(B: np.ndarray) -> Factors:
     try:
-        if np.finfo(B.dtype).bits == 32:  # NumPy would compute in double precision
-            U, s, Vt = scipy.linalg.svd(B, full_matrices=False, check_finite=False)
-        else:
-            U, s, Vt = np.linalg.svd(B, full_matrices=False)
-    except np.linalg.LinAlgError:
+        U, s, Vt = scipy.linalg.svd(B, full_matrices=False, check_finite=False)
+    except np.linalg.LinAlgError:  # divide and conquer fails on rare matrices
         U, s, Vt = scipy.linalg.svd(B, full_matrices=False, check_finite=False, lapack_driver="gesvd")
     return Factors(U, s, Vt.conj().T)
 
@@ -182,14 +153,10 @@ def _sketch(operator: Operator, size: int, settings: Settings) -> np.ndarray:
     return operator.random_sketch(size, settings.seed)
 
 
-def _along(V: np.ndarray, image: np.ndarray, scales: np.ndarray | None, threads: int) -> Factors:
-    """The SVD of B V Vᴴ. `image` is B V, divided by `scales` if there are any, and it becomes U."""
-    gram = bases.precise_gram(image, threads)
-    # Within rounding of the identity, it shows that the Gram route found the very vectors.
-    if scales is not None and np.abs(gram - np.eye(len(gram))).max() <= 16 * np.finfo(V.dtype).eps:
-        return Factors(image, scales, V)
-    to_basis, factor = bases.orthonormalize(image, gram, threads)
-    left, s, right = np.linalg.svd(factor if scales is None else factor * scales)
+def _along(V: np.ndarray, image: np.ndarray, scales: np.ndarray, threads: int) -> Factors:
+    """The SVD of B V Vᴴ. `image` is B V, divided by `scales`, and it becomes U."""
+    to_basis, factor = bases.orthonormalize(image, threads)
+    left, s, right = np.linalg.svd(factor * scales)
     V = V @ right.conj().T.astype(V.dtype)
     turn = phases(V).conj()  # now, while U can follow at no cost
     V *= turn

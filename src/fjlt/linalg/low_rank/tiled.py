@@ -1,15 +1,14 @@
 """A matrix whose entries can be read. Each product is one pass over its blocks, wherever those are."""
 
-import copy
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from fjlt.base import validation
 from fjlt.linalg.low_rank.operators import Operator, random_rows, scale_for
-from fjlt.linalg.low_rank.tiles import SMALL_ENTRIES, DenseTile, Reading, Tile, canonical, centres_in_gram
+from fjlt.linalg.low_rank.tiles import DenseTile, Reading, Tile, canonical, kernel_centres
 from fjlt.linalg.rows.blocks import COPIED_ENTRIES, ArrayBlocks, Blocks, Pass, spans, wide_type
 from fjlt.transform import Transform
 
@@ -25,12 +24,8 @@ class Tiles:
 
     def __init__(self, blocks: Blocks, reading: Reading) -> None:
         self.blocks, self.reading, self._kept = blocks, reading, None
-        # A sparse matrix is transposed only once, and a small one centred only once.
-        if (A := blocks.array) is not None and (validation.is_sparse(A) or A.size < SMALL_ENTRIES):
-            tile = reading.tile(A, slice(None), slice(None))
-            self._kept = (
-                DenseTile(tile.array(), threads=tile.threads) if isinstance(tile, DenseTile) else tile
-            )
+        if validation.is_sparse(blocks.array):  # so that it is transposed only once
+            self._kept = reading.tile(blocks.array, slice(None), slice(None))
 
     def run(self, step: Callable[[Tile, slice, Any, Any], Any], along: Any = "nothing", **given: Any) -> Any:
         """`step` gets a tile, its rows, and its parts of `by_row` and `by_column`, as in a `Pass`."""
@@ -52,14 +47,14 @@ class TiledOperator(Operator):
 
     norm: float
 
-    def __init__(self, A: Blocks, center: bool) -> None:
-        super().__init__(A.shape, A.dtype)
+    def __init__(self, A: Blocks, center: bool, dtype: Any = None, scale: float | None = None) -> None:
+        super().__init__(A.shape, A.dtype if dtype is None else dtype)
         if validation.is_sparse(A.array):
             A = ArrayBlocks(canonical(A.array, self.dtype), A.threads)
         blocks, plain = A.transposed() if self.flipped else A, Reading(self.dtype, A.threads, self.flipped)
         means, norm, unit, self._work = _statistics(A, Tiles(blocks, plain), center)
-        self.mean = None if means is None else means.sum(axis=0)
-        self.scale = scale_for(min(norm / unit, np.finfo(float).max), self.dtype)
+        self._A, self.mean = A, None if means is None else means.sum(axis=0)
+        self.scale = scale or scale_for(min(norm / unit, np.finfo(float).max), self.dtype)
         self.norm = norm * (self.scale / unit)
         self.tiles = Tiles(blocks, plain._replace(means=means, scale=self.scale))
         self.is_local, self.whole_rows = A.array is not None, blocks.whole_rows
@@ -69,28 +64,24 @@ class TiledOperator(Operator):
     def work(self) -> float:
         return self._work
 
-    def widened(self) -> Self:
-        """The same matrix, with products in double precision."""
-        wide = copy.copy(self)
-        wide.dtype = wide_type(self.dtype)
-        wide.tiles = Tiles(self.tiles.blocks, self.tiles.reading._replace(dtype=wide.dtype))
-        return wide
+    def widened(self) -> "TiledOperator":
+        """The same matrix in double precision."""
+        wide = wide_type(self.dtype)
+        return self if wide == self.dtype else TiledOperator(self._A, self.mean is not None, wide, self.scale)
 
     def _product(self, step: Callable[..., np.ndarray], along: str, **given: np.ndarray) -> np.ndarray:
         return self.tiles.run(step, along, **given).astype(self.dtype, copy=False)
 
     def times(self, X: np.ndarray) -> np.ndarray:
-        return self._product(lambda tile, rows, _, X: tile.times(X), "rows", by_column=X)
+        return self._product(lambda B, rows, _, X: B.times(X), "rows", by_column=X)
 
     def adjoint_times(self, Y: np.ndarray) -> np.ndarray:
-        return self._product(lambda tile, rows, Y, _: tile.adjoint_times(Y), "columns", by_row=Y)
+        return self._product(lambda B, rows, Y, _: B.adjoint_times(Y), "columns", by_row=Y)
 
     def normal_times(self, X: np.ndarray) -> np.ndarray:
         if not self.whole_rows:
             return super().normal_times(X)
-        return self._product(
-            lambda tile, rows, _, X: tile.adjoint_times(tile.times(X)), "columns", by_column=X
-        )
+        return self._product(lambda B, rows, _, X: B.adjoint_times(B.times(X)), "columns", by_column=X)
 
     def random_sketch(self, size: int, seed: int) -> np.ndarray:
         def step(tile: Tile, rows: slice, *_: None) -> np.ndarray:
@@ -112,15 +103,13 @@ class TiledOperator(Operator):
         return self.tiles.reading.tile(self.tiles.blocks.array[:, columns], slice(None), columns).array()
 
     def residual(self, left: np.ndarray, right: np.ndarray) -> float:
-        """The squared norm of B less ``left @ right.T``; NaN if that would take too long."""
-        return float(
-            self.tiles.run(lambda tile, _, *pair: tile.residual(*pair), by_row=left, by_column=right)
-        )
+        """The squared norm of B less ``left @ right.T``, from all their entries."""
+        return float(self.tiles.run(lambda B, _, *pair: B.residual(*pair), by_row=left, by_column=right))
 
     def gram(self) -> tuple[np.ndarray, float]:
         """BᴴB, and the squared norm of the means that were taken out only after squaring."""
         reading, samples = self.tiles.reading, self.shape[self.flipped]
-        if reading.means is None or (self.is_dense and centres_in_gram(self.dtype, self.shape[1])):
+        if reading.means is None or (self.is_dense and kernel_centres(self.dtype, self.shape[1])):
             return self.tiles.run(lambda tile, *_: tile.gram()), 0.0
         # Sparse data are squared as they are. So are dense ones near the origin, which spares a copy.
         early = reading.means * [[not self.is_dense], [0]]
@@ -139,9 +128,8 @@ class TiledOperator(Operator):
         """The Gram matrix of B X. Each entry is as accurate as its own two columns allow."""
 
         def step(tile: Tile, rows: slice, _: None, X: np.ndarray) -> Any:
-            return sum(
-                DenseTile(part.times(X), threads=tile.threads).gram() for _, part in tile.parts(len(X))
-            )
+            images = (part.times(X) for _, part in tile.parts(len(X)))
+            return sum(DenseTile(image, threads=tile.threads).gram() for image in images)
 
         return self.tiles.run(step, by_column=X)
 

@@ -12,22 +12,15 @@ import scipy.sparse
 from fjlt.base import runtime, validation
 from fjlt.linalg.rows import gram
 from fjlt.linalg.rows.blocks import COPIED_ENTRIES, ArrayBlocks, Pass, dense, spans, wide_type
-from fjlt.linalg.rows.gram import LONGEST_SUM, WIDEST_FOR_CENTRING
-from fjlt.linalg.rows.tsqr import CACHED_ENTRIES
+from fjlt.linalg.rows.gram import LONGEST_SUM, SMALL_ENTRIES, WIDEST_FOR_CENTRING
 
 SPARSE_WORK = 6  # a stored entry costs a product as much as this many dense ones
-# BLAS's threads spin between its calls. Work on less than this is over before another thread gets a core.
-SMALL_ENTRIES = 1 << 21
 # With no centred copy to spare, the core beats BLAS only on rows this long and with factors this narrow.
 _SHORTEST_FOR_KERNEL, _WIDEST_FACTOR = 32, 128
 _SPARSE_KERNEL_BYTES = 64  # the core's sparse product needs rows of the factor this long: a whole vector
-_LONGEST_PLAIN_SUM = 256  # SciPy adds terms one by one, which beyond this many drifts in single precision
-_FEWEST_ROUNDINGS = 1e5  # a difference of squares this many roundings large has three digits or more
-# A sparse residual is formed densely if that takes under this many multiply-adds, or sparse products.
-_AFFORDABLE_WORK, _AFFORDABLE_PRODUCTS = 4e9, 150
 
 
-def centres_in_gram(dtype: np.dtype[Any], columns: int) -> bool:
+def kernel_centres(dtype: np.dtype[Any], columns: int) -> bool:
     return gram.has_kernels(dtype) and columns <= WIDEST_FOR_CENTRING
 
 
@@ -39,8 +32,8 @@ class Tile(ABC):
     """
 
     def __init__(self, values: Any, means: Any = None, of_rows: bool = False, threads: int = 1) -> None:
-        self.values, self.means, self.of_rows, self.threads = values, means, of_rows, threads
-        self.shape, self.dtype = values.shape, values.dtype
+        self.values, self.means, self.of_rows = values, means, of_rows
+        self.shape, self.dtype, self.threads = values.shape, values.dtype, threads
 
     @functools.cached_property
     def T(self) -> Self:
@@ -71,7 +64,17 @@ class Tile(ABC):
         return centred
 
     def largest(self) -> float:
-        return max(float(np.abs(part.array()).max()) for _, part in self.parts(self.shape[1]))
+        parts = self.parts(1 + self.values.size // self.shape[0])
+        return max(float(abs(part.values).max()) for _, part in parts)
+
+    def moments(self) -> np.ndarray:
+        """For each column: its sum, its sum of squares, and its share of the work of a product."""
+        if self.dtype.kind == "f":
+            return self._real_moments()
+        means = [None if self.means is None else part(self.means).copy() for part in (np.real, np.imag)]
+        real = type(self)(self.values.real, means[0], self.of_rows)
+        imaginary = type(self)(self.values.imag, means[1], self.of_rows)
+        return real.moments() + imaginary.moments() * [1j, 1, 0]
 
     @abstractmethod
     def times(self, X: np.ndarray) -> np.ndarray: ...
@@ -81,12 +84,12 @@ class Tile(ABC):
         """The adjoint times the tile, in double precision."""
 
     @abstractmethod
-    def moments(self) -> np.ndarray:
-        """For each column: its sum, its sum of squares, and its share of the work of a product."""
+    def _real_moments(self) -> np.ndarray: ...
 
-    @abstractmethod
     def residual(self, left: np.ndarray, right: np.ndarray) -> float:
-        """The squared norm of the tile less ``left @ right.T``; NaN if that would take too long."""
+        """The squared norm of the tile less ``left @ right.T``."""
+        differences = (tile.array() - left[rows] @ right.T for rows, tile in self.parts(self.shape[1]))
+        return sum(float(DenseTile(difference).moments()[:, 1].real.sum()) for difference in differences)
 
 
 class DenseTile(Tile):
@@ -97,11 +100,10 @@ class DenseTile(Tile):
         return ((rows, self.part(rows).array()) for rows in spans(self.shape[0], step))
 
     def _suits_kernel(self, width: int) -> bool:
-        if not gram.has_kernels(self.dtype) or self.values.size < SMALL_ENTRIES:
-            return False
         if self.means is None:
-            return width <= _WIDEST_FACTOR and self.shape[1] >= _SHORTEST_FOR_KERNEL
-        return width <= WIDEST_FOR_CENTRING
+            is_large = self.values.size >= SMALL_ENTRIES and self.shape[1] >= _SHORTEST_FOR_KERNEL
+            return gram.has_kernels(self.dtype) and is_large and width <= _WIDEST_FACTOR
+        return kernel_centres(self.dtype, width)
 
     def _native(self) -> tuple[np.ndarray, np.ndarray, bool]:
         return self.values, np.empty((0, 0), self.dtype) if self.means is None else self.means, self.of_rows
@@ -136,35 +138,25 @@ class DenseTile(Tile):
 
     def gram(self) -> np.ndarray:
         (m, n), single = self.shape, self.dtype == np.float32
-        if self.means is not None and centres_in_gram(self.dtype, n):
+        if self.means is not None and kernel_centres(self.dtype, n):
             upper = gram.kernel_gram(self.values, np.empty((m, 0)), single, self.threads, *self._native()[1:])
         else:
             upper = sum(gram.gram(array, self.threads, single=single) for _, array in self._arrays())
         return gram.mirror(upper)
 
-    def moments(self) -> np.ndarray:
+    def _real_moments(self) -> np.ndarray:
         m, n = self.shape
-        moments = np.zeros((n, 3), wide_type(self.dtype))
-        moments[:, 2] = m
-        if self.dtype.kind == "f":
-            parts = np.zeros((gram.part_count(m, n), 2, n))
-            runtime.core().centred_moments(*self._native(), parts, self.threads)
-            moments[:, :2] = parts.sum(axis=0).T
-            return moments
-        for _, tile in self.parts(n):
-            array = tile.array().astype(moments.dtype, copy=False)
-            moments[:, 0] += array.sum(axis=0)
-            moments[:, 1] += np.einsum("ij,ij->j", array.conj(), array)
-        return moments
+        parts = np.zeros((gram.part_count(m, n), 2, n))
+        runtime.core().centred_moments(*self._native(), parts, self.threads)
+        return np.c_[parts.sum(axis=0).T, np.full(n, m)]
 
     def residual(self, left: np.ndarray, right: np.ndarray) -> float:
-        if abs(self.values.strides[0]) < abs(self.values.strides[1]):
+        if abs(self.values.strides[0]) < abs(self.values.strides[1]):  # rows are quicker to read
             return self.T.residual(right, left)
         left, right = (factor.astype(self.dtype, copy=False) for factor in (left, right))
         if self._suits_kernel(left.shape[1]):
             return runtime.core().centred_residual(*self._native(), left, right.T.copy(), self.threads)
-        differences = (tile.array() - left[rows] @ right.T for rows, tile in self.parts(self.shape[1]))
-        return sum(float(DenseTile(difference).moments()[:, 1].real.sum()) for difference in differences)
+        return super().residual(left, right)
 
 
 class SparseTile(Tile):
@@ -174,27 +166,20 @@ class SparseTile(Tile):
     def _rows(self) -> Any:
         return self.values.tocsr()
 
-    def largest(self) -> float:
-        return float(np.abs(self.values.data).max(initial=0))
-
     def times(self, X: np.ndarray) -> np.ndarray:
         product = self._stored_times(X)
-        if self.means is None:
-            return product
-        if self.of_rows:
+        if self.means is not None and self.of_rows:
             sums = X.sum(axis=0, dtype=wide_type(self.dtype)).astype(self.dtype)
-            for rows in spans(len(product), CACHED_ENTRIES // len(sums)):
+            for rows in spans(len(product), COPIED_ENTRIES // len(sums)):
                 product[rows] -= self.means[1, rows, None] * sums
-        else:
+        elif self.means is not None:
             product -= DenseTile(self.means[1:], threads=self.threads).times(X)
         return product
 
     def _stored_times(self, X: np.ndarray) -> np.ndarray:
-        if self.dtype.kind == "c":
+        if self.dtype.kind == "c":  # SciPy adds terms one by one, which drifts in single precision
             return (self.values @ X.astype(np.complex128, copy=False)).astype(self.dtype, copy=False)
         k, least = X.shape[1], _SPARSE_KERNEL_BYTES // self.dtype.itemsize
-        if 2 * k < least and (self.dtype == np.float64 or self.shape[1] <= _LONGEST_PLAIN_SUM):
-            return self.values @ X
         X = np.ascontiguousarray(X if k >= least else np.pad(X, ((0, 0), (0, least - k))))
         product = np.empty((self.shape[0], X.shape[1]), self.dtype)
         threads = self.threads if self.values.nnz * X.shape[1] >= 4 * SMALL_ENTRIES else 1
@@ -205,44 +190,11 @@ class SparseTile(Tile):
         """Of the stored values."""
         return gram.mirror(gram.gram(self._rows, self.threads))
 
-    def moments(self) -> np.ndarray:
+    def _real_moments(self) -> np.ndarray:
         """Of the stored values."""
-        n = self.shape[1]
-        moments = np.zeros((n, 3), wide_type(self.dtype))
-        moments[:, 2] = SPARSE_WORK * self.values.nnz / n
-        starts, columns, values = gram.csr_arrays(self._rows)
-        for unit, numbers in (
-            [(1, values)] if self.dtype.kind == "f" else [(1, values.real), (1j, values.imag)]
-        ):
-            pairs = np.zeros((n, 2))
-            runtime.core().sparse_moments(starts, columns, np.ascontiguousarray(numbers), pairs)
-            moments[:, 0] += unit * pairs[:, 0]
-            moments[:, 1] += pairs[:, 1]
-        return moments
-
-    def residual(self, left: np.ndarray, right: np.ndarray) -> float:
-        if self.of_rows:
-            return self.T.residual(right, left)
-        (m, n), rank = self.shape, left.shape[1]
-        right = right.astype(self.dtype, copy=False)
-        sums, squares, _ = self.moments().T
-        norm = squares.sum().real
-        if self.means is not None:
-            norm += np.vdot(self.means[1], m * self.means[1] - 2 * sums).real
-        overlap, left_gram = 0.0, np.zeros((rank, rank), wide_type(self.dtype))
-        for rows, tile in self.parts(rank):
-            some = left[rows].astype(self.dtype, copy=False)
-            overlap += np.vdot(some, tile.times(right.conj())).real
-            left_gram += some.conj().T @ some
-        lost = norm - 2 * overlap + (left_gram * (right.conj().T @ right)).sum().real
-        if lost > _FEWEST_ROUNDINGS * np.finfo(self.dtype).eps * norm:
-            return float(lost)
-        if (
-            m * n * (rank + _SHORTEST_FOR_KERNEL)
-            > _AFFORDABLE_WORK + _AFFORDABLE_PRODUCTS * SPARSE_WORK * self.values.nnz * rank
-        ):
-            return math.nan
-        return sum(DenseTile(tile.array()).residual(left[rows], right) for rows, tile in self.parts(n))
+        pairs = np.zeros((n := self.shape[1], 2))
+        runtime.core().sparse_moments(*gram.csr_arrays(self._rows), pairs)
+        return np.c_[pairs, np.full(n, SPARSE_WORK * self.values.nnz / n)]
 
 
 class Reading(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 from fjlt.base import runtime, validation
 
 COPIED_ENTRIES = 1 << 22  # at a time: 32 MB at most, and enough for BLAS's full speed
+Batches = Callable[[], Iterable[Any]]
 
 
 def wide_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -110,21 +111,20 @@ class ArrayBlocks(Blocks):
 class StreamBlocks(Blocks):
     """A matrix that `batches` yields from the first row to the last, each time that it is called."""
 
-    def __init__(
-        self, batches: Callable[[], Iterable[Any]], shape: tuple[int, int], dtype: Any, threads: int | None
-    ) -> None:
+    def __init__(self, batches: Batches, shape: tuple[int, int], dtype: Any, threads: int | None) -> None:
         super().__init__(shape, dtype, threads)
         self._batches = batches
 
     def transposed(self) -> Blocks:
-        return _TransposedStream(self)
+        return _ColumnStream(self._batches, self.shape[::-1], self.dtype, self.threads)
 
     def results(self, job: Pass) -> Iterator[tuple[slice, Any]]:
-        return (job.on(block, rows, slice(0, self.shape[1])) for rows, block in self.joined(job.least_rows))
+        m, n = self.shape
+        return (job.on(block, rows, slice(0, n)) for rows, block in self._joined(m, job.least_rows))
 
-    def joined(self, least_rows: int) -> Iterator[tuple[slice, Any]]:
+    def _joined(self, m: int, least_rows: int) -> Iterator[tuple[slice, Any]]:
         """The batches and their rows, with dense ones joined until they have `least_rows`."""
-        start, held, m = 0, [], self.shape[0]
+        start, held = 0, []
         for batch in self._batches():
             held.append(batch)
             if (stop := start + sum(part.shape[0] for part in held)) > m:
@@ -138,13 +138,9 @@ class StreamBlocks(Blocks):
             raise ValueError(f"A no longer has {m} rows: it changed while it was being read")
 
 
-class _TransposedStream(Blocks):
+class _ColumnStream(StreamBlocks):
     whole_rows = False
 
-    def __init__(self, stream: StreamBlocks) -> None:
-        super().__init__(stream.shape[::-1], stream.dtype, stream.threads)
-        self._stream = stream
-
     def results(self, job: Pass) -> Iterator[tuple[slice, Any]]:
-        blocks = self._stream.joined(job.least_rows)
-        return (job.on(block.T, slice(0, self.shape[0]), columns) for columns, block in blocks)
+        m, n = self.shape
+        return (job.on(block.T, slice(0, m), columns) for columns, block in self._joined(n, job.least_rows))

@@ -35,11 +35,10 @@ def factor(square: np.ndarray, ridge: float, cutoff: float, pivot: bool) -> Prec
     scaled = square * (1 / norms)
     scaled *= 1 / norms[:, None]
     np.fill_diagonal(scaled, squares > 0)
-    with contextlib.suppress(
-        np.linalg.LinAlgError
-    ):  # NumPy's, like the Gram matrix, or their threads would compete
+    # NumPy's BLAS made the Gram matrix. SciPy's has threads of its own, which would compete with those.
+    with contextlib.suppress(np.linalg.LinAlgError):
         factors = Preconditioner.of_full_rank(np.linalg.cholesky(scaled.T).T, norms)
-        if factors.condition * cutoff < 0.5:
+        if factors.is_clear_of(cutoff / 2):
             return factors
     if not pivot:
         return None
@@ -56,9 +55,8 @@ def solve(problem: Problem, single: bool = False) -> Solution | None:
     system, n = problem.system, problem.system.shape[1]
     require_room(n, n)
     products, b_squares = system.gram(single)
-    if not is_in_range(
-        problem, products.diagonal().real, b_squares, _SAFE_SINGLE_SQUARE if single else SAFE_SQUARE
-    ):
+    most = _SAFE_SINGLE_SQUARE if single else SAFE_SQUARE
+    if not is_in_range(problem, products.diagonal().real, b_squares, most):
         return None
     resolution = DENSE_RESOLUTION if isinstance(system.array, np.ndarray) else SPARSE_RESOLUTION
     cutoff = max(math.sqrt(SINGLE) if single else resolution, problem.cutoff)
@@ -66,12 +64,9 @@ def solve(problem: Problem, single: bool = False) -> Solution | None:
         return None
     _refine_null_vectors(problem, factors)
     b_scales = powers_of_two(np.sqrt(b_squares))
-    refinement = Refinement(
-        problem, factors, b_scales, factors.step(products[:, n:] / b_scales), iterations=1
-    )
-    return refinement.finish(
-        "cholesky", plain=factors.condition**2 * (SINGLE if single else DOUBLE) < _SMALL_ERROR
-    )
+    refinement = Refinement(problem, factors, b_scales, factors.step(products[:, n:] / b_scales))
+    refinement.iterations, error = 1, factors.condition**2 * (SINGLE if single else DOUBLE)
+    return refinement.finish("cholesky", plain=error < _SMALL_ERROR)
 
 
 def attempts_by_sample(problem: Problem) -> Iterator[Solution | None]:
@@ -83,11 +78,9 @@ def attempts_by_sample(problem: Problem) -> Iterator[Solution | None]:
     with np.errstate(all="ignore"):
         rows = validation.converted(system.array[chosen], system.b.dtype)
         square = gram(rows, system.threads) * (m / count)
-        factors = (
-            factor(square, problem.ridge, DENSE_RESOLUTION / 3, pivot=True)
-            if np.isfinite(square).all()
-            else None
-        )
+    if not np.isfinite(square).all():
+        return
+    factors = factor(square, problem.ridge, DENSE_RESOLUTION / 3, pivot=True)
     # With fewer columns, the further passes cost more than single precision saves.
     gains_by_single = n > WIDEST_FOR_KERNEL and system.dtype.kind == "f"
     if gains_by_single and factors and not factors.null.size and factors.condition < _MOST_SINGLE_CONDITION:
@@ -100,11 +93,8 @@ def is_in_range(problem: Problem, squares: np.ndarray, b_squares: np.ndarray, mo
     """Whether the squared lengths of A's and b's columns are between 1 / `most` and `most`, or truly zero."""
     if not (np.all(squares + problem.ridge < most) and np.all(b_squares < most)):
         return False
-    columns, sides, huge = (
-        squares < 1 / most,
-        b_squares < 1 / most,
-        2.0**600,
-    )  # lifts any number to be squared
+    columns, sides = squares < 1 / most, b_squares < 1 / most
+    huge = 2.0**600  # lifts the least number to where it can be squared
     x, zeros = huge * columns[:, None] * triangles.probes(len(columns)), np.zeros((len(columns), len(sides)))
     if columns.any() and problem.system.normal_product(x, np.zeros(1))[1].any():
         return False

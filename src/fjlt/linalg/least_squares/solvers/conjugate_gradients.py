@@ -12,8 +12,6 @@ from fjlt.linalg.least_squares.refinement import Refinement
 from fjlt.linalg.least_squares.solvers import cholesky
 
 _UNSEEN = 1e-6  # a null direction escapes the trial with about this probability
-# After this many steps the trial gives up, if it is gaining digits at under this share of the pace needed.
-_FEWEST_STEPS, _LEAST_PACE = 5, 2 / 3
 
 
 def solve(problem: Problem) -> Solution | None:
@@ -25,9 +23,8 @@ def solve(problem: Problem) -> Solution | None:
     norms = np.sqrt(squares + problem.ridge)
     if (extremes := _trial(problem, JacobiPreconditioner(norms, (1, 1)))) is None:
         return None
-    refinement = Refinement(
-        problem, JacobiPreconditioner(norms, extremes), powers_of_two(np.sqrt(b_squares)), start
-    )
+    b_scales = powers_of_two(np.sqrt(b_squares))
+    refinement = Refinement(problem, JacobiPreconditioner(norms, extremes), b_scales, start)
     refinement.run()
     is_done = refinement.is_stable() and refinement.iterations < problem.max_iterations
     return refinement.solution("cg") if is_done else None
@@ -48,11 +45,11 @@ def _trial(problem: Problem, scaling: JacobiPreconditioner) -> tuple[float, floa
 
     error = triangles.probes(len(scaling.kept))
     gradient = direction = normal_times(error)
-    squares, first = inner(gradient, gradient), inner(error, error)
+    squares = inner(gradient, gradient)
     # In double precision, the solve has to gain twice as many digits as the trial.
     steps = problem.max_iterations // (1 if problem.single else 2)
     diagonal, beside, carried = list[float](), list[float](), 0.0
-    for step in range(1, steps + 1):
+    for _ in range(steps):
         image = normal_times(direction)
         if not (curvature := inner(direction, image)) > 0:
             return None
@@ -61,14 +58,9 @@ def _trial(problem: Problem, scaling: JacobiPreconditioner) -> tuple[float, floa
         squares, earlier = inner(gradient, gradient), squares
         direction = gradient + squares / earlier * direction
         diagonal.append(1 / length + carried)
-        if (left := inner(error, error)) < _UNSEEN**2:
+        if inner(error, error) < _UNSEEN**2:
             values = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside) if beside else diagonal
             return math.sqrt(values[-1]), math.sqrt(values[0])
-        if (
-            step >= _FEWEST_STEPS
-            and math.log(first / left) / step < _LEAST_PACE * math.log(first / _UNSEEN**2) / steps
-        ):
-            return None
         beside.append(math.sqrt(squares / earlier) / length)
         carried = squares / earlier / length
     return None

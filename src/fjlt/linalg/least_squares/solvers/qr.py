@@ -1,5 +1,6 @@
 """Householder QR of A, a block of rows at a time. It takes any tall problem, and settles its rank."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -50,17 +51,14 @@ def solve(problem: Problem) -> Solution:
     reduced = Reduced.of(problem.system.triangle(), problem.ridge)
 
     def solve_with(factors: Preconditioner, target: np.ndarray, failure: str | None = None) -> Solution:
-        refinement = Refinement(
-            problem, factors, reduced.b_scales, factors.times(target[: len(factors.kept)])
-        )
+        x = factors.times(target[: len(factors.kept)])
+        refinement = Refinement(problem, factors, reduced.b_scales, x)
         refinement.shorten()
         refinement.polish()
         return refinement.solution("lapack", failure)
 
     whole = Preconditioner.of_full_rank(reduced.triangle, reduced.norms)
-    if (
-        whole.condition * rank.noise_level(problem, reduced.norms) < 0.25
-    ):  # each estimate may be off by a factor of two
+    if whole.is_clear_of(rank.noise_level(problem, reduced.norms)):
         return solve_with(whole, reduced.target)
     (pivoted, target), rest = triangles.pivoted_qr(reduced.triangle, reduced.target), reduced.rest
     largest = whole.largest or 1.0
@@ -70,10 +68,8 @@ def solve(problem: Problem) -> Solution:
         least, most = rank.rank_range(problem, pivoted.levels / largest, reduced.norms)
     failure = None
     if least < n and (length := rank.ordinary_row_length(problem, reduced.norms)):
-        balanced, resolved = (
-            _rank_without_weights(problem, reduced.norms, length),
-            pivoted.rank(CUTOFF * DOUBLE * largest),
-        )
+        balanced = _rank_without_weights(problem, reduced.norms, length)
+        resolved = pivoted.rank(CUTOFF * DOUBLE * largest)
         if balanced <= max(least, resolved):
             least, most = max(least, balanced), max(most, balanced)
         else:
@@ -82,21 +78,19 @@ def solve(problem: Problem) -> Solution:
                 "directions can be told from rounding errors. Lower their weights"
             )
     ranks = rank.choose_ranks(problem, least, target, rest, pivoted.levels[:most])
-    return rank.solve_at_ranks(
-        ranks,
-        lambda count: solve_with(Preconditioner.truncated(pivoted, count, reduced.norms), target, failure),
-    )
+    truncated = functools.partial(Preconditioner.truncated, pivoted, norms=reduced.norms)
+    return rank.solve_at_ranks(ranks, lambda count: solve_with(truncated(count), target, failure))
 
 
 def _rank_without_weights(problem: Problem, norms: np.ndarray, length: float) -> int:
     """Of A with its long rows shortened to `length`. Weights change the solution, but not the rank."""
-    block = problem.system.triangle(
-        lambda rows: rows / norms / np.maximum(rank.row_lengths(rows, norms), length)[:, None]
-    )
-    triangle, target, *_ = Reduced.of(block, 0.0)
-    return triangles.pivoted_qr(triangle, target)[0].rank(
-        rank.noise_level(problem, norms) * triangles.extremes(triangle)[0]
-    )
+
+    def shortened(rows: np.ndarray) -> np.ndarray:
+        return rows / norms / np.maximum(rank.row_lengths(rows, norms), length)[:, None]
+
+    triangle, target, *_ = Reduced.of(problem.system.triangle(shortened), 0.0)
+    noise = rank.noise_level(problem, norms) * triangles.extremes(triangle)[0]
+    return triangles.pivoted_qr(triangle, target)[0].rank(noise)
 
 
 def _factor_precisely(

@@ -1,6 +1,7 @@
 """Sketch-and-precondition (Rokhlin and Tygert): QR of S A gives a first x and the preconditioner."""
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -18,18 +19,16 @@ _ONE_SHOT_FAILURE = 1e-6
 _LEAST_ASPECT, _FEWEST_ROWS = 4, 256  # of a sketch: a smaller sparse one too often loses rank
 # In multiply-adds of the sketch's QR: its overhead in columns, and all passes for an entry if each gained e.
 _QR_OVERHEAD, _PASSES_COST = 400, 200
+_NONZEROS = 4  # half the sparse map's default and half its cost. It preconditions as well
 _LONGEST_EXACT_SUM = 64  # terms in an entry of the sketch, whose rounding errors the cutoff allows for
 
 
 def rows_for_iteration(problem: Problem) -> int:
     """The size that balances the sketch's QR against the passes over A, each of which gains sqrt(n / k)."""
     (m, n), A = problem.system.shape, problem.system.array
-
-    def cost(k: int) -> float:
-        return k * n * (n + _QR_OVERHEAD) + _PASSES_COST * (m * n if A is None else A.size) / math.log(k / n)
-
-    sizes = [max(_FEWEST_ROWS, round(_LEAST_ASPECT * n * 2 ** (half / 2))) for half in range(13)]
-    return min((k for k in sizes if 3 * k <= m), key=cost, default=sizes[0])
+    balance = _PASSES_COST * (m * n if A is None else A.size) / (n * n * (n + _QR_OVERHEAD))
+    aspect = min(balance**0.6, m / n / 3)  # near the root of aspect log² aspect = balance
+    return max(_FEWEST_ROWS, round(n * max(_LEAST_ASPECT, aspect)))
 
 
 def rows_for_one_shot(m: int, n: int, eps: float) -> int:
@@ -44,12 +43,14 @@ def solve(problem: Problem, k: int, method: str, seed: int, eps: float | None) -
     """With `eps`, the sketched solution is given as it is if its residual is within 1 + eps of the least."""
     m, n = problem.system.shape
     require_room(k, n)
-    of_A, of_b = problem.system.sketch(plan(m, k, "sparse" if method == "auto" else method, seed=seed))
+    options: dict[str, Any] = {"nonzeros": min(k, _NONZEROS)} if method == "auto" and eps is None else {}
+    transform = plan(m, k, "sparse" if method == "auto" else method, seed=seed, **options)
+    of_A, of_b = problem.system.sketch(transform)
     reduced = Reduced.of(tsqr(of_A, of_b.astype(wide_type(of_b.dtype))), problem.ridge)
     del of_A, of_b
     cutoff = max(rank.DOUBTFUL, problem.cutoff * math.sqrt(max(1, m / k / _LONGEST_EXACT_SUM)))
     factors, target = Preconditioner.of_full_rank(reduced.triangle, reduced.norms), reduced.target
-    if not factors.condition * cutoff < 0.25:  # each of the two estimates may be off by a factor of two
+    if not factors.is_clear_of(cutoff):
         pivoted, target = triangles.pivoted_qr(reduced.triangle, target)
         factors = Preconditioner.truncated(pivoted, pivoted.rank(cutoff * factors.largest), reduced.norms)
     refinement = Refinement(problem, factors, reduced.b_scales, factors.times(target[: len(factors.kept)]))

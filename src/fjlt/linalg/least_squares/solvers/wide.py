@@ -73,10 +73,8 @@ def by_qr(problem: Problem) -> Solution:
     system, ridge, (m, n) = problem.system, problem.ridge, problem.system.shape
     require_room(n, m)
     system.require_finite()
-    A, b_scales = (
-        dense(validation.converted(system.array, system.b.dtype)),
-        powers_of_two(column_norms(system.b)),
-    )
+    A = dense(validation.converted(system.array, system.b.dtype))
+    b_scales = powers_of_two(column_norms(system.b))
     b, norms = system.b / b_scales, column_scales(np.hypot(column_norms(A), math.sqrt(ridge)))
     # With a ridge, x is the first part of the shortest solution for these columns.
     columns = np.hstack([A, math.sqrt(ridge) * np.eye(m)]) if ridge else A
