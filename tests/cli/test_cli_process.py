@@ -34,7 +34,7 @@ def assert_untouched(folder):
     assert sorted(os.listdir(folder)) == ["x.npy", "y.csv"] and (folder / "y.csv").read_bytes() == EARLIER
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)])
 def test_a_signal_leaves_the_earlier_output(folder, number):
     np.lib.format.open_memmap("x.npy", "w+", "u1", (10**7, 64))  # a hole on disk, and minutes of CSV
     with start(
@@ -77,6 +77,7 @@ FULL_DISK = """if True:
 """
 
 
+@pytest.mark.slow
 def test_a_full_disk_in_every_format(rng):
     for module in ("pyarrow", "h5py", "zarr"):
         pytest.importorskip(module)

@@ -165,6 +165,7 @@ def test_batch_output_gives_a_row_for_each_embedding(form, arrow, monkeypatch):
             with pytest.raises(ValueError, match=r"request 'x' failed \('Too late'\).* --skip-failed"):
                 read("t.jsonl", lines([*answers[:at], failure, *answers[at:]]))
             assert read("t.jsonl", skip_failed=True) == (ROWS, ids)
+            assert "request 'x'" in " ".join(open_source("t.jsonl", ReadOptions(skip_failed=True)).notes)
     assert read("t.json", json.dumps(several[0])) == (ROWS[:3], ids[:3])
     monkeypatch.setattr(json_format, "_SAMPLE_ROWS", 2)
     content = lines([*single[:3], FAILURES[0], answer("d", ROWS[3:], form)])

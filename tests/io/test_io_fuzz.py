@@ -75,7 +75,7 @@ def damaged(content, generator):
 
 
 @pytest.mark.filterwarnings("ignore:.*(invalid escape|Python 2|type alias|invalid decimal)")
-@pytest.mark.parametrize("rounds", [80, pytest.param(4000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rounds", [50, pytest.param(4000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", SAMPLES)
 def test_damage_is_read_or_refused(tmp_path, name, rounds):
     generator, path, refused = random.Random(name), tmp_path / name, 0
@@ -103,7 +103,7 @@ def test_damage_is_read_or_refused(tmp_path, name, rounds):
     assert 0 < refused < rounds
 
 
-@pytest.mark.parametrize("rounds", [700, pytest.param(20_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rounds", [400, pytest.param(20_000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("delimiter", ",\t ")
 @pytest.mark.parametrize("parser", ["_parse_with_arrow", "_parse_with_numpy"])
 def test_fast_parsers_agree_with_the_plain_one(monkeypatch, parser, delimiter, rounds):

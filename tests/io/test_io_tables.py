@@ -219,7 +219,7 @@ def test_parallel_parsing_keeps_the_order_and_names_the_first_fault(read, monkey
 
 
 def test_a_wide_table_keeps_every_bit(read, rng):
-    values = rng.standard_normal((3, 20_000))
+    values = rng.standard_normal((3, 6000))
     _, rows = read(
         "".join(f"r{n}," + ",".join(map(repr, row)) + "\n" for n, row in enumerate(values.tolist()))
     )

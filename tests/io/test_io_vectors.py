@@ -225,6 +225,7 @@ def test_json_as_pandas_writes_it(orient, advised):
     [
         (lines(RECORDS * 9)[:-9], "row 36 is not valid JSON"),
         (lines([*RECORDS * 9, {"id": "e", "error": "busy"}]), "row 37, column 2.*missing"),
+        (lines([{"e": [0.5, "n/a"]}, {"e": [1.5, 2]}]), "row 1, column 1.*'n/a'"),
         (lines([*RECORDS * 9, None]), "row 37 is null"),
         (lines([{"x": 1}] * 9 + [{"x": 1, "y": 2}]), "row 10 has 'y'"),
         (lines([{"n": 1, "data": RECORDS}] * 2), "flat lists"),

@@ -26,13 +26,14 @@ _LONGEST_CHARACTER = 4  # bytes of UTF-8
 _PIECE = 1 << 21
 _BLANKS = re.compile(r"[\s\x1a\x1e\ufeff]*")
 _START = re.compile(r'\s*(?:\{\s*"[^\n]*?"\s*:|\[\s*[\[{]|\[\s*\n)')
+_OPEN_LIST = re.compile(r"\s*\[[-+.\deE]++,[-+.\deE, ]*+")  # a first row too long to be seen whole
 _DECODER = json.JSONDecoder()
 
 Pieces = Iterable[tuple[str, float, bool]]
 
 
 def looks_like_json(start: str) -> bool:
-    if _START.match(start):
+    if _START.match(start) or (len(start) >= text.BLOCK_BYTES and _OPEN_LIST.fullmatch(start)):
         return True
     try:
         return isinstance(json.loads(start.partition("\n")[0]), list)
@@ -169,7 +170,7 @@ def _only_value(path: Path, dataset: str | None, options: ReadOptions, notes: li
         if not scanner.peek():
             return []
         value = scanner.value()
-        if scanner.peek() or (dataset is None and request_key(value)):
+        if scanner.peek() or (dataset is None and request_key(value) not in (None, "key")):
             return None
     if not as_row:
         return rows_of(value, dataset, options, path.name, notes)

@@ -8,7 +8,7 @@ from fjlt.io.table.records import holds_fractions
 
 _REQUEST_KEYS = ("custom_id", "recordId", "key")  # as OpenAI and its imitators, Bedrock and Gemini have it
 _RESPONSE_KEYS = ("response", "body", "result", "modelOutput")
-_SKIPPED = "failed requests are skipped, the first being "
+_MOST_NAMED_FAILURES = 20
 
 Route = tuple[str, ...]
 
@@ -59,8 +59,11 @@ class Answers:
             raise ValueError(
                 f"the request {name} failed ({cause}); send it again, or pass over it with --skip-failed"
             )
-        if not any(note.startswith(_SKIPPED) for note in self._notes):
-            self._notes.append(f"{_SKIPPED}{name} ({cause})")
+        note = f"skipped: the request {name} failed ({cause})"
+        if note not in self._notes and len(self._notes) >= _MOST_NAMED_FAILURES:
+            note = "skipped: more requests that failed"
+        if note not in self._notes:  # the file may be read several times
+            self._notes.append(note)
 
 
 def _embeddings(record: Any, route: Route) -> Iterator[tuple[Route, list[Any]]]:

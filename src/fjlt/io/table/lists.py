@@ -111,7 +111,8 @@ def is_vector_like(cell: str, lenient: bool = False) -> bool:
 
 def is_remark(cells: list[str]) -> bool:
     """Whether a row is words, with no number or vector in a cell of its own."""
-    return any(map(_WORD.search, cells)) and not any(
+    worded = any(map(_WORD.search, cells)) or not any(map(str.isdigit, cells[0]))
+    return worded and not any(
         is_number(cell) or is_vector_like(cell) or not is_balanced(cell) for cell in cells
     )
 

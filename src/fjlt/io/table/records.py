@@ -73,7 +73,8 @@ def _field(route: Route, sample: list[Any]) -> Field:
     items = {type(item) for cell in lists for item in innermost(cell)[1]} - {type(None)}
     if items == {str}:
         return Field(route, name, *list_of_text(lists))
-    if not items or not items <= {*_NUMBERS}:
+    # A word among fractions, such as "n/a", is a fault of its row.
+    if not items or not items <= {*_NUMBERS, *([str] if float in items else [])}:
         return Field(route, name, "unreadable" if holds_fractions(lists) else "other", sample)
     field = Field(route, name, "list", lists, fractional=float in items)
     if name != BARE and innermost(lists[0])[0] > 1 and len(lists[0]) > 1:
