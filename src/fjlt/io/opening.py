@@ -4,7 +4,6 @@ import errno
 import os
 import re
 import sys
-import zipfile
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
@@ -225,6 +224,8 @@ def _text_format(path: Path, named: str | None, options: ReadOptions) -> str:
 
 
 def _zip_format(path: Path) -> str:
+    import zipfile  # slow to import, and few files need it
+
     with zipfile.ZipFile(path) as archive:
         members = archive.namelist()
     if "xl/workbook.xml" in members:

@@ -3,7 +3,8 @@
 import csv
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import filterfalse
 from typing import NamedTuple
 
 _MISSING = re.compile(r"|[-–—.?]+|n/?a|n\.a\.|<na>|[+-]?nan|null|none|#[a-z/0#]+[!?]?|[+-]?inf(inity)?", re.I)
@@ -44,7 +45,7 @@ def records(lines: Iterable[str], first: int, delimiter: str) -> Iterator[Record
         else:
             text = text.strip().replace("\t", " ") if delimiter == " " else text
             cells = _quoted_cells(text, (more for _, more in numbered), line, delimiter)
-        cells = [cell.strip() for cell in cells]
+        cells = [*map(str.strip, cells)]
         if any(cells):
             yield Record(line, cells)
 
@@ -114,7 +115,16 @@ def is_number(cell: str) -> bool:
     try:
         return math.isfinite(float(cell)) and "_" not in cell
     except ValueError:
-        return number(cell, ".") is not None or number(cell, ",") is not None
+        return not cell[:1].isalpha() and (number(cell, ".") is not None or number(cell, ",") is not None)
+
+
+def non_numbers(cells: Sequence[str]) -> list[str]:
+    """The cells that are no numbers. Nearly all rows and columns have none past the first."""
+    try:
+        plain = math.isfinite(sum(map(float, cells[1:]))) and "_" not in "".join(cells[1:])
+    except ValueError:
+        plain = False
+    return [*filterfalse(is_number, cells[:1] if plain else cells)]
 
 
 def is_integer(cell: str) -> bool:
@@ -144,12 +154,12 @@ def detect_decimal(sample: list[Record], delimiter: str, unit: str = "line") -> 
     """The decimal mark that the cells prove, or None if they prove none and a point is safe."""
     votes, doubtful = {".": 0, ",": 0}, None
     for line, cells in sample:
-        for cell in cells:
+        unusual = [*filterfalse(_ONLY_POINT.fullmatch, cells)]
+        votes["."] += len(cells) - len(unusual)
+        for cell in unusual:
             if "," not in cell and "." not in cell:
                 continue
-            if _ONLY_POINT.fullmatch(cell):
-                votes["."] += 1
-            elif not _EITHER_MARK.fullmatch(cell):
+            if not _EITHER_MARK.fullmatch(cell):
                 for mark in votes:
                     votes[mark] += number(cell, mark) is not None
             elif "," in cell or delimiter == ";":
@@ -186,8 +196,7 @@ def detect_delimiter(lines: list[str]) -> str:
 
 def holds_numbers(cells: tuple[str, ...], leading: bool) -> bool:
     """Whether a column is meant as numbers. If so, each cell that is none will be reported."""
-    numbers = sum(map(is_number, cells))
-    if numbers == len(cells):
+    if not non_numbers(cells):
         padded = all(map(str.isdigit, cells)) and any(len(cell) > 1 and cell[0] == "0" for cell in cells)
         return not (leading and padded)  # 007 is a name
     present = [cell for cell in cells if not is_missing(cell)]
@@ -196,6 +205,6 @@ def holds_numbers(cells: tuple[str, ...], leading: bool) -> bool:
 
 
 def holds_truths(cells: tuple[str, ...]) -> bool:
-    return any(cell.lower() in TRUTHS for cell in cells) and all(
-        cell.lower() in TRUTHS or is_missing(cell) for cell in cells
+    return all(cell.lower() in TRUTHS or is_missing(cell) for cell in cells) and not all(
+        map(is_missing, cells)
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from fjlt.io.options import ReadOptions
 from fjlt.io.source import NoRowsError
-from fjlt.io.table.cells import Record, is_comment, is_integer, is_missing, is_number, unguarded
+from fjlt.io.table.cells import Record, is_comment, is_integer, is_missing, is_number, non_numbers, unguarded
 from fjlt.io.table.columns import listing
 from fjlt.io.table.header import continues_header, counts_from, is_numbered_header
 from fjlt.io.table.lists import is_vector_like
@@ -46,11 +46,8 @@ class Top:
 
 def find_top(rows: list[Record], options: ReadOptions) -> Top:
     lenient = options.column not in (None, "none")
-    sample = [
-        Record(line, [_Listed("0.5") if is_vector_like(cell, lenient) else cell for cell in cells])
-        for line, cells in rows
-    ]
-    counts = [sum(map(is_number, row.cells)) for row in sample]
+    sample = [_masked(row, lenient) for row in rows]
+    counts = [len(row.cells) - len(non_numbers(row.cells)) for row in sample]
     fields = _fields(sample, counts)
     header, start = _find_header(sample, _first_of_numbers(sample, counts, fields), fields, options)
     headers = [] if header is None else _levels(sample, start, fields, options)
@@ -67,6 +64,12 @@ def find_top(rows: list[Record], options: ReadOptions) -> Top:
         raise NoRowsError("it has a header and no rows of numbers; if that line is data, give --no-header")
     title = [row for row in sample if row.line < (header or body[0]).line]
     return Top(fields, title, headers, repeats, body, sample[start].line)
+
+
+def _masked(row: Record, lenient: bool) -> Record:
+    suspects = {*non_numbers(row.cells), *filter(str.isdigit, row.cells)}  # digits may be bits
+    vectors = {cell for cell in suspects if is_vector_like(cell, lenient)}
+    return Record(row.line, [_Listed("0.5") if cell in vectors else cell for cell in row.cells])
 
 
 def trimmed(cells: list[str]) -> list[str]:
