@@ -1,7 +1,6 @@
 """Formats that are not read: their names, and how to convert them."""
 
 import re
-import zipfile
 from pathlib import Path
 
 _SAVE = "save the data as .npy, Parquet or CSV"
@@ -55,5 +54,7 @@ def refuse_foreign(path: Path, start: bytes, by_name: bool) -> None:
 def _is_torch(path: Path, start: bytes) -> bool:
     if not start.startswith(b"PK\3\4"):
         return False
+    import zipfile  # slow to import, and few files need it
+
     with zipfile.ZipFile(path) as archive:
         return any(member.endswith("/data.pkl") for member in archive.namelist())
