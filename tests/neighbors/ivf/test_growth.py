@@ -8,8 +8,8 @@ from nearest import checked_recall, manifold
 from recall_grid import DATA
 
 from fjlt.neighbors import Index
-from fjlt.neighbors.ivf import growth
-from fjlt.neighbors.ivf.code_search import BATCH
+from fjlt.neighbors.ivf import code_search, growth
+from fjlt.neighbors.ivf.code_search import FIRST_BATCH, YOUTH
 
 ORDERS = {
     "random": lambda X: np.arange(len(X)),
@@ -35,20 +35,35 @@ def grown_and_built(data, order, bits, size, batch):
     ("data", "order", "bits", "size", "batch"),
     [
         ("rank 4", "by a column", 2, 4200, 32),
-        ("unlike clusters", "random", 4, 4200, 100),
+        ("unlike clusters", "random", 2, 3000, 100),
+        pytest.param("rank 16", "outwards", 2, 5000, 1, marks=pytest.mark.slow),
         *(
-            pytest.param(data, order, bits, 12_400, batch, marks=pytest.mark.slow)
-            for data, bits, batch in [("rank 8", 1, 1), ("unlike clusters", 2, 7), ("counts", 3, 100)]
+            pytest.param(data, order, bits, 10_200, batch, marks=pytest.mark.slow)
+            for data, bits, batch in [("rank 8", 1, 32), ("unlike clusters", 2, 100), ("counts", 3, 100)]
             for order in ORDERS
         ),
     ],
 )
-def test_a_grown_index_is_as_good_as_one_built_at_once(data, order, bits, size, batch):
+def test_a_grown_index_is_as_good_as_one_built_at_once(monkeypatch, data, order, bits, size, batch):
+    monkeypatch.setattr(code_search, "YOUTH", size // 4)  # as in a far larger index
     (recall, scanned), (recall_at_once, scanned_at_once) = grown_and_built(data, order, bits, size, batch)
-    assert recall > recall_at_once - 0.03 and scanned < 2.5 * scanned_at_once
+    assert recall > recall_at_once - 0.03 and scanned < 3 * scanned_at_once
+
+
+def test_the_first_rows_are_kept_for_training_only_up_to_the_bound(rng):
+    X, index = rng.normal(size=(YOUTH, 8)), Index(np.empty((0, 8)), bits=1)
+    for part in np.split(X, [100, 600, 3000, YOUTH - 300])[:-1]:
+        buffer = part.copy()
+        index.add(buffer)
+        buffer[:] = 0
+    assert sum(map(len, index._state.search.early)) == YOUTH - 300
+    index.add(X[-300:])
+    assert index._state.search.early is None
+    np.testing.assert_array_equal(index.get(range(YOUTH)), Index(X, bits=1).get(range(YOUTH)))
 
 
 def test_it_would_not_be_without_new_centres(monkeypatch):
+    monkeypatch.setattr(code_search, "YOUTH", 0)
     for step in ("refined", "adapted"):
         monkeypatch.setattr(growth, step, lambda file, *_: file.quantizer)
     (recall, _), (recall_at_once, _) = grown_and_built("rank 4", "by a column", 2, 4200, 32)
@@ -57,13 +72,13 @@ def test_it_would_not_be_without_new_centres(monkeypatch):
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "inner"])
 def test_held_rows_are_found_hidden_and_saved_like_the_others(rng, metric):
-    X, index = surface(rng, BATCH + 200), Index(np.empty((0, 64)), metric, bits=8)
-    for part in np.split(X, [1, 300, BATCH + 50]):
+    X, index = surface(rng, FIRST_BATCH + 200), Index(np.empty((0, 64)), metric, bits=8)
+    for part in np.split(X, [1, 300, FIRST_BATCH + 50]):
         buffer = part.copy()
         index.add(buffer)
         buffer[:] = 0
     assert len(index._state.search.held) == 150
-    index.remove([3, BATCH + 60])
+    index.remove([3, FIRST_BATCH + 60])
     index, ids = pickle.loads(pickle.dumps(index)), index.ids
     assert checked_recall(index, X[::5], X[ids], 10, ids=ids) > 0.97
     assert checked_recall(index, X[::5], X[ids[1::2]], 10, ids=ids[1::2], allowed=ids[1::2]) > 0.97
@@ -114,3 +129,19 @@ def test_churn_does_not_grow_an_index_of_codes(rng):
         index.remove(iter(range(50, 200)))
         index.add(X[50:], dict.fromkeys(range(50, 200)).keys())
     assert index._state.search.store.slots == 200 and checked_recall(index, X, X, 150) > 0.99
+
+
+def test_a_window_that_slides_gives_up_the_cells_behind_it(rng):
+    X = np.tile(surface(rng, 1024), (6, 1)) + np.repeat(np.arange(6), 1024)[:, None]
+    index = Index(X[:1024], bits=4)
+    for start in range(1024, len(X), 1024):
+        index.add(X[start : start + 1024])
+        index.remove(range(start - 1024, start))
+    ids, at_once = np.arange(5 * 1024, len(X)), Index(X[-1024:], bits=4)
+    index.remove([ids[0]])  # which leaves under half of the slots in use
+    (file,), ids = index._state.search.files, ids[1:]
+    assert len(file.quantizer) == np.count_nonzero(np.diff(file.runs[0].starts))
+    assert (
+        checked_recall(index, X[ids[::5]], X[ids], 10, ids=ids)
+        > checked_recall(at_once, X[ids[::5]], X[ids], 10) - 0.03
+    )

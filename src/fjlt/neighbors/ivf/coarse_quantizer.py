@@ -54,6 +54,9 @@ class CoarseQuantizer:
     def centres(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         return _unpacked(self.words[cells])
 
+    def subset(self, cells: np.ndarray) -> "CoarseQuantizer":
+        return CoarseQuantizer(self.words[cells], self.stretches[cells], self.squares[cells], self.basis)
+
     def joined(self, more: "CoarseQuantizer") -> "CoarseQuantizer":
         """With the centres of `more` after its own, and the basis of `more`."""
         words, stretches, squares = map(np.concatenate, zip(self.arrays, more.arrays, strict=True))

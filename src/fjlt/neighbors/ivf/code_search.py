@@ -14,11 +14,16 @@ from fjlt.neighbors.ivf.search import Found, IvfSearch, dense_store
 from fjlt.neighbors.ivf.space import WIDEST_RANGE, Progress
 from fjlt.neighbors.ivf.stopping import Rule
 from fjlt.neighbors.settings import Settings
-from fjlt.neighbors.store.points import Rows, as_kind, lengths_of
+from fjlt.neighbors.store.points import LARGEST, SMALLEST, Rows, as_kind, lengths_of
 from fjlt.neighbors.store.store import Store, require_measurable
 
-# Rows are coded once there are this many. Fewer train centres badly, and more slow each query down.
-BATCH = 512
+# Rows are coded once there are this many. Fewer train centres badly, and more slow each query down. The first
+# batch must also fix the space.
+FIRST_BATCH, BATCH = 512, 256
+# An index that starts smaller than a batch also keeps its rows, though no search reads them and they are not
+# saved, and is trained anew whenever it has doubled, up to this size. Without that, one-bit codes of 10000
+# SIFT vectors lost 0.04 of recall against those of an index built at once.
+YOUTH = 8192
 # A bfloat16 centre errs by up to 1/256 of its length. Points this many times farther from a file's origin
 # than its own centres are, and than they are from each other, need a file with an origin of their own.
 _REMOTE = 32
@@ -36,12 +41,14 @@ class CodeSearch(IvfSearch):
     settings: Settings
     files: tuple[InvertedFile, ...]
     held: HeldRows
+    early: tuple[Rows, ...] | None = None  # the rows before the held ones, in its youth
 
     @classmethod
     def built(
         cls, store: Store, settings: Settings, rows: Rows, progress: Progress | None = None
     ) -> "CodeSearch":
-        return cls(store, settings, (), HeldRows.none(store, 0))._with_rows(rows, progress)
+        early = () if len(rows) < FIRST_BATCH else None
+        return cls(store, settings, (), HeldRows.none(store, 0), early)._with_rows(rows, progress)
 
     def updated(self, store: Store, added: Rows | None) -> "CodeSearch":
         search = replace(self, store=store, files=tuple(replace(file, store=store) for file in self.files))
@@ -55,7 +62,13 @@ class CodeSearch(IvfSearch):
         files = (file.renumbered(compact, np.cumsum(present) - 1) for file in self.files)
         rows = Rows(held.rows.data[present[held.first :]], store.metric, "X")
         held = HeldRows(rows, compact.slots - len(rows))
-        return CodeSearch(compact, self.settings, tuple(file for file in files if file.size), held)
+        return CodeSearch(
+            compact,
+            self.settings,
+            tuple(file for file in files if file.size),
+            held,
+            None if held.first else (),
+        )
 
     def _with_rows(self, added: Rows, progress: Progress | None = None) -> "CodeSearch":
         """`added` are the store's last."""
@@ -67,12 +80,30 @@ class CodeSearch(IvfSearch):
             _require_one_scale(added, metric)
         smaller, greater = sorted([self.held.rows.largest, added.largest])
         if 0 < WIDEST_RANGE * smaller < greater:
-            search = search._coded([self.held.rows])
-        if len(search.held) + len(added) >= BATCH:
-            return search._coded([search.held.rows, added], progress)
+            search = replace(search._coded([self.held.rows]), early=None)
+        if len(search.held) + len(added) >= (BATCH if search.files else FIRST_BATCH):
+            return search._with_batch(added, progress)
         if progress:
             progress(1.0)
         return replace(search, held=search.held.joined(added, metric))
+
+    def _is_one_space(self, added: Rows) -> bool:
+        largest = max(self.held.rows.largest, added.largest)
+        return len(self.files) <= 1 and all(file.space.holds(largest) for file in self.files)
+
+    def _with_batch(self, added: Rows, progress: Progress | None) -> "CodeSearch":
+        store, coded = self.store, self.held.first
+        if self.early is None or not self._is_one_space(added):
+            return self._coded([self.held.rows, added], progress)
+        young = store.slots < YOUTH
+        batch = [self.held.joined(added, store.metric).rows] if young else [self.held.rows, added]
+        if store.slots.bit_length() > coded.bit_length():
+            search = CodeSearch(store, self.settings, (), HeldRows.none(store, 0))._coded(
+                [*self.early, *batch]
+            )
+        else:
+            search = self._coded(batch)
+        return replace(search, early=(*self.early, *batch)) if young else search
 
     def _coded(self, parts: list[Rows], progress: Progress | None = None) -> "CodeSearch":
         """With codes for `parts`, which start at the first held slot."""
@@ -88,7 +119,7 @@ class CodeSearch(IvfSearch):
             # A small first batch has few centres of its own, and is likely the start of more.
             if file.runs:
                 file = replace(file, quantizer=growth.refined(file, source, slots, stream / "refined"))
-            if file.runs or len(slots) < 2 * BATCH:
+            if file.runs or len(slots) < 2 * FIRST_BATCH:
                 file = replace(file, quantizer=growth.adapted(file, source, slots, stream / "adapted"))
             files[at] = file.extended(file.space.tiles(source, slots, progress), first + slots)
         return CodeSearch(store, self.settings, tuple(files), HeldRows.none(store, first + source.slots))
@@ -127,11 +158,12 @@ class CodeSearch(IvfSearch):
 
     def _search(self, queries: np.ndarray, n: int, rule: Rule, hidden: Any, threads: int) -> Found | None:
         results = [file.search(queries, n, rule, hidden, threads) for file in self.files]
-        if not all(served for _, _, served in results):
+        if not (
+            all(served for _, _, served in results) if results else _measurable(queries, self.store.metric)
+        ):
             return None
         found = _nearest_of([result[:2] for result in results], len(queries), n)
-        if len(self.held) and not self.held.merge_into(found, queries, self.store.metric, hidden, threads):
-            return None
+        self.held.merge_into(found, queries, self.store.metric, hidden, threads)
         return found
 
     def nearest(self, queries: Rows, n: int, hidden: Any, threads: int, recall: float | None = None) -> Found:
@@ -154,6 +186,12 @@ def _require_one_scale(rows: Rows, metric: str) -> None:
             raise ValueError(
                 f"X holds {rows.largest:g}, too far above its other rows for float32 codes: drop or fill it"
             )
+
+
+def _measurable(queries: np.ndarray, metric: str) -> bool:
+    """What the search of a file would have checked."""
+    sizes = np.abs(queries, dtype=float).max(axis=1)
+    return bool(np.all((sizes < LARGEST) & ((sizes > SMALLEST) | (metric == "euclidean"))))
 
 
 def _nearest_of(results: list[Found], queries: int, n: int) -> Found:

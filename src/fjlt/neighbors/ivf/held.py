@@ -1,12 +1,13 @@
 """The latest rows of an index with `bits`, which wait as they are until there are enough to train on."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fjlt.base.runtime import core
-from fjlt.neighbors.store.points import LARGEST, SMALLEST, Rows, lengths_of
+from fjlt.neighbors.store.points import Rows, squared_lengths
 from fjlt.neighbors.store.slots import Hidden
 from fjlt.neighbors.store.store import Store
 
@@ -31,6 +32,10 @@ class HeldRows:
         measured = max(rows.largest, more.largest), np.concatenate([rows.weights, more.weights])
         return HeldRows(Rows(data, metric, "X", measured), self.first)
 
+    @cached_property
+    def _all(self) -> np.ndarray:
+        return np.arange(len(self), dtype=np.int32)[None]
+
     def merge_into(
         self,
         found: tuple[np.ndarray, np.ndarray],
@@ -38,21 +43,16 @@ class HeldRows:
         metric: str,
         hidden: Any,
         threads: int,
-    ) -> bool:
-        """Put the nearest of these rows among those found. False if a query is not fit for that."""
+    ) -> None:
+        """Put the nearest of these rows among those found."""
+        count, picks = len(queries), self._all
+        if hidden is not None and picks.size:
+            picks = picks[:, ~Hidden.of(hidden).mask(self.first, self.first + len(self))]
+        if not count or not picks.size:
+            return
         queries = np.array(queries, float, order="C")
-        if not len(queries):
-            return True
-        sizes = np.abs(queries).max(axis=1)
-        if not sizes.max() < LARGEST or (metric != "euclidean" and sizes.min() < SMALLEST):
-            return False
         if metric == "cosine":
-            queries /= lengths_of(queries)[:, None]
-        visible = np.arange(len(self), dtype=np.int32)
-        if hidden is not None:
-            visible = visible[~Hidden.of(hidden).mask(self.first, self.first + len(self))]
-        if len(visible):
-            picks, counts = visible[None].repeat(len(queries), 0), np.full(len(queries), len(visible))
-            data, weights, inner = self.rows.data, self.rows.weights, metric == "inner"
-            core().rank_dense(data, queries, weights, inner, picks, counts, self.first, *found, threads)
-        return True
+            queries /= np.sqrt(squared_lengths(queries))[:, None]
+        picks, counts = picks.repeat(count, 0), np.array([picks.size] * count, np.int64)
+        data, weights, inner = self.rows.data, self.rows.weights, metric == "inner"
+        core().rank_dense(data, queries, weights, inner, picks, counts, self.first, *found, threads)

@@ -21,7 +21,7 @@ from fjlt.quantize.levels import native_levels
 
 # With sqrt(n) cells, meeting the centres and scanning a few lists cost alike. With only codes there are more,
 # since a code's error is in proportion to its point's distance from the centre.
-_CELLS_FOR_CODES = 3
+CELLS_FOR_CODES = 3
 _FEWEST_IN_A_CELL = 32  # half a block of FastScan
 # k-means sees an eighth of the points, within these numbers for each centre. faiss asks for 39 to 256.
 FEWEST_FOR_A_CENTRE, _MOST_FOR_A_CENTRE = 24, 64
@@ -31,7 +31,7 @@ _FEWEST_SIGNS = 128  # beside the rows, more signs than coordinates cost little,
 
 
 def cell_count(size: int, bits: int | None) -> int:
-    return max(1, min(round(math.sqrt(size) * (_CELLS_FOR_CODES if bits else 1)), size // _FEWEST_IN_A_CELL))
+    return max(1, min(round(math.sqrt(size) * (CELLS_FOR_CODES if bits else 1)), size // _FEWEST_IN_A_CELL))
 
 
 def sample_of(source: Store, slots: np.ndarray, stream: Stream) -> np.ndarray:
@@ -106,11 +106,13 @@ class InvertedFile:
         return replace(self, runs=lists.with_run(self.runs, run, self.store.is_removed))
 
     def renumbered(self, compact: Store, new_slots: np.ndarray) -> "InvertedFile":
-        """Without the codes of the removed points, for the store that has dropped their slots."""
+        """Without the removed points and the cells that they leave empty, for the store that is compact."""
         run = lists.merged(self.runs, self.store.is_removed)
-        return replace(
-            self, store=compact, runs=(replace(run, slots=new_slots[run.slots].astype(np.uint32)),)
+        cells = np.flatnonzero(np.diff(run.starts))
+        run = replace(
+            run, slots=new_slots[run.slots].astype(np.uint32), starts=np.append(0, run.starts[cells + 1])
         )
+        return replace(self, store=compact, quantizer=self.quantizer.subset(cells), runs=(run,))
 
     def decoded(self, run: InvertedLists, positions: np.ndarray) -> np.ndarray:
         """What the codes of an index with `bits` make of those points, in this space."""

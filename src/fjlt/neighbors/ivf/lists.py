@@ -16,6 +16,10 @@ from fjlt.neighbors.ivf.coarse_quantizer import CoarseQuantizer
 from fjlt.neighbors.scan.blocks import POINTS, blocked, padded, unblocked
 from fjlt.quantize import levels
 
+# A probed cell costs a block of FastScan in each run that has points of it. At a ratio of 2, that doubled the
+# time of a query with `bits`, whose cells are small.
+_RUN_RATIO = 8
+
 
 class Coded(NamedTuple):
     """Points in any order. A code is the `Quantizer`'s, of the point's difference from its cell's centre."""
@@ -101,9 +105,9 @@ def merged(runs: Sequence[InvertedLists], is_removed: Callable[[np.ndarray], np.
 def with_run(
     runs: Sequence[InvertedLists], new: InvertedLists, is_removed: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[InvertedLists, ...]:
-    """Each run stays over twice as long as the next, so there are log n, and a code moves log n times."""
+    """Each run stays far longer than the next, so there are O(log n), and a code moves O(log n) times."""
     kept, joined = list(runs), [new]
-    while kept and len(kept[-1]) <= 2 * sum(map(len, joined)):
+    while kept and len(kept[-1]) <= _RUN_RATIO * sum(map(len, joined)):
         joined.insert(0, kept.pop())
     return (*kept, new if len(joined) == 1 else merged(joined, is_removed))
 

@@ -14,8 +14,8 @@ when none of five tests asks for another cell. Each covers data on which the oth
 - *Ties.* A point belongs to its nearest centre, so a cell's excess of squared distance over the home's says
   how far off its border is. A cell is probed if that passes the mean excess of the neighbours' cells by less
   than ``tie * r * s``, with s the greatest of r, the home's radius and the distance to its centre. This
-  carries data of many dimensions, such as text, where neighbours are scattered thinly over many cells. For inner
-  products the excess is of the centres' products with a unit query, and its unit is the home's radius.
+  carries data of many dimensions, such as text, where neighbours are scattered thinly over many cells. For
+  inner products the excess is of the centres' products with a unit query, in units of the home's radius.
 - *Angle.* To be within r, a point at a cell's mean radius must lean from the centre towards the query by some
   cosine. A cell is probed if that is at most the neighbours' own mean cosine plus `cosine_margin`, or at most
   `least_cosine`, which points with no structure reach by chance. This carries inner products, wide cells, and

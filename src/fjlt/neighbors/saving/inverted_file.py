@@ -47,7 +47,7 @@ def restored(data: Any, reader: Reader, store: Store, settings: Settings) -> Ivf
         require(rows.shape[1] == store.d and len(rows) <= store.slots)
         held = HeldRows(rows, store.slots - len(rows))
     files = tuple(_file(reader, one, store, held.first, settings) for one in described)
-    return CodeSearch(store, settings, files, held)
+    return CodeSearch(store, settings, files, held, None if held.first else ())
 
 
 def _file(reader: Reader, data: dict[str, Any], store: Store, coded: int, settings: Settings) -> InvertedFile:
