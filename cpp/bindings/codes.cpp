@@ -250,12 +250,12 @@ class HeldFile {
                     "the results do not match the queries");
             return out.data;
         };
-        const Results results{reinterpret_cast<double*>(table(distances, Element::f64, 8, n)),
-                              reinterpret_cast<Index*>(table(points, Element::i64, 8, n)),
-                              reinterpret_cast<Index*>(table(work, Element::i64, 8, 2))};
+        const IvfResults results{reinterpret_cast<double*>(table(distances, Element::f64, 8, n)),
+                                 reinterpret_cast<Index*>(table(points, Element::i64, 8, n)),
+                                 reinterpret_cast<Index*>(table(work, Element::i64, 8, 2))};
         require(results.points, "the results do not match the queries");
-        const Request request{std::apply([](auto... values) { return StoppingRule{values...}; }, rule), n,
-                              as_hidden(hidden, held)};
+        const IvfRequest request{std::apply([](auto... values) { return StoppingRule{values...}; }, rule), n,
+                                 as_hidden(hidden, held)};
         require(request.rule.patience >= 1 && 0 <= request.rule.deviations && request.rule.deviations <= 10,
                 "the rule is out of range");
         ReleasedGil released;

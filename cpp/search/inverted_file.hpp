@@ -76,14 +76,14 @@ struct StoppingRule {
     float deviations, misses;                                             // which points to rerank
 };
 
-struct Request {
+struct IvfRequest {
     StoppingRule rule;
     Index n;
     Hidden hidden;
 };
 
 // For each query: n squared distances and points; and the numbers of codes scanned and of points reranked.
-struct Results {
+struct IvfResults {
     double* distances;
     Index* points;
     Index* work;  // may be null

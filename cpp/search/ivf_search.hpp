@@ -21,7 +21,7 @@ struct Seeker {
     Index number, scanned = 0;
     bool done = false;
 
-    Seeker(const InvertedFile& file, const Request& request, Index number, float* room)
+    Seeker(const InvertedFile& file, const IvfRequest& request, Index number, float* room)
         : probes(file, request.rule, query, room), reranker(file, request, query), number(number) {}
     Seeker(const Seeker&) = delete;
 
@@ -61,7 +61,7 @@ struct Estimator {
 
 // Adds to `found` the points of one cell that have a chance, for queries that share each load.
 template <int Queries>
-void scan_cell(const InvertedFile& file, const Request& request, Index cell, Seeker* const* seekers,
+void scan_cell(const InvertedFile& file, const IvfRequest& request, Index cell, Seeker* const* seekers,
                std::vector<Candidate>* const* found) {
     const Index bytes = file.centres.length / 8;
     const float deviations = request.rule.deviations;
@@ -111,7 +111,7 @@ void scan_cell(const InvertedFile& file, const Request& request, Index cell, See
 // Some queries that go through their rounds together, so that a cell's codes are read once for all that probe it.
 class Party {
   public:
-    Party(const InvertedFile& file, const Request& request, Index size)
+    Party(const InvertedFile& file, const IvfRequest& request, Index size)
         : file_(file),
           request_(request),
           length_(file.centres.length),
@@ -122,7 +122,7 @@ class Party {
           room_(size) {}
 
     // Tells whether all could be served: a query is not, and gets no points, if it cannot be placed in the frame.
-    bool search(const Rows& queries, Index first, Index size, const Results& results, const Threads& threads) {
+    bool search(const Rows& queries, Index first, Index size, const IvfResults& results, const Threads& threads) {
         const bool served = prepare(queries, first, size);
         for (Index most = 1; plan_round(most); most = std::min(4 * most, cells_)) scan_round(threads);
         for (Seeker& seeker : seekers_) {
@@ -204,7 +204,7 @@ class Party {
     void scan_round(const Threads& all_threads) {
         const Threads threads = all_threads.limited_by(points_ * (length_ / 8 + 8) / 4);
         // So many candidates are reranked at once, lest a query that the codes hardly help hold all points in memory.
-        const Index size = seekers_.size(), crowd = 4096 + 8 * request_.n;
+        const Index size = seekers_.size(), crowd = 8192 + 8 * request_.n;
         std::vector<std::vector<Candidate>> elsewhere((threads.count - 1) * size);
         const Index grain = threads.count > 1 || points_ > 1 << 22 ? 16 : cells_;
         parallel_ranges(cells_, grain, threads, [&](Index begin, Index end, int thread) {
@@ -228,7 +228,7 @@ class Party {
     }
 
     const InvertedFile& file_;
-    const Request& request_;
+    const IvfRequest& request_;
     Index length_, cells_;
     std::unique_ptr<double[]> queries_;
     std::unique_ptr<float[]> floats_;
@@ -243,8 +243,8 @@ class Party {
 }  // namespace detail
 
 // Tells whether every query was served.
-inline bool search_inverted_file(const InvertedFile& file, const Request& request, const Rows& queries,
-                                 const Results& results, const Threads& threads) {
+inline bool search_inverted_file(const InvertedFile& file, const IvfRequest& request, const Rows& queries,
+                                 const IvfResults& results, const Threads& threads) {
     if (queries.count == 0) return true;
     // The larger a party, the more queries share a cell's codes, until its own bytes crowd the caches.
     // Fewer than `few` queries share out the cells instead.

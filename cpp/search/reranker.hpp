@@ -16,7 +16,7 @@ class Reranker {
     std::vector<Candidate> pending;
     Index reranked = 0;
 
-    Reranker(const InvertedFile& file, const Request& request, const PlacedQuery& query)
+    Reranker(const InvertedFile& file, const IvfRequest& request, const PlacedQuery& query)
         : file_(file), rule_(request.rule), query_(query), n_(request.n), inner_(file.metric == Metric::inner) {
         nearest_.reserve(n_), pending.reserve(usual_candidates);
     }
