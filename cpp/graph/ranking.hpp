@@ -88,7 +88,8 @@ class Shortlist {
             tighten(float(std::clamp(points_.inner ? farthest : std::sqrt(farthest), -1e38, double(infinity))));
         }
         candidates_.clear();
-        finished_ = !points_.inner && results_.farthest(row_) == 0;  // among copies
+        // No later point is nearer than a copy, or than any other to a row of zeros in the cosine metric.
+        finished_ = (!points_.inner && results_.farthest(row_) == 0) || points_.rows.weight(query_) == 0;
     }
 
   private:

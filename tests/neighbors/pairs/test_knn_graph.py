@@ -136,6 +136,14 @@ def test_sparse_rows(rng, by_descent, metric):
     assert recall_of(knn_graph(X, 8, metric), X, metric, slice(None, None, 5)) >= 0.95
 
 
+def test_outliers_and_clusters_smaller_than_a_row_of_the_graph(rng, by_descent, monkeypatch):
+    X = rng.normal(size=(8000, 24))
+    X[:60] = np.repeat(10 * rng.normal(size=(30, 24)), 2, axis=0) + rng.normal(size=(60, 24))
+    assert recall_of(knn_graph(X, 10, recall=0.8), X, "euclidean", slice(60)) == 1
+    monkeypatch.setattr(steering, "_search_isolated", lambda *_: None)
+    assert recall_of(knn_graph(X, 10, recall=0.8), X, "euclidean", slice(60)) < 0.95
+
+
 def test_the_work_follows_the_recall_and_the_report_is_true(rng, by_descent):
     """The control: asked for little, the search does miss much. 0.025 is over four standard errors."""
     X = rng.normal(size=(6000, 32))
@@ -153,7 +161,8 @@ def test_the_report_comes_from_rows_that_did_not_steer(rng, by_descent, monkeypa
         sample.Sample, "recalls", lambda self, d: seen.append(set(self.rows)) or recalls(self, d)
     )
     knn_graph(latent(rng, 1500), 5)
-    assert len(seen[-1]) >= 500 and all(rows.isdisjoint(seen[-1]) for rows in seen[:-1]) and seen[:-1]
+    steered, judged = seen[0], seen[-1]
+    assert len(steered) == len(judged) >= 500 and steered.isdisjoint(judged)
 
 
 def test_a_sample_rarely_shows_a_recall_that_is_not_there(rng):

@@ -51,7 +51,7 @@ class Descent:
     def join_leaves(self, stream: Stream) -> None:
         """Compare all pairs in each leaf of a new tree."""
         codes, places, seen = self.codes, np.zeros(self.codes.count, np.int64), 0
-        for groups in leaves(codes, self.n, stream):
+        for groups in leaves(codes, stream):
             codes.native.join_leaves(self._lists, *groups, codes.threads)
             self.pairs += int((groups.sizes**2).sum()) // 2
             places[groups.members] = np.arange(seen, seen := seen + len(groups.members))
@@ -76,7 +76,7 @@ class Descent:
         return squared, found
 
     def finish(self, report: Callable[[float], None]) -> tuple[np.ndarray, np.ndarray]:
-        """`nearest` for all points, with exact search for any that has met too few others."""
+        """`nearest` for all points. One that has met too few others gets infinite distances."""
         del self._edges
         shape = (self.codes.count, self.n)
         squared, found = np.empty(shape), np.empty(shape, np.uint32)
@@ -85,8 +85,6 @@ class Descent:
             own = self._order[start : start + step]
             squared[own], found[own] = self.nearest(own)
             report((start + len(own)) / shape[0])
-        short = np.flatnonzero(found[:, -1] == NOBODY)
-        squared[short], found[short] = self.codes.search_all(short, self.n)
         return squared, found
 
 

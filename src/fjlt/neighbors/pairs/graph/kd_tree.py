@@ -9,7 +9,7 @@ from fjlt.neighbors.scan.projected import without_self
 from fjlt.neighbors.store.points import Rows
 
 # Up to so many columns of normal points, the tree is quicker than NN-descent, and than a scan.
-_MOST_COLUMNS, _MOST_COLUMNS_IF_EXACT = 6, 10
+_MOST_COLUMNS, _MOST_COLUMNS_IF_EXACT = 5, 7
 _EDGES_AT_ONCE = 1 << 19
 
 

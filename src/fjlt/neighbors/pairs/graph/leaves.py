@@ -4,6 +4,7 @@ Each point goes to its few nearest leaders, which are random points. A group tha
 in the same way among leaders of its own.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -18,7 +19,9 @@ MEAN_LEAF = 64
 LARGEST_LEAF = 256  # its estimates fit in the second cache
 MOST_LEADERS = 128
 FANOUT = (3, 3)  # leaders for a point at the first levels; at later ones it has one
-_SPARE_LEVELS = 2  # beyond those that even splits would need
+PAIRS_PER_POINT = math.prod(FANOUT) * MEAN_LEAF  # about, in the leaves of one tree
+_SPARE_LEVELS = 1  # beyond those that even splits would need
+_STUCK = 0.9  # of its parent's points
 
 
 class Groups(NamedTuple):
@@ -52,33 +55,33 @@ def _starts(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
 
 
-def pairs_per_point(n: int) -> int:
-    """About how many pairs the leaves of one tree hold for each point."""
-    return int(np.prod(FANOUT)) * MEAN_LEAF
-
-
-def leaves(codes: Codes, n: int, stream: Stream) -> Iterator[Groups]:
+def leaves(codes: Codes, stream: Stream) -> Iterator[Groups]:
     """The leaves of one random tree, level by level."""
     groups = Groups(stream.permutations(codes.count), np.array([0, codes.count], np.int64))
-    levels = int(np.log(codes.count) / np.log(MOST_LEADERS)) + _SPARE_LEVELS
-    for level in range(levels):
+    last = int(math.log(codes.count, MOST_LEADERS)) + _SPARE_LEVELS
+    for level in range(last + 1):
         fanout = FANOUT[level] if level < len(FANOUT) else 1
-        groups = _split(codes, groups, fanout, stream / level)
-        small = groups.sizes <= LARGEST_LEAF
-        yield groups.selected(small)
-        if small.all():
+        counts = np.minimum(-(-groups.sizes * fanout // MEAN_LEAF), MOST_LEADERS)
+        parent_sizes = np.repeat(groups.sizes, counts)
+        groups = _split(codes, groups, counts, fanout, stream / level)
+        # No leaders can part copies of one point, so a group that has hardly shrunk is simply cut up.
+        final = (groups.sizes <= LARGEST_LEAF) | (groups.sizes > _STUCK * parent_sizes) | (level == last)
+        yield _cut(groups.selected(final))
+        if final.all():
             return
-        groups = groups.selected(~small)
-    # No leaders can part copies of one point.
-    cuts = groups.marks(-(-groups.sizes // MEAN_LEAF))
-    yield Groups(groups.members, np.append(cuts, groups.starts[-1]))
+        groups = groups.selected(~final)
 
 
-def _split(codes: Codes, groups: Groups, fanout: int, stream: Stream) -> Groups:
-    counts = np.minimum(-(-groups.sizes * fanout // MEAN_LEAF), MOST_LEADERS)
+def _split(codes: Codes, groups: Groups, counts: np.ndarray, fanout: int, stream: Stream) -> Groups:
+    """A group for each leader, where each of `groups` has so many."""
     # Members are in random order. The shift keeps a group's own leader, perhaps a hub, from leading again.
     shifts = (stream.uniform(len(counts)) * (groups.sizes // counts)).astype(np.int64)
     leaders = groups.members[groups.marks(counts) + np.repeat(shifts, counts)]
     labels = np.empty((len(groups.members), fanout), np.uint32)
     codes.native.choose_leaders(*groups, leaders, _starts(counts), labels, codes.threads)
     return Groups.of_labels(groups.members, labels, len(leaders), codes.threads)
+
+
+def _cut(groups: Groups) -> Groups:
+    pieces = np.where(groups.sizes > LARGEST_LEAF, groups.sizes // MEAN_LEAF, 1)
+    return Groups(groups.members, np.append(groups.marks(pieces), groups.starts[-1]))

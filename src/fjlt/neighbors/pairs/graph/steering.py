@@ -13,20 +13,22 @@ import numpy as np
 from fjlt.engine.streams import Stream
 from fjlt.neighbors.pairs.graph.codes import Codes
 from fjlt.neighbors.pairs.graph.descent import Descent
-from fjlt.neighbors.pairs.graph.leaves import pairs_per_point
+from fjlt.neighbors.pairs.graph.leaves import PAIRS_PER_POINT
 from fjlt.neighbors.pairs.graph.sample import Sample, least_recall, sample_size
 
 Report = Callable[[float], None]
 
 # At a recall of 0.95, the first degree runs between these, as the leaves miss from no neighbour to all.
 _EASY_DEGREE, _HARD_DEGREE = 8, 48
+_REACH = 4  # two edges lead to about degree² points, which must be this many for each neighbour
 _WIDENING = 1.5  # of the degree, when the rounds have stalled
 _PAIRS_PER_SQUARED_DEGREE = 3  # for a point, over all the rounds at one degree
 # A pair in a join costs this much for the lists, and for its estimate twice what it does in a scan.
 _LIST_NANOSECONDS = 25
 _SCANNED_PAIRS_AT_ONCE = 1 << 28
+_ISOLATED_AT_ONCE, _MOST_ISOLATED = 128, 1024  # at most, they cost as much as the samples
 # The shares of the progress at which the samples, the joins and the true distances are done.
-_SAMPLED, _JOINED = 0.1, 0.85
+_SAMPLED, _JOINED, _RANKED = 0.1, 0.85, 0.97
 
 
 class Found(NamedTuple):
@@ -42,12 +44,15 @@ def within(report: Report, start: float, end: float) -> Report:
 
 def is_small(count: int, n: int) -> bool:
     """Whether a scan compares no more pairs than the leaves and the samples would."""
-    return count <= pairs_per_point(n) + 2 * sample_size(n, 0.5)
+    return count <= PAIRS_PER_POINT + 2 * sample_size(n, 0.5)
 
 
 def search(codes: Codes, n: int, recall: float, stream: Stream, report: Report) -> Found:
     """Each point's n nearest others, with at least that `recall`."""
-    if recall == 1 or _scan_is_cheaper(codes, pairs_per_point(n), 2 * sample_size(n, recall)):
+    if recall == 1:
+        return _scan(codes, n, report)
+    least_pairs = PAIRS_PER_POINT + _PAIRS_PER_SQUARED_DEGREE * _first_degree(n, 1, recall) ** 2
+    if _scan_is_cheaper(codes, least_pairs, 2 * sample_size(n, recall)):
         return _scan(codes, n, report)
     rows = (stream / "samples").subset(codes.count, 2 * sample_size(n, recall))
     farthest = codes.search_all(rows, n)[0][:, -1]
@@ -57,7 +62,9 @@ def search(codes: Codes, n: int, recall: float, stream: Stream, report: Report) 
     if not _descend(descent, steering, recall, stream, report):
         del descent
         return _scan(codes, n, within(report, _SAMPLED, 1))
-    squared, points = descent.finish(within(report, _JOINED, 1))
+    squared, points = descent.finish(within(report, _JOINED, _RANKED))
+    _search_isolated(codes, squared, points, recall)
+    report(1.0)
     return Found(squared, points, float(judging.recalls(squared[judging.rows]).mean()))
 
 
@@ -71,7 +78,7 @@ def _descend(descent: Descent, sample: Sample, recall: float, stream: Stream, re
 
     descent.join_leaves(stream / "tree 0")
     reached = measure()
-    degree = _first_degree(reached, recall)
+    degree = _first_degree(descent.n, reached, recall)
     for tree in itertools.count(1):
         if _scan_is_cheaper(descent.codes, _PAIRS_PER_SQUARED_DEGREE * degree**2):
             break
@@ -93,8 +100,25 @@ def _descend(descent: Descent, sample: Sample, recall: float, stream: Stream, re
     return False
 
 
-def _first_degree(reached: float, recall: float) -> int:
-    usual = _HARD_DEGREE - (_HARD_DEGREE - _EASY_DEGREE) * reached
+def _search_isolated(codes: Codes, squared: np.ndarray, points: np.ndarray, recall: float) -> None:
+    """Search exactly for the rows whose neighbours are farthest, as long as they miss twice the stated share.
+
+    An outlier is nobody's neighbour, so NN-descent serves it badly, and a random sample hardly notices.
+    """
+    farthest_first = np.argsort(-squared[:, -1], kind="stable")
+    incomplete = int(np.isinf(squared[:, -1]).sum())
+    for start in range(0, min(codes.count, incomplete + _MOST_ISOLATED), _ISOLATED_AT_ONCE):
+        rows = farthest_first[start : start + _ISOLATED_AT_ONCE]
+        before = squared[rows]
+        squared[rows], points[rows] = codes.search_all(rows, squared.shape[1])
+        missed = 1 - Sample(rows, squared[rows, -1]).recalls(before).mean()
+        if start + len(rows) >= incomplete and missed <= 2 * (1 - recall):
+            break
+
+
+def _first_degree(n: int, reached: float, recall: float) -> int:
+    """From the recall that the leaves have reached."""
+    usual = max(_HARD_DEGREE - (_HARD_DEGREE - _EASY_DEGREE) * reached, math.sqrt(_REACH * n))
     return max(_EASY_DEGREE, round(usual * math.log(1 - recall) / math.log(1 - 0.95)))
 
 
