@@ -3,7 +3,6 @@ import pickle
 import numpy as np
 import pytest
 from sklearn.cluster import SpectralClustering
-from sklearn.manifold import TSNE
 from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import KNeighborsTransformer
 
@@ -61,10 +60,10 @@ def test_fit_transform_needs_no_index_and_agrees_with_one(rng, monkeypatch, metr
     ],
     ids=["knn_graph", "index", "transformer"],
 )
-def test_spectral_clustering_and_t_sne_take_the_graph(rng, graph_of):
+def test_spectral_clustering_takes_the_graph(rng, graph_of):
     labels = np.arange(90) % 2
     graph = graph_of(rng.normal(size=(90, 8)) + 4 * labels[:, None])
-    spectral = SpectralClustering(2, affinity="precomputed_nearest_neighbors", random_state=0)
+    spectral = SpectralClustering(
+        2, affinity="precomputed_nearest_neighbors", assign_labels="cluster_qr", random_state=0
+    )
     assert adjusted_rand_score(labels, spectral.fit_predict(graph)) == 1
-    t_sne = TSNE(metric="precomputed", init="random", perplexity=10, max_iter=300, random_state=0)
-    assert (labels[knn_graph(t_sne.fit_transform(graph), 1).indices[:, 0]] == labels).mean() > 0.95

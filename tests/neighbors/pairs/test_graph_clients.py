@@ -1,4 +1,4 @@
-"""The graph in the hands of UMAP and scanpy, which compile for most of a minute."""
+"""The graph in the hands of UMAP, scanpy and t-SNE. The first two compile for most of a minute."""
 
 import pickle
 import warnings
@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 from sklearn.datasets import make_blobs
+from sklearn.manifold import TSNE
 from sklearn.neighbors import KNeighborsTransformer
 
 from fjlt.neighbors import Index, knn_graph
@@ -40,6 +41,14 @@ def test_scanpy_gets_the_graph_that_scikit_learn_gives_it(blobs):
     scanpy.pp.neighbors(theirs, transformer=KNeighborsTransformer(n_neighbors=12))
     for name in ("distances", "connectivities"):
         np.testing.assert_allclose(ours.obsp[name].toarray(), theirs.obsp[name].toarray(), atol=1e-3)
+
+
+@pytest.mark.clients
+def test_t_sne_takes_either_matrix(blobs):
+    X, labels = blobs[0][:150], blobs[1][:150]
+    for matrix in (knn_graph(X, 32).to_csr(), NeighborsTransformer(n_neighbors=31).fit_transform(X)):
+        t_sne = TSNE(metric="precomputed", init="random", perplexity=10, max_iter=300, random_state=0)
+        assert (labels[knn_graph(t_sne.fit_transform(matrix), 1).indices[:, 0]] == labels).mean() > 0.95
 
 
 def test_what_umap_is_given_has_each_point_first_and_answers_queries(blobs, monkeypatch):
