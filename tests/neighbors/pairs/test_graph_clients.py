@@ -38,7 +38,8 @@ def test_scanpy_gets_the_graph_that_scikit_learn_gives_it(blobs):
     scanpy = pytest.importorskip("scanpy")
     ours, theirs = scanpy.AnnData(blobs[0]), scanpy.AnnData(blobs[0])
     scanpy.pp.neighbors(ours, transformer=NeighborsTransformer(n_neighbors=12))
-    scanpy.pp.neighbors(theirs, transformer=KNeighborsTransformer(n_neighbors=12))
+    # A tree puts each point at exactly 0 from itself, which the connectivities depend on.
+    scanpy.pp.neighbors(theirs, transformer=KNeighborsTransformer(n_neighbors=12, algorithm="kd_tree"))
     for name in ("distances", "connectivities"):
         np.testing.assert_allclose(ours.obsp[name].toarray(), theirs.obsp[name].toarray(), atol=1e-3)
 
