@@ -9,6 +9,8 @@ namespace fjlt {
 template <class T>
 class Abreast {
   public:
+    using Plan = AbreastPlan<T>;
+
     static Index scratch_entries(const AbreastPlan<T>& plan) { return 3 * buffer_entries(plan); }
 
     Abreast(const AbreastPlan<T>& plan, T* scratch)
@@ -23,7 +25,8 @@ class Abreast {
                             (reinterpret_cast<std::uintptr_t>(out.data) | out.lane_step) % sizeof(T) == 0;
         ahead_ = later_ = {};
         if (const char* next = source.strip.data + lanes * source.strip.lane_step; next < source.array_end)
-            ahead_ = {next, std::min(next + lanes * source.strip.lane_step, source.array_end)};
+            ahead_ = {next, std::min(next + lanes * source.strip.lane_step, source.array_end),
+                      plan_.has_passes_to_spare()};
         if (direct && out.data != source.strip.data && out.lane_step == plan_.outputs * out.step)
             later_ = {out.data, out.data + lanes * out.lane_step};
 
@@ -145,7 +148,7 @@ class Abreast {
 
     FJLT_OUTLINE void mix(const Move<T>& move, const T* from, const Pick<T>* picks, T* to, Index size) {
         const Index second = second_radix(size), chunk = first_radix * second, combined = size / move.radix;
-        const auto second_pass = detail::pass_of<T>(second, chunk == size && move.scale != 1);
+        const auto second_pass = detail::pass_of<T>(second, first_radix * lanes);
         for (Index start = 0; start < size; start += chunk) {
             T* rows = to + start * lanes;
             if (move.kind == Move<T>::mix_in_place) {
@@ -158,13 +161,14 @@ class Abreast {
                 for (Index i = 0; i < chunk; ++i) store(rows + i * lanes, splat(plan_.padding[start + i]));
                 continue;
             }
-            second_pass(rows, first_radix * lanes, first_radix * lanes, move.scale, lookahead());
+            second_pass(rows, first_radix * lanes, first_radix * lanes, chunk == size ? move.scale : 1, lookahead());
         }
         for (Index part = chunk, radix; part < combined; part *= radix) {
             radix = later_radix(size / part);
-            const auto pass = detail::pass_of<T>(radix, part * radix == size && move.scale != 1);
+            const auto pass = detail::pass_of<T>(radix, part * lanes);
+            const T scale = part * radix == size ? move.scale : 1;
             for (Index start = 0; start < size; start += part * radix)
-                pass(to + start * lanes, part * lanes, part * lanes, move.scale, lookahead());
+                pass(to + start * lanes, part * lanes, part * lanes, scale, lookahead());
         }
     }
 

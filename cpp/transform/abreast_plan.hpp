@@ -62,8 +62,8 @@ class AbreastPlan {
     T direction;
     bool usable = true;
 
-    FJLT_OUTLINE static bool suits(const Program& program) {
-        constexpr Index shortest_step = 64, longest_block = 4096;
+    FJLT_OUTLINE static bool suits(const Program& program, Index longest_block) {
+        constexpr Index shortest_step = 64;
         if (program.stages.size() < 2 || std::min(program.inputs(), program.outputs()) < width<T>) return false;
         for (const Stage& stage : program.stages) {
             const bool sampled = std::holds_alternative<Sample>(stage.reducer) && !stage.pairwise_scale();
@@ -93,6 +93,10 @@ class AbreastPlan {
         for (Index i = 0; i < outputs; ++i)
             picks.push_back({pending_[i].offset, pending_[i].factor * T(program.scale)});
     }
+
+    // Whether the next input can be fetched slowly: a rotation makes twice as many passes as the default map, and a
+    // short step has only one that fetches.
+    bool has_passes_to_spare() const { return !angles.empty() && rows >= 32 * first_radix; }
 
   private:
     static Pick<T> row(Index i) { return {std::uint32_t(i * width<T>), 1}; }
@@ -225,10 +229,13 @@ class AbreastPlan {
 
 // The plan for a batch of this many vectors, or null if they are better taken singly.
 template <class T>
-const AbreastPlan<T>* abreast_plan(const Program& program, bool transposed, Index vectors) {
+const AbreastPlan<T>* abreast_plan(const Program& program, bool transposed, Index vectors, int threads) {
     if constexpr (runs_abreast<T>) {
         const bool fills_lanes = 4 * vectors >= 3 * ceil_div(vectors, width<T>) * width<T>;
-        if (!fills_lanes || !AbreastPlan<T>::suits(program)) return nullptr;
+        // Past 4096 the buffers leave the second cache. That pays only for a rotation, whose permutations would go
+        // entry by entry, and only if each thread fills its buffers several times.
+        const bool goes_far = !program.stages.front().step_fused_with_fold() && vectors >= 4 * width<T> * threads;
+        if (!fills_lanes || !AbreastPlan<T>::suits(program, goes_far ? 12288 : 4096)) return nullptr;
         const auto& plan =
             program.derived->abreast[sizeof(T) == 8][transposed].template get<AbreastPlan<T>>(program, transposed);
         if (plan.usable) return &plan;

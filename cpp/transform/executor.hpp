@@ -2,6 +2,7 @@
 #pragma once
 
 #include "abreast.hpp"
+#include "folded_rows.hpp"
 #include "worker.hpp"
 
 namespace fjlt {
@@ -18,17 +19,18 @@ namespace detail {
 template <class T>
 using Locate = Callback<std::pair<Source<T>, Strip>(Index group)>;
 
-template <class T>
-FJLT_OUTLINE bool run_abreast(const AbreastPlan<T>& plan, Threads threads, Index groups, Index work_per_group, Locate<T> locate) {
+// The Runner is Abreast or FoldedRows.
+template <class Runner, class T>
+FJLT_OUTLINE bool run_planned(const typename Runner::Plan& plan, Threads threads, Index groups, Index work_per_group, Locate<T> locate) {
     threads = threads.limited_by(groups * work_per_group);
-    const Index each = Abreast<T>::scratch_entries(plan);
+    const Index each = Runner::scratch_entries(plan);
     const Scratch<T> scratch(std::min<Index>(threads.count, groups) * each);
     std::atomic<bool> finite{true};
     parallel_ranges(groups, entries_per_thread / 2 / work_per_group, threads, [&](Index begin, Index end, int thread) {
-        Abreast<T> abreast(plan, scratch.data() + thread * each);
+        Runner runner(plan, scratch.data() + thread * each);
         for (Index group = begin; group < end; ++group) {
             const auto [source, out] = locate(group);
-            if (!abreast.run(source.dense, out)) finite = false;
+            if (!runner.run(source.dense, out)) finite = false;
         }
     });
     return finite;
@@ -164,12 +166,15 @@ FJLT_OUTLINE bool run_dense(const Program& program, const Array& in, const Array
 
     const Index whole = request.transposed ? program.outputs() : program.inputs();
     const bool in_rows = std::abs(batch.across.in) >= std::abs(step) && std::abs(batch.across.out) >= std::abs(out.strides[axis]);
-    const AbreastPlan<T>* plan =
-        in_rows && length == whole ? abreast_plan<T>(program, request.transposed, batch.across.size) : nullptr;
-    const Index lanes = plan ? width<T> : detail::choose_lanes<T>(program, batch, step, request.threads.count);
+    const bool plannable = in_rows && length == whole;
+    const auto* folded = plannable && !request.transposed ? folded_plan<T>(program, batch.across.size) : nullptr;
+    const auto* abreast = plannable && !folded ? abreast_plan<T>(program, request.transposed, batch.across.size, request.threads.count) : nullptr;
+    const Index lanes = folded    ? folded->rows_at_once()
+                        : abreast ? width<T>
+                                  : detail::choose_lanes<T>(program, batch, step, request.threads.count);
     const Index per_sheet = lanes == 1 ? batch.across.size : ceil_div(batch.across.size, lanes);
     const bool aligned_floats = in.holds_aligned<T>();
-    const bool consecutive = (plan || lanes == 1) && step > 0 && step <= 8;
+    const bool consecutive = (folded || abreast || lanes == 1) && step > 0 && step <= 8;
     const bool packed = batch.across.in == length * step;
     const Index work = lanes * detail::work_per_vector(program, request.transposed ? program.inputs() : length);
     const auto locate = [&](Index group) {
@@ -180,8 +185,9 @@ FJLT_OUTLINE bool run_dense(const Program& program, const Array& in, const Array
         if (consecutive) source.array_end = source.strip.data + (packed ? left : 1) * length * step;
         return std::pair(Source<T>(source), Strip{out.data + at.out, out.strides[axis], batch.across.out, live});
     };
+    if (folded) return detail::run_planned<FoldedRows<T>, T>(*folded, request.threads, batch.sheets * per_sheet, work, locate);
     if constexpr (runs_abreast<T>)
-        if (plan) return detail::run_abreast<T>(*plan, request.threads, batch.sheets * per_sheet, work, locate);
+        if (abreast) return detail::run_planned<Abreast<T>, T>(*abreast, request.threads, batch.sheets * per_sheet, work, locate);
     return detail::run_groups<T>(program, request, batch.sheets * per_sheet, lanes, work, locate);
 }
 

@@ -26,10 +26,26 @@ struct Panel {
 struct Lookahead {
     const char* next = nullptr;
     const char* end = nullptr;
+    bool at_leisure = false;  // many passes come before it is needed: fetched sooner, it would hold them up
 
     template <int Lines>
     FJLT_INLINE void fetch() {
         if (next >= end) return;
+        if (Lines > 1 && at_leisure) fetch_lines<ceil_div(Lines, 3)>();
+        else fetch_lines<Lines>();
+    }
+
+    // Without what `earlier` has fetched of it.
+    Lookahead resuming(Lookahead earlier) const { return {next < earlier.next && earlier.next <= end ? earlier.next : next, end}; }
+
+    // The next lines, for the caller to fetch; `cached` if there are no more.
+    template <int Lines>
+    FJLT_INLINE const char* take(const void* cached) {
+        return next < end ? std::exchange(next, next + Lines * cache_line) : static_cast<const char*>(cached);
+    }
+
+    template <int Lines>
+    FJLT_INLINE void fetch_lines() {
         FJLT_UNROLL for (int line = 0; line < Lines; ++line) __builtin_prefetch(next + line * cache_line, 0, 2);
         next += Lines * cache_line;
     }
@@ -95,21 +111,30 @@ FJLT_OUTLINE void first_pass(const T* in, T* out, Index total, Signs signs, T sc
     lookahead = ahead;
 }
 
-template <int Radix, bool Scaled, class V, class T>
-FJLT_INLINE void column_in_place(T* top, Index gap, T scale, const Subtract<T>& subtract) {
+template <int Radix, class V, class T>
+FJLT_INLINE void column_in_place(T* top, Index gap, bool scaled, T scale, const Subtract<T>& subtract) {
     V v[Radix];
     FJLT_UNROLL for (int i = 0; i < Radix; ++i) v[i] = load<V>(top + i * gap);
     butterflies<Radix>(v, subtract);
-    FJLT_UNROLL for (int i = 0; i < Radix; ++i) store(top + i * gap, Scaled ? v[i] * scale : v[i]);
+    if (scaled) {
+        FJLT_UNROLL for (int i = 0; i < Radix; ++i) v[i] *= scale;
+    }
+    FJLT_UNROLL for (int i = 0; i < Radix; ++i) store(top + i * gap, v[i]);
 }
 
+// What the widest first pass combines.
+template <class T>
+constexpr Index first_span = 16 * width<T>;
+
 // Butterflies across Radix rows, `gap` apart, of `count` adjacent entries that fill whole vectors.
-template <int Radix, bool Scaled, class T>
+// Where the gap is known to be `Vectors`, the rows need no registers for their addresses.
+template <int Radix, int Vectors, class T>
 FJLT_OUTLINE void pass(T* data, Index gap, Index count, T scale, Lookahead& lookahead) {
     const Subtract<T> subtract;
+    const bool scaled = scale != 1;
     Lookahead ahead = lookahead;
     for (T* const end = data + count; data < end; data += width<T>) {
-        column_in_place<Radix, Scaled, Vec<T>>(data, gap, scale, subtract);
+        column_in_place<Radix, Vec<T>>(data, Vectors ? Vectors * width<T> : gap, scaled, scale, subtract);
         ahead.fetch<lines_to_fetch<Radix>>();
     }
     lookahead = ahead;
@@ -118,7 +143,7 @@ FJLT_OUTLINE void pass(T* data, Index gap, Index count, T scale, Lookahead& look
 template <int Radix, class T>
 FJLT_OUTLINE void scalar_pass(T* data, Index gap, Index count, T scale) {
     for (Index at = 0; at < count; ++at) {
-        column_in_place<Radix, true, T>(data + at, gap, scale, {});
+        column_in_place<Radix, T>(data + at, gap, true, scale, {});
         FJLT_KEEP_SCALAR();
     }
 }
@@ -128,10 +153,11 @@ using Pass = void (*)(T* data, Index gap, Index count, T scale, Lookahead&);
 
 // The radix is 4, 8 or 16.
 template <class T>
-FJLT_OUTLINE Pass<T> pass_of(Index radix, bool scaled) {
-    static constexpr Pass<T> passes[][2] = {
-        {pass<4, false, T>, pass<4, true, T>}, {pass<8, false, T>, pass<8, true, T>}, {pass<16, false, T>, pass<16, true, T>}};
-    return passes[radix / 8][scaled];
+Pass<T> pass_of(Index radix, Index gap) {
+    static constexpr Pass<T> passes[][3] = {{pass<4, 0, T>, pass<4, 8, T>, pass<4, 16, T>},
+                                            {pass<8, 0, T>, pass<8, 8, T>, pass<8, 16, T>},
+                                            {pass<16, 0, T>, pass<16, 8, T>, pass<16, 16, T>}};
+    return passes[std::size_t(radix) / 8][gap == 8 * width<T> ? 1 : gap == 16 * width<T> ? 2 : 0];
 }
 
 // Signs and the lowest row-index bits of a panel.
@@ -181,9 +207,9 @@ Index unaligned_head(const T* run, Index count) {
 // Combines `radix` transformed parts of `part` rows each, for the rows [begin, end) of a part.
 template <class T>
 FJLT_OUTLINE void combine(Panel<T> panel, Index lanes, Index radix, Index part, Index begin, Index end, T scale, Lookahead& ahead) {
-    const Pass<T> vectors = pass_of<T>(radix, scale != 1);
     const auto singly = radix == 4 ? scalar_pass<4, T> : radix == 8 ? scalar_pass<8, T> : scalar_pass<16, T>;
     const Index run = panel.stride == lanes ? end - begin : 1, count = run * lanes, gap = part * panel.stride;
+    const Pass<T> vectors = pass_of<T>(radix, gap);
     for (Index row = begin; row < end; row += run) {
         T* const data = panel.row(row);
         const Index head = unaligned_head(data, count), tail = (count - head) & (width<T> - 1);
@@ -195,7 +221,7 @@ FJLT_OUTLINE void combine(Panel<T> panel, Index lanes, Index radix, Index part, 
 
 // Radix 16 saves a pass, but only at short gaps: sixteen rows 4096 bytes apart share one cache set.
 inline Index last_radix(Index units, bool plain) {
-    if (plain) return units == 32 ? 4 : units == 256 && FJLT_VECTOR_BYTES <= 32 ? 16 : 8;
+    if (plain) return units == 32 ? 4 : units <= 256 ? units / 16 : 8;
     return units <= 32 ? 4 : 8;
 }
 

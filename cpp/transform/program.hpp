@@ -152,6 +152,7 @@ struct Program {
     // What faster routes derive from the stages when they are first taken.
     struct Derived {
         Lazy abreast[2][2];  // by precision and direction
+        Lazy folded[2];      // by precision
         Lazy sign_patterns, kept_columns;
         std::atomic<Index> columns_computed{0};
     };
@@ -180,6 +181,17 @@ struct Program {
         Index result = 0;
         for (const Stage& stage : stages) result = std::max(result, stage.*size);
         return result;
+    }
+
+    // The second stage's step, if the program is R H fold H D, as the default map is.
+    const Hadamard* step_after_fold() const {
+        if (stages.size() != 2) return nullptr;
+        const Stage &first = stages[0], &second = stages[1];
+        const Hadamard* spread = first.step_fused_with_fold();
+        const auto* step = second.steps.size() == 1 ? std::get_if<Hadamard>(&second.steps[0]) : nullptr;
+        const bool fits = spread && !spread->signs.bytes.empty() && step && step->signs.bytes.empty() && step->size == first.block &&
+                          second.block == first.block && std::holds_alternative<Sample>(second.reducer) && second.outputs <= first.block;
+        return fits ? step : nullptr;
     }
 
     // Irregular sums vectorise only across vectors, which pays unless they are few beside a long transform.

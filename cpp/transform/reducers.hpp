@@ -19,6 +19,17 @@ FJLT_INLINE void add_row(T* to, const T* from, T weight, Index lanes) {
         for (Index at = 0; at < lanes; at += width<T>) store(to + at, load<Vec<T>>(to + at) + weight * load<Vec<T>>(from + at));
 }
 
+// Loaded one by one: gather instructions are no faster, and on many processors much slower.
+template <class T, std::size_t... Lane>
+FJLT_INLINE Vec<T> entries_at(const T* from, const std::uint32_t* rows, std::index_sequence<Lane...>) {
+    return Vec<T>{from[rows[Lane]]...};
+}
+
+template <class T>
+FJLT_INLINE Vec<T> entries_at(const T* from, const std::uint32_t* rows) {
+    return entries_at(from, rows, std::make_index_sequence<width<T>>{});
+}
+
 // Every reducer but the fold is a list of matrix entries: visit(output, input within the block, weight).
 
 template <class T, class Visit>
@@ -114,11 +125,14 @@ FJLT_OUTLINE void reduce(const Sample& sample, BlockPlace place, const T* __rest
     if (place.stage.blocks() > 1) return reduce_entries(sample, place, block, sum, fresh);
     const std::uint32_t* rows = sample.within_block.data();
     const Index outputs = place.stage.outputs, lanes = place.lanes;
-    if (lanes == 1)
-        for (Index row = 0; row < outputs; ++row) sum[row] = block[rows[row]];
-    else
-        for (Index row = 0; row < outputs; ++row)
+    Index row = 0;
+    for (; lanes == 1 && row + width<T> <= outputs; row += width<T>) store(sum + row, entries_at(block, rows + row));
+    for (; row < outputs; ++row) {
+        if (lanes == 1) sum[row] = block[rows[row]];
+        else
             for (Index at = 0; at < lanes; at += width<T>) store(sum + row * lanes + at, load<Vec<T>>(block + rows[row] * lanes + at));
+        FJLT_KEEP_SCALAR();
+    }
 }
 
 template <class T>

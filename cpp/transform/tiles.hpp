@@ -164,6 +164,12 @@ struct DenseSource {
         return {buffer, lanes};
     }
 
+    // As `block` with one lane, for entries that it holds all of.
+    FJLT_INLINE const T* packed(Index start, Index count, T* buffer) const {
+        const bool in_place = aligned_floats && strip.step == sizeof(T);
+        return in_place ? reinterpret_cast<const T*>(strip.data) + (start - first) : block(start, count, 1, buffer).data;
+    }
+
     // What follows the block at `start` in memory.
     Lookahead after(Index start, Index count) const {
         if (!array_end) return {};

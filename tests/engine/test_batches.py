@@ -1,4 +1,4 @@
-"""Short maps take the rows of a batch side by side. Each row gets the bits that it gets alone."""
+"""Batches have kernels of their own, and short maps take rows side by side. Each row gets the bits that it gets alone."""
 
 import numpy as np
 import pytest
@@ -10,6 +10,7 @@ pytestmark = pytest.mark.usefixtures("isa")
 SHORT_MAPS = [
     *(("rotation", d, k) for d, k in [(65, 65), (100, 17), (128, 128), (391, 391), (1024, 40), (3000, 3000)]),
     *(("block", d, k) for d, k in [(17, 16), (384, 128), (509, 33), (768, 128), (1024, 256), (4000, 1000)]),
+    *(("block", d, k) for d, k in [(1025, 7), (1536, 512), (3072, 256), (9001, 1500), (17_000, 4000)]),
 ]
 
 
@@ -33,6 +34,12 @@ def test_a_batch_has_the_bytes_of_its_rows(rng, method, d, k, dtype):
         assert function(x).tobytes() == singly(function, x).tobytes()
 
 
+def test_a_long_rotation_has_the_bytes_of_its_rows_in_a_large_batch(rng):
+    R, x = fjlt.rotation(8200), rows_with_zeros(rng, 64, 8200, np.float32)
+    for function in (R.apply, R.adjoint):
+        assert function(x, threads=1)[:6].tobytes() == singly(function, x[:6]).tobytes()
+
+
 @pytest.mark.parametrize("offset", range(0, 16, 5))
 def test_rows_are_rotated_in_place_at_any_alignment(rng, offset):
     R, memory = fjlt.rotation(384), np.full(29 * 384 + 32, 7, np.float32)
@@ -44,9 +51,10 @@ def test_rows_are_rotated_in_place_at_any_alignment(rng, offset):
 
 
 @pytest.mark.parametrize("dtype", ["i1", "f2", "i4", "f4"])
-def test_converted_and_strided_rows_run_side_by_side_too(rng, dtype):
-    T, x = fjlt.plan(300, 70, "block"), rng.integers(-99, 99, (2, 31, 600)).astype(dtype)[:, ::-1, ::2]
-    wanted = singly(T.apply, x.reshape(-1, 300)).reshape(2, 31, 70)
+@pytest.mark.parametrize("d", [300, 1300])
+def test_converted_and_strided_rows_run_as_a_batch_too(rng, dtype, d):
+    T, x = fjlt.plan(d, 70, "block"), rng.integers(-99, 99, (2, 31, 2 * d)).astype(dtype)[:, ::-1, ::2]
+    wanted = singly(T.apply, x.reshape(-1, d)).reshape(2, 31, 70)
     out = np.zeros((2, 31, 140), wanted.dtype)
     T.apply(x, out=out[..., ::2])
     assert out[..., ::2].tobytes() == wanted.tobytes()
@@ -65,6 +73,16 @@ def test_a_bad_entry_is_named_and_spoils_no_other_row(rng, bad, place):
         assert x.tobytes() == before
     finite_rows = np.isfinite(R.apply(x, check_finite=False)).all(axis=1)
     assert np.flatnonzero(~finite_rows).tolist() == [place[0]]
+
+
+@pytest.mark.parametrize("k", [5, 64])
+def test_the_default_map_names_a_bad_entry_in_any_row_of_a_batch(rng, k):
+    T, x = fjlt.plan(1100, k, "block"), rng.standard_normal((40, 1100), np.float32)
+    for row, column in [(0, 0), (17, 1023), (39, 1099)]:
+        spoilt = x.copy()
+        spoilt[row, column] = np.inf
+        with pytest.raises(ValueError, match=rf"\b{row}\b.*\b{column}\b"):
+            T.apply(spoilt)
 
 
 def test_a_piece_costs_no_walk_through_the_rest_of_the_map():
