@@ -22,19 +22,11 @@ inline Index padded_column(const Program& program) { return ceil_div(program.out
 
 // The second stage's step, if the program is R H fold H D and its columns fit.
 inline const Hadamard* step_after_columns_fold(const Program& program) {
-    if (program.stages.size() != 2 || program.inputs() > most_bytes_of_columns ||
-        2 * program.inputs() * padded_column(program) > most_bytes_of_columns)
-        return nullptr;
-    const Stage &first = program.stages[0], &second = program.stages[1];
-    const Hadamard* spread = first.step_fused_with_fold();
-    const auto* step = second.steps.size() == 1 ? std::get_if<Hadamard>(&second.steps[0]) : nullptr;
-    const bool fits = spread && !spread->signs.bytes.empty() && step && step->signs.bytes.empty() &&
-                      step->size == first.block && second.block == first.block &&
-                      std::holds_alternative<Sample>(second.reducer);
-    return fits && column_piece <= first.block && first.block <= longest_block_of_columns &&
-                   second.outputs <= first.block
-               ? step
-               : nullptr;
+    const Index block = program.stages.front().block;
+    const bool fits = program.inputs() <= most_bytes_of_columns &&
+                      2 * program.inputs() * padded_column(program) <= most_bytes_of_columns && column_piece <= block &&
+                      block <= longest_block_of_columns;
+    return fits ? program.step_after_fold() : nullptr;
 }
 
 // The entries of a column are even, and are held halved.
@@ -61,6 +53,24 @@ FJLT_OUTLINE void group_spectrum(const Stage& stage, Index group, T* spectrum) {
     }
     Lookahead none;
     hadamard<T>({spectrum, 1}, {spectrum, 1}, 1, stage.block, stage.block, {}, 1, none);
+}
+
+// The vector of spectrum[row ^ lane].
+FJLT_INLINE Vec<float> around(const float* spectrum, std::uint32_t row) {
+    using Words = Vec<std::uint32_t>;
+    Vec<float> result;
+#if defined(__AVX512F__) && FJLT_VECTOR_BYTES == 64
+    const Words lanes = Words{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} ^ row;
+    result = _mm512_maskz_permutexvar_ps(0xffff, __m512i(lanes), load<Vec<float>>(spectrum + (row & -16)));
+#elif defined(__AVX2__) && defined(__FMA__) && FJLT_VECTOR_BYTES == 32
+    const Words lanes = Words{0, 1, 2, 3, 4, 5, 6, 7} ^ row;
+    result = _mm256_permutevar8x32_ps(load<Vec<float>>(spectrum + (row & -8)), __m256i(lanes));
+#else
+    result = Vec<float>(Words{});
+    FJLT_UNROLL
+    for (int lane = 0; lane < width<float>; ++lane) result[lane] = spectrum[row ^ lane];
+#endif
+    return result;
 }
 
 template <class T, int Lanes>
@@ -92,14 +102,15 @@ FJLT_INLINE Vec<T> unpacked(const std::uint32_t* words, int number) {
 struct KeptColumns {
     static constexpr Index slice = 8 * width<float>, slice_words = slice / 2;
 
-    Index columns;
+    Index columns;  // in whole groups
     Scratch<std::uint32_t> words;
     std::atomic<bool> exact{true};
 
     FJLT_OUTLINE KeptColumns(const Program& program, const Threads& allowed)
-        : columns(program.inputs()), words(columns * ceil_div(program.outputs(), slice) * slice_words) {
+        : columns(ceil_div(program.inputs(), Fold::group) * Fold::group),
+          words(columns * ceil_div(program.outputs(), slice) * slice_words) {
         const Threads threads = allowed.limited_by(columns * program.outputs());
-        parallel_for(ceil_div(columns, Fold::group), threads, [&](Index group, int) { keep(program, group); });
+        parallel_for(columns / Fold::group, threads, [&](Index group, int) { keep(program, group); });
     }
 
     // The words that hold entries from `first` on of column 0.
@@ -113,28 +124,40 @@ struct KeptColumns {
         const Stage& stage = program.stages.front();
         const Signs signs = stage.step_fused_with_fold()->signs.from(0);
         const std::uint32_t* rows = std::get_if<Sample>(&program.stages.back().reducer)->within_block.data();
-        alignas(cache_line) float spectrum[longest_block_of_columns], entries[slice];
+        constexpr int lanes = width<float>;
+        alignas(cache_line) float spectrum[longest_block_of_columns];
         detail::group_spectrum(stage, group, spectrum);
+        const Index ahead = (group + 1) * Fold::group < columns ? Fold::group : 0;  // the next group's place
         Words lost{};
-        for (Index first = 0; first < program.outputs(); first += slice) {
-            const Index count = std::min(slice, program.outputs() - first);
-            std::fill(entries + count, entries + slice, 0.0f);
-            for (Index column = group * Fold::group; column < std::min(columns, (group + 1) * Fold::group); ++column) {
-                const std::uint32_t m = column % Fold::group;
-                for (Index i = 0; i < count; ++i) entries[i] = spectrum[rows[first + i] ^ m];
-                const float sign = signs.one<float>(column);
-                std::uint32_t* to = from(first) + column * slice_words;
+        // One load gives an entry of several columns, so squares of those are transposed.
+        for (Index first = 0, last = program.outputs() - 1; first <= (last | (slice - 1)); first += 2 * lanes) {
+            std::uint32_t picked[2 * lanes];
+            if (first + 2 * lanes - 1 <= last)
+                std::memcpy(picked, rows + first, sizeof picked);
+            else
+                for (int i = 0; i < 2 * lanes; ++i) picked[i] = rows[std::min(first + i, last)];
+            for (std::uint32_t member = 0; member < Fold::group; member += lanes) {
+                const Index column = group * Fold::group + member;
+                const Words sign_bits = Words(signs.vector<float>(column)) & 0x80000000u;
+                Vec<float> square[lanes];
                 FJLT_UNROLL
-                for (Index at = 0; at < slice_words; at += width<float>) {
-                    const Words upper = Words(sign * load<Vec<float>>(entries + 2 * at));
-                    const Words lower = Words(sign * load<Vec<float>>(entries + 2 * at + width<float>));
-                    lost |= (upper | lower) << 16;
-                    store(to + at, upper | lower >> 16);
+                for (int i = 0; i < lanes; ++i) {
+                    const Words upper = Words(detail::around(spectrum, picked[i] ^ member));
+                    const Words lower = Words(detail::around(spectrum, picked[lanes + i] ^ member));
+                    lost |= upper | lower;
+                    square[i] = Vec<float>((upper | lower >> 16) ^ (sign_bits | sign_bits >> 16));
+                }
+                transpose_square<float>(square);
+                std::uint32_t* const to = from(first) + column * slice_words;
+                FJLT_UNROLL
+                for (int i = 0; i < lanes; ++i) {
+                    store(to + i * slice_words, Words(square[i]));
+                    __builtin_prefetch(to + (i + ahead) * slice_words, 1, 2);
                 }
             }
         }
         for (int lane = 0; lane < width<float>; ++lane)
-            if (lost[lane]) exact = false;
+            if (lost[lane] & 0xffff) exact = false;
     }
 };
 
@@ -143,8 +166,8 @@ inline const KeptColumns* kept_columns_of(const Program& program) {
     return kept && kept->exact ? kept : nullptr;
 }
 
-// Computing a quarter of the columns one by one costs about as much as computing and keeping all.
-inline bool worth_keeping(const Program& program, Index columns) { return 4 * columns >= program.inputs(); }
+// Computing a tenth of the columns one by one costs about as much as computing and keeping all.
+inline bool worth_keeping(const Program& program, Index columns) { return 10 * columns >= program.inputs(); }
 
 // Leaves the row's image, over column_scale, in `sum`. That and `spectrum` each hold a block.
 template <class T>
@@ -181,13 +204,22 @@ FJLT_OUTLINE bool sum_kept_columns(const Program& program, const ColumnsJob<T>* 
     const KeptColumns& kept = *kept_columns_of(program);
     const T scale = T(column_scale(program));
     FiniteWatch<T> watch;
+    bool finite = true;
     for (Index first = 0, outputs = program.outputs(); first < outputs; first += piece) {
         const Index length = std::min(piece, outputs - first);
         for (const ColumnsJob<T>* job = jobs; job < jobs + count; ++job) {
             const SparseSource<T>& row = job->row;
             const std::uint32_t* words = kept.from(first) + row.first * pitch;
             char* const out = job->out + first * step;
-            for (Index at = 0; at < length * step; at += std::max(step, cache_line)) __builtin_prefetch(out + at, 1);
+            const bool packed = step == sizeof(T) && length == piece;
+            if (packed) {
+                FJLT_UNROLL
+                for (Index at = 0; at < piece * Index(sizeof(T)); at += cache_line) __builtin_prefetch(out + at, 1);
+                __builtin_prefetch(out + piece * sizeof(T) - 1, 1);
+            } else {
+                for (Index at = 0; at < length * step; at += std::max(step, cache_line))
+                    __builtin_prefetch(out + at, 1);
+            }
             // So few columns are told by the low half of a wide index. Those ahead may be another row's, and unchecked.
             const char* index = static_cast<const char*>(row.indices);
             const Index index_bytes = row.wide ? 8 : 4;
@@ -200,16 +232,21 @@ FJLT_OUTLINE bool sum_kept_columns(const Program& program, const ColumnsJob<T>* 
                 for (Index at = 0; at < 2 * piece; at += cache_line)
                     __builtin_prefetch(reinterpret_cast<const char*>(soon + at));
                 const std::uint32_t* column = words + read_unaligned<std::uint32_t>(index) * pitch;
+                asm("" : "+r"(column));  // or each load adds the offset again, at the cost of an instruction
                 FJLT_UNROLL
                 for (int v = 0; v < vectors; ++v) totals[v] += *value * detail::unpacked<T>(column, v);
             }
             alignas(cache_line) T sums[piece];
             FJLT_UNROLL
-            for (int v = 0; v < vectors; ++v) store(sums + v * width<T>, totals[v]);
-            detail::write_run(sums, 1, length, scale, {}, out, step, watch);
+            for (int v = 0; v < vectors; ++v) {
+                const Vec<T> scaled = totals[v] * scale;
+                if (packed) watch.see(scaled);
+                std::memcpy((packed ? out : reinterpret_cast<char*>(sums)) + v * sizeof scaled, &scaled, sizeof scaled);
+            }
+            if (!packed) finite &= write_strip(sums, 1, length, T(1), {out, step, 0, 1});
         }
     }
-    return watch.all_finite();
+    return finite && watch.all_finite();
 }
 
 }  // namespace fjlt
