@@ -56,6 +56,7 @@ class Buffer : public Array {
         switch (format[0]) {
             case 'f': return Element::f32;
             case 'd': return Element::f64;
+            case 'g': return bytes == 8 ? Element::f64 : Element::unsupported;  // long double, on Windows and Apple silicon
             case 'e': return Element::f16;
             case '?': return Element::boolean;
             case 'b': case 'h': case 'i': case 'l': case 'q': return with_sign[log2_exact(bytes)];

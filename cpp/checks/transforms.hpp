@@ -3,6 +3,7 @@
 
 #include <numeric>
 
+#include "../transform/convert.hpp"
 #include "../transform/executor.hpp"
 #include "../transform/walsh.hpp"
 #include "harness.hpp"
@@ -36,7 +37,8 @@ void check_float16() {
     std::vector<std::uint16_t> bits(count);
     std::iota(bits.begin(), bits.end(), 0);
     std::vector<T> got(count);
-    convert_packed<Half>(reinterpret_cast<const char*>(bits.data()), count, got.data());
+    const Array halves{reinterpret_cast<char*>(bits.data()), Element::f16, 2, {1, count}, {0, 2}};
+    convert<T>(halves, {reinterpret_cast<char*>(got.data()), element_of<T>, 2, {1, count}, {0, sizeof(T)}}, {});
     bool exact = true;
     for (const std::uint16_t word : bits) {
         const int exponent = word >> 10 & 31, fraction = word & 1023;
@@ -183,10 +185,14 @@ void check_transforms() {
         check_program<T>("rotation", rows, {without_repeats(rotated(101, 64)), without_repeats(rotated(101, 64))});
         for (Index d : {17, 389, 1024})
             check_program<T>("short block", rows, {folded(d, 1024, 1024), without_repeats(default_sampled(1024, d / 9 + 16))});
+        check_program<T>("default", rows, {folded(1500, 512, 512), default_sampled(512, 100)});
         check_program<T>("pairwise", rows, {in_pairs(sampled(700, 64, 9))});
         check_program<T>("stored", rows, {stored_sparse(200, 256, 30)});
         check_program<T>("hashed", rows, {{600, 256, 31, {}, HashedSigns{7, {0, 10, 20, 31}}}});
     }
+    // Each radix of the pass that folds, on each target.
+    for (Index block = 256; block <= 8192; block *= 2)
+        check_program<T>("default", 9, {folded(block + 70, block, block), default_sampled(block, 37)});
     check_sparse_routes<T>(3001, 1024, 130);
     check_sparse_routes<T>(140'001, 512, 20);
     // Large enough for threads: across rows, across the spans of one row, and inside one block.

@@ -79,6 +79,8 @@ class Core:
     @staticmethod
     def all_finite(values: np.ndarray, threads: int, /) -> bool: ...
     @staticmethod
+    def convert(rows: np.ndarray, out: np.ndarray, threads: int, /) -> None: ...
+    @staticmethod
     def sparse_normal_product(
         row_starts: np.ndarray,
         columns: np.ndarray,

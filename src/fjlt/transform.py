@@ -197,7 +197,7 @@ class Transform:
             return adapter.run(self, x, request)
         if self._executor is None:
             # Drawing a map can take gigabytes, so input of another length is refused first.
-            x = as_array(x, request.name)
+            x = as_array(x, request.name, keep_bfloat16=True)
             request.checked_axis(x.shape, request.lengths(self.shape)[0])
             self._executor = Executor(self.stages)
         return self._executor.run(x, request)

@@ -181,6 +181,31 @@ def test_walsh_declines_and_writes_nothing(x, out, axis):
     assert not out.any()
 
 
+@pytest.mark.parametrize(
+    ("x", "out"),
+    [
+        (np.ones((2, 8), "e"), np.zeros((2, 7))),
+        (np.ones((3, 8), "e"), np.zeros((2, 8))),
+        (np.ones(8, "e"), np.zeros(8)),
+        (np.ones((2, 8), "e"), np.zeros((2, 8), order="F")),
+        (np.ones((2, 8), "e"), np.zeros((2, 8), "e")),
+        (np.ones((2, 8), complex), np.zeros((2, 8))),
+        [np.zeros((2, 8))] * 2,
+    ],
+)
+def test_convert_refuses_and_writes_nothing(x, out):
+    with pytest.raises(ValueError):
+        core().convert(x, out, 1)
+    assert not out.any()
+
+
+@pytest.mark.parametrize("count", [2, 63, 64, 333])
+def test_all_finite_sees_every_place(isa, count):
+    assert core().all_finite(np.ones(count, np.float32), 1)
+    for spoilt in np.diag(np.full(count, np.inf, np.float32)):
+        assert not core().all_finite(spoilt, 1)
+
+
 def application_calls():
     """Valid arguments for each kernel of least squares and neighbour search: 2 queries, 16 points, d = 4."""
     picks = [np.zeros((2, 3), np.int32), np.ones(2, np.int64)]

@@ -70,3 +70,15 @@ def test_a_search_tells_small_values_apart(rng, mode):
         distances, ids = fjlt.neighbors.Index(X, recall=1).query(X.astype(np.float32), 1)
     assert ids.ravel().tolist() == list(range(50))
     assert not distances.any()
+
+
+@pytest.mark.parametrize("method", ["gaussian", "srft"])
+@pytest.mark.parametrize("order", "CF")
+def test_tiles_of_narrow_floats_are_widened_for_numpy(rng, method, order):
+    T, X = fjlt.plan(384, 16, method), np.array(rng.integers(-99, 99, (1500, 384)), np.float32, order=order)
+    for dtype in (np.float16, pytest.importorskip("ml_dtypes").bfloat16):
+        narrow = X.astype(dtype)
+        np.testing.assert_allclose(T.apply(narrow), T.apply(X), rtol=0, atol=1e-3)
+        narrow[1400, 7] = np.nan
+        with pytest.raises(ValueError, match=r"\b1400\b.*\b7\b"):
+            T.apply(narrow)

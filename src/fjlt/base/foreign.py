@@ -22,11 +22,11 @@ def is_frame(x: Any) -> bool:
     return _reader(x) in (frames.from_pandas_frame, frames.from_polars_frame, frames.from_arrow_table)
 
 
-def unwrapped(x: Any, name: str) -> Any:
+def unwrapped(x: Any, name: str, bfloat16: np.dtype[Any] | None = None) -> Any:
     """`x` as a NumPy array, or as a SciPy one if it is sparse, in the same memory where that can be.
 
     It refuses what ``np.asarray`` would lose, such as a mask or a null, and an object that would merely
-    be boxed.
+    be boxed. `bfloat16` is a type to view such values as, in place of converting them.
     """
     if type(x) is not np.ndarray:
         if is_sparse(x):
@@ -36,6 +36,8 @@ def unwrapped(x: Any, name: str) -> Any:
         if array.ndim == 0 and array.dtype.kind in "OU":
             raise TypeError(f"{name} must be an array of numbers, not of type {type(x).__name__}")
         x = array
+    if bfloat16 is not None and x.dtype.name == "bfloat16" and x.dtype.isnative:
+        return x.view(bfloat16)
     # The narrow types that JAX and others add to NumPy, such as bfloat16, all fit in float32.
     return x.astype(np.float32) if x.dtype.type.__module__ == "ml_dtypes" else x
 

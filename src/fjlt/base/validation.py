@@ -67,13 +67,14 @@ def common_dtype(*arrays: Any) -> np.dtype[Any]:
     return np.result_type(*(result_dtype(array.dtype) for array in arrays))
 
 
-def as_array(x: Any, name: str = "X") -> Any:
+def as_array(x: Any, name: str = "X", keep_bfloat16: bool = False) -> Any:
     """`x` as a NumPy array of numbers, or as a SciPy one if it is sparse; without a copy if it is either.
 
-    This is the one door for arrays: `fjlt.base.foreign` lists what may come through it.
+    This is the one door for arrays: `fjlt.base.foreign` lists what may come through it. A caller that reads
+    `BFLOAT16` can `keep_bfloat16`, which saves a copy in float32.
     """
     if type(x) is not np.ndarray or x.dtype.isbuiltin != 1:
-        x = unwrapped(x, name)
+        x = unwrapped(x, name, BFLOAT16 if keep_bfloat16 else None)
     result_dtype(x.dtype)
     if x.ndim == 0:
         raise ValueError(f"{name} must be a vector or an array of vectors, not a scalar")

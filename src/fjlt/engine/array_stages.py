@@ -8,10 +8,26 @@ from typing import Any
 import numpy as np
 
 from fjlt.base.memory import require_memory
-from fjlt.base.validation import converted
+from fjlt.base.runtime import core
+from fjlt.base.validation import BFLOAT16, converted
 from fjlt.engine.strassen import strassen_product
 
 _DRAWN_AT_ONCE = 1 << 18
+_CACHE_LINE = 64
+NARROW_FLOATS = (np.dtype(np.float16), BFLOAT16)
+
+
+def _widened(rows: Any, dtype: np.dtype[Any], threads: int) -> Any:
+    """`converted`, by the core for the types at which NumPy is slow."""
+    if not isinstance(rows, np.ndarray) or rows.dtype not in NARROW_FLOATS:
+        return converted(rows, dtype)
+    if abs(rows.strides[0]) < abs(rows.strides[1]):
+        return _widened(rows.T, dtype, threads).T
+    # NumPy aligns to 16 bytes only, and a store across two cache lines takes twice as long.
+    memory = np.empty(rows.size * dtype.itemsize + _CACHE_LINE, np.uint8)
+    wide = np.ndarray(rows.shape, dtype, memory, -memory.ctypes.data % _CACHE_LINE)
+    core().convert(rows, wide, threads)
+    return wide
 
 
 class ArrayStage(ABC):
@@ -28,7 +44,7 @@ class ArrayStage(ABC):
 
     def run(self, rows: Any, out: np.ndarray, transposed: bool, first: int, threads: int) -> bool:
         """Map `rows`, which hold the entries from `first` on, into `out`. Tell whether it is all finite."""
-        rows = converted(rows if isinstance(rows, np.ndarray) else rows.toarray(), out.dtype)
+        rows = _widened(rows if isinstance(rows, np.ndarray) else rows.toarray(), out.dtype, threads)
         if not transposed and rows.shape[1] < self.inputs:
             rows = np.pad(rows, [(0, 0), (first, self.inputs - first - rows.shape[1])])
         out[...] = (self.backward if transposed else self.forward)(rows, threads)
@@ -86,7 +102,7 @@ class Dense:
 
     def run(self, rows: Any, out: np.ndarray, transposed: bool, first: int, threads: int) -> bool:
         """As `ArrayStage.run`."""
-        rows = converted(rows, out.dtype)
+        rows = _widened(rows, out.dtype, threads)
         if transposed:
             matrix = self.columns(0, self.inputs, out.dtype).T
         else:
