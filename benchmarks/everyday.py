@@ -4,45 +4,21 @@ FJLT_RELEASE names a folder where release 71e5d45 is installed (pip install --ta
 public data. Rows that need one of them are left out without it.
 """
 
-import contextlib
 import os
 import statistics
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
 
 import corpora
 import numpy as np
 import scipy.sparse
+from builds import ENTRIES, server
 from sklearn.random_projection import SparseRandomProjection
 from timing import Table, at_least, at_most, duration, race, random_matrix
 
 import fjlt
 
-ENTRIES = 3 << 23  # of a dense batch: 100 MB, beyond the caches
 TURNS = {"turns": 7, "settle": 0.01}
-
-# Two versions cannot share a process. Each runs the statements that it is sent in one of its own.
-SERVER = f"""
-import sys, numpy as np, fjlt
-data = np.random.default_rng(0).random({ENTRIES}, np.float32) - np.float32(0.5)
-for line in sys.stdin:
-    exec(line)
-    print(flush=True)
-"""
-
-
-@contextlib.contextmanager
-def server(**environment: str) -> Iterator[Callable[[str], None]]:
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", SERVER], env=os.environ | environment, **pipes) as process:
-
-        def run(statement: str) -> None:
-            print(statement, file=process.stdin, flush=True)
-            if not process.stdout.readline():
-                raise RuntimeError(f"the process ended at {statement!r}")
-
-        yield run
 
 
 def hashed_rows(n: int = 20_000, d: int = 2**20, per_row: int = 100) -> scipy.sparse.csr_matrix:
@@ -86,7 +62,7 @@ def sparse_rows() -> None:
 
 def against_release(folder: str) -> None:
     table = Table("Short maps on 100 MB of float32", "job", "fjlt", "release 71e5d45")
-    with server() as ours, server(PYTHONPATH=folder) as released:
+    with server() as ours, server(folder) as released:
 
         def speed_up(d: int, plan: str, call: str) -> tuple[str, float]:
             for run in (ours, released):

@@ -1,4 +1,4 @@
-"""The default map against scikit-learn, hand-written Hadamard code, and the time to read the input."""
+"""The default map against scikit-learn, hand-written Hadamard code, and the limits of the machine."""
 
 import subprocess
 import sys
@@ -7,6 +7,8 @@ from collections.abc import Callable
 import fht_cpu
 import numpy as np
 from everyday import hashed_rows
+from kernels import BLOCK
+from limits import adder, additions_per_row
 from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
 from timing import Table, at_least, at_most, duration, race, random_matrix
 
@@ -79,6 +81,19 @@ def main_shapes() -> None:
         )
 
 
+def shares_of_the_limit() -> None:
+    columns = ("n × d → k", "fjlt", "reading", "adding", "share of the limit")
+    table = Table("`block` into `out`, against the greater of reading and adding", *columns)
+    add, additions = adder()
+    for n, d, k in [*((2**26 // d, d, k) for d, k in BLOCK), *(shape[:3] for shape in SHAPES[2:])]:
+        X, T, ones = random_matrix(n, d), fjlt.plan(d, k, "block"), np.ones(d, np.float32)
+        Y = T.apply(X)
+        times = race({"fjlt": lambda: T.apply(X, out=Y), "read": lambda: X @ ones, "add": add})
+        adding = times["add"] / additions * n * additions_per_row(T)
+        share = max(times["read"], adding) / times["fjlt"]
+        table.row(f"{n} × {d} → {k}", *map(duration, (times["fjlt"], times["read"], adding)), f"{share:.0%}")
+
+
 def other_cases() -> None:
     table = Table("Other cases", "case", "fjlt", "scikit-learn")
     X = hashed_rows()
@@ -125,6 +140,7 @@ def awkward_input() -> None:
 
 def main() -> None:
     main_shapes()
+    shares_of_the_limit()
     other_cases()
     awkward_input()
 

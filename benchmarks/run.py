@@ -10,6 +10,7 @@ import fjlt
 
 TOPICS = (
     "projection",
+    "kernels",
     "everyday",
     "walsh",
     "constructions",
