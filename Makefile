@@ -29,7 +29,8 @@ test-clients: $(VENV)/with-test
 test-slow: $(VENV)/with-test
 	$(VENV)/bin/python -m pytest -m slow $(ARGS)
 
-demo: $(VENV)/with-sklearn
+# Alone, the demo needs only the module that this machine runs.
+demo: $(if $(wildcard $(VENV)/with-*),$(VENV)/with-sklearn,$(VENV)/for-demo)
 	$(VENV)/bin/python examples/demo.py
 
 bench: $(VENV)/with-bench
@@ -61,6 +62,14 @@ $(VENV)/build-tools: pyproject.toml | $(VENV)/pyvenv.cfg
 $(VENV)/with-%: $(VENV)/build-tools $(CORE)
 	@echo "Installing fjlt[$*]. Compiling the core takes a minute or two."
 	SKBUILD_BUILD_DIR=$(VENV)/core $(PIP) --no-build-isolation --editable ".[$*]"
+	@touch $@
+
+# It takes the place of any other install, so the targets that need every module will install again.
+$(VENV)/for-demo: $(VENV)/build-tools $(CORE)
+	@echo "Installing fjlt[sklearn]. Compiling the core for this machine takes about a minute."
+	@rm -f $(VENV)/with-*
+	SKBUILD_BUILD_DIR=$(VENV)/native-core SKBUILD_CMAKE_DEFINE=FJLT_NATIVE=ON \
+	    $(PIP) --no-build-isolation --no-compile --editable ".[sklearn]"
 	@touch $@
 
 # The kernels without Python. Each build checks them against scalar formulas and writes a digest of

@@ -23,7 +23,7 @@ void bind_low_rank(nb::module_& module);
 
 namespace {
 
-#if defined(__x86_64__)
+#if defined(__x86_64__) && !defined(FJLT_NATIVE)
 bool has_all(std::uint32_t bits, std::uint32_t wanted) { return (bits & wanted) == wanted; }
 
 // The kinds of register that the system saves when it changes threads.
@@ -36,7 +36,9 @@ std::uint32_t saved_registers() {
 
 // From the plainest to the best. __builtin_cpu_supports needs a library that clang-cl does not link.
 std::vector<std::string> instruction_sets() {
-#if defined(__x86_64__)
+#if defined(FJLT_NATIVE)
+    return {FJLT_NATIVE};
+#elif defined(__x86_64__)
     constexpr std::uint32_t ymm = 0x06, zmm = 0xe6;
     std::vector<std::string> names{"baseline"};
     unsigned a, b, c, d;
