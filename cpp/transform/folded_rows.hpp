@@ -50,6 +50,7 @@ struct FoldedPlan {
         // Larger tables would leave the second cache, and longer rows are summed in spans.
         constexpr Index most_table_bytes = 128 << 10;
         const Stage& first = program.stages.front();
+        if (FJLT_VECTOR_BYTES == 16 && first.blocks() == 1) return false;  // so few rows fit in cache abreast
         return program.step_after_fold() && first.spans() == 1 && 4 * span <= first.block && first.block <= 64 * span &&
                2 * first.inputs / width<T> * Index(sizeof(VectorSigns<T>)) <= most_table_bytes;
     }

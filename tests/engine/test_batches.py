@@ -1,4 +1,4 @@
-"""Batches have kernels of their own, and short maps take rows side by side. Each row gets the bits that it gets alone."""
+"""Batches have kernels of their own. Each row gets the bits that it gets alone."""
 
 import numpy as np
 import pytest
