@@ -36,10 +36,10 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     recall, bits, eps, norm, candidates, method
         As in `fjlt.neighbors.Index`.
     n_components : int, optional
-        The index's `k`: the dimension in which candidates are sought.
+        The dimension in which candidates are sought.
     random_state : int, RandomState, Generator or None
     n_jobs : int, optional
-        Threads for `transform` and `fit_transform`; -1 or None is `fjlt.set_threads`'s number, and -2 one fewer.
+        Threads for the search; -1 or None is `fjlt.set_threads`'s number, and -2 one fewer.
     algorithm, leaf_size, p, metric_params
         ``KNeighborsTransformer``'s. The search is always the index's own, and exact at ``recall=1``.
 
@@ -107,13 +107,13 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
     @property
     def index_(self) -> Index:
-        if (index := vars(self).get("index_")) is None:
+        if (index := self.__dict__.get("index_")) is None:
             raise AttributeError("index_ is made by fit")
         return index.built if isinstance(index, DeferredIndex) else index
 
     @index_.setter
     def index_(self, index: Index | DeferredIndex) -> None:
-        vars(self)["index_"] = index
+        self.__dict__["index_"] = index
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Index the rows of the dense or sparse `X`."""

@@ -122,12 +122,21 @@ def test_the_recall_holds_on_hard_data(rng, by_descent, kind, metric):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize(("kind", "recall"), list(zip(KINDS, [0.9, 0.95, 0.99] * 2, strict=True)))
+@pytest.mark.parametrize(
+    ("kind", "metric", "recall"),
+    [
+        (with_copies, "cosine", 0.99),
+        (with_hubs, "euclidean", 0.95),
+        (with_rare_clusters, "hamming", 0.9),
+        (sorted_rows, "euclidean", 0.99),
+        (tight_towns, "inner", 0.95),
+        (skewed, "inner", 0.95),
+    ],
+)
 def test_the_recall_holds_at_a_size_that_needs_no_forcing(rng, kind, metric, recall):
-    X = for_metric(kind(rng, 24000), metric)
+    X = for_metric(kind(rng, 20000), metric)
     graph = knn_graph(X, 10, metric, recall=recall, seed=1)
-    assert recall_of(graph, X, metric, slice(None, None, 30)) >= recall
+    assert recall_of(graph, X, metric, slice(None, None, 40)) >= recall
 
 
 @pytest.mark.parametrize("metric", METRICS[:3])

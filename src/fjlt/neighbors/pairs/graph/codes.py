@@ -64,7 +64,7 @@ class Codes:
             scale = _scale_headers(records, lengths, _DENSE_ROUNDINGS, rows.weights)
             self.pair_nanoseconds = _NANOSECONDS_PER_PAIR + _NANOSECONDS_PER_COORDINATE * rotation.inputs
         self.native = core().GraphPoints(
-            self._words, *records.shape, held, sparse, rows.weights, inner, scale
+            self._words, self.count, records.shape[1], held, sparse, rows.weights, inner, scale
         )
 
     def _allocate(self, code_words: int) -> np.ndarray:

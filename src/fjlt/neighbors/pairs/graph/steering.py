@@ -26,7 +26,8 @@ _PAIRS_PER_SQUARED_DEGREE = 3  # for a point, over all the rounds at one degree
 # A pair in a join costs this much for the lists, and for its estimate twice what it does in a scan.
 _LIST_NANOSECONDS = 25
 _SCANNED_PAIRS_AT_ONCE = 1 << 28
-_ISOLATED_AT_ONCE, _MOST_ISOLATED = 128, 1024  # at most, they cost as much as the samples
+_ISOLATED_AT_ONCE, _MOST_ISOLATED = 64, 1024  # at most, they cost as much as the samples
+_ISOLATED_MISSES = 3  # times the stated share; outliers miss about 7 times, and ordinary remote rows twice
 # The shares of the progress at which the samples, the joins and the true distances are done.
 _SAMPLED, _JOINED, _RANKED = 0.1, 0.85, 0.97
 
@@ -101,7 +102,7 @@ def _descend(descent: Descent, sample: Sample, recall: float, stream: Stream, re
 
 
 def _search_isolated(codes: Codes, squared: np.ndarray, points: np.ndarray, recall: float) -> None:
-    """Search exactly for the rows whose neighbours are farthest, as long as they miss twice the stated share.
+    """Search exactly for the rows whose neighbours are farthest, as long as they miss many.
 
     An outlier is nobody's neighbour, so NN-descent serves it badly, and a random sample hardly notices.
     """
@@ -112,7 +113,7 @@ def _search_isolated(codes: Codes, squared: np.ndarray, points: np.ndarray, reca
         before = squared[rows]
         squared[rows], points[rows] = codes.search_all(rows, squared.shape[1])
         missed = 1 - Sample(rows, squared[rows, -1]).recalls(before).mean()
-        if start + len(rows) >= incomplete and missed <= 2 * (1 - recall):
+        if start + len(rows) >= incomplete and missed <= _ISOLATED_MISSES * (1 - recall):
             break
 
 
