@@ -83,7 +83,7 @@ def growth(X: np.ndarray) -> None:
     ]:
         sizes = {"few": rows[: len(rows) // 10], "many": rows}
         calls = {size: lambda part=part: job(part, radius, "cosine") for size, part in sizes.items()}
-        few, many = race(calls, turns=2, warm_up=False).values()
+        few, many = race(calls, turns=1 if len(rows) > ROWS else 3, warm_up=False).values()
         table.row(name, f"{len(rows) // 10:,}", duration(few), duration(many), at_most(many / few, 20))
 
 

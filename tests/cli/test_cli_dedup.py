@@ -59,7 +59,7 @@ def test_without_a_radius_a_small_file_is_surveyed_whole(run, table):
         ["0", "1", "16.7%", "'e' ~ '=d' (0)"],
         ["0.8", "3", "50%", "'c' ~ 'b' (0.75), 'b' ~ 'a' (0.75)"],
         ["1", "4", "66.7%", "'f' ~ 'a' (1)"],
-        ["15", "5", "83.3%", "'=d' ~ 'c' (14.2)"],
+        ["15", "5", "83.3%", "'=d' ~ 'c' (14.19)"],
     ]
 
 
@@ -67,11 +67,9 @@ def test_the_survey_of_a_sample_foretells_the_result(run, rng):
     X = rng.normal(size=(8000, 30))
     X[-1600:] = X[:1600] + rng.normal(0, 0.01, (1600, 30))
     np.save("x.npy", rng.permutation(X))
-    lines = re.findall(r"^ *([\d.]+) +([\d,]+) ± (\d+)", run("dedup x.npy").out, re.M)
-    radius, estimate, error = max(
-        (line for line in lines if float(line[0]) < 1), key=lambda line: float(line[0])
-    )
-    assert abs(int(estimate.replace(",", "")) - 1600) < 2 * int(error) < 500
+    lines = re.findall(r"^ *([\d.]+) +\d+ \((\d+) to (\d+)\)", run("dedup x.npy").out.replace(",", ""), re.M)
+    radius, least, most = max((line for line in lines if float(line[0]) < 1), key=lambda line: float(line[0]))
+    assert 1200 < int(least) < 1600 < int(most) < 2000
     assert re.search(r"1,(59\d|600) duplicates", run(f"dedup x.npy --radius {radius} -o out.npy").err)
 
 

@@ -78,6 +78,7 @@ def test_the_result_is_that_in_memory(in_this_thread, case):
     assert_as_in_memory(*CASES[case](), recall=0.7)
 
 
+@pytest.mark.slow
 def test_crowds_are_cut_up_as_in_memory(in_this_thread, monkeypatch):
     rows = X.copy()
     rows[1000::4] = rows[999]

@@ -1,7 +1,6 @@
 """``fjlt dedup``."""
 
 import importlib
-import math
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -167,26 +166,20 @@ def _percent(share: float) -> str:
 
 
 def _print_survey(found: Survey, ids: Ids, metric: str) -> None:
-    sampled, population = len(found.rows), found.count - 1
     lines, before = [("radius", "rows that would go", "share", "the farthest such pairs")], 0
     for radius in found.radii(whole_numbers=metric == "hamming"):
+        least, likely, most = found.estimate(radius)
+        amount = f"{likely:,}" if least == most else f"{likely:,} ({least:,} to {most:,})"
         within = found.within(radius)
-        share, amount = within / sampled, f"{within:,}"
-        if sampled < population:
-            # Two standard errors, with Agresti and Coull's correction for small counts.
-            middle = (within + 2) / (sampled + 4)
-            error = 2 * math.sqrt(middle * (1 - middle) / (sampled + 4) * (1 - sampled / population))
-            amount = f"{share * population:,.0f} ± {error * population:,.0f}"
         shown = np.arange(max(before, within - _EXAMPLES), within)[::-1]
         pairs = zip(_names(ids, found.rows[shown]), _names(ids, found.nearest[shown]), shown, strict=True)
-        examples = ", ".join(f"{row!r} ~ {near!r} ({found.distances[k]:.3g})" for row, near, k in pairs)
-        lines.append((f"{radius:g}", amount, _percent(share * population / found.count), examples))
+        examples = ", ".join(f"{row!r} ~ {near!r} ({found.distances[k]:.4g})" for row, near, k in pairs)
+        lines.append((f"{radius:g}", amount, _percent(likely / found.count), examples))
         before = within
     widths = [max(len(line[column]) for line in lines) for column in range(3)]
     for *numbers, examples in lines:
         click.echo("  ".join([*map(str.rjust, numbers, widths), examples]).rstrip())
-    basis = f"from a sample of {sampled:,} rows; " if sampled < population else ""
-    say(
-        f"{basis}these rows have an earlier row within the {metric} distance, and stay if that one goes. "
-        "Choose a radius, and give it as --radius"
-    )
+    if len(found.rows) < found.count - 1:
+        say(f"the counts are from a sample of {len(found.rows):,} rows, with 95% intervals")
+    say(f"they count rows with an earlier row within that {metric} distance; at wide radii, fewer rows go")
+    say("Choose a radius, and give it as --radius")

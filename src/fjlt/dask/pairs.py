@@ -47,7 +47,7 @@ class ChunkedPoints:
             X = regrouped(X, 1, X.shape[1], X.shape[1], validation.result_dtype(X.dtype))
         self.shape, self.metric, self.threads = X.shape, metric, threads
         self.chunks, self.starts = X.to_delayed()[:, 0].tolist(), np.cumsum([0, *X.chunks[0]])
-        client = getattr(dask.base.get_scheduler(collections=[X]), "__self__", None)
+        client: Any = getattr(dask.base.get_scheduler(collections=[X]), "__self__", None)
         self.workers = (
             max(1, sum(client.nthreads().values())) if hasattr(client, "nthreads") else thread_count()
         )
@@ -159,7 +159,7 @@ class ChunkedPoints:
             ):
                 start, first = int(self.starts[k]), max(rows.start, int(self.starts[k]))
                 chosen = active[first : min(rows.stop, self.starts[k + 1])]
-                if size := np.count_nonzero(chosen):
+                if size := int(np.count_nonzero(chosen)):
                     tasks.append(_task(partial(_select, start, first, np.packbits(chosen)), self._codes[k]))
                     count += size
         return tasks, count
@@ -175,20 +175,14 @@ class ChunkedPoints:
     def _shuffling(
         self, selected: list[Any], buckets: int, ends: tuple[int, int], request: Join
     ) -> Iterator[Any]:
-        share = min(1, _UNEVENNESS / buckets)
-        limits = {
-            "room": int(min(1, _UNEVENNESS / buckets / len(request.groups)) * request.room),
-            "comparisons": int(share * request.comparisons),
-        }
-        step = math.ceil(
-            len(selected) / buckets
-        )  # so that the shuffle has buckets² pieces, however many chunks
+        room = int(min(1, _UNEVENNESS / buckets / len(request.groups)) * request.room)
+        comparisons = int(min(1, _UNEVENNESS / buckets) * request.comparisons)
+        request = replace(request, room=room, comparisons=comparisons)
+        step = math.ceil(len(selected) / buckets)  # the shuffle has buckets² pieces, however many chunks
         for group in request.groups:
             deal = partial(_deal, request.masks[group, 0], buckets)
             dealt = [_task(deal, *selected[start : start + step]) for start in range(0, len(selected), step)]
-            join = partial(
-                _join, replace(request, groups=range(group, group + 1), **limits), ends, self.threads
-            )
+            join = partial(_join, replace(request, groups=range(group, group + 1)), ends, self.threads)
             yield from (_task(join, *(pieces[bucket] for pieces in dealt)) for bucket in range(buckets))
 
 

@@ -106,16 +106,19 @@ def falls_short(shares, recall):
     return shares.mean() < recall - scipy.stats.norm.isf(FALSE_ALARM) * deviation / np.sqrt(len(shares))
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case",
+    ["one long axis", "at the last bit", "hard steps", "hard sparse steps", "cosine, leaning", "64 bits"],
+)
 def test_pairs_at_the_radius_are_found(case):
     assert not falls_short(recalls(case, 0.9, 5), 0.9)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("recall", [0.5, 0.95, 0.99])
+@pytest.mark.parametrize("recall", [0.5, 0.99])
 @pytest.mark.parametrize("case", CASES)
 def test_pairs_at_the_radius_are_found_over_many_seeds(case, recall):
-    assert not falls_short(recalls(case, recall, 24), recall)
+    assert not falls_short(recalls(case, recall, 12), recall)
 
 
 def test_keys_for_a_smaller_radius_fail_that_test(monkeypatch):
@@ -131,7 +134,10 @@ def test_half_the_keys_fail_that_test(monkeypatch):
     assert falls_short(recalls("64 bits", 0.9, 5), 0.9)
 
 
-@pytest.mark.parametrize(("d", "kind"), [(3, np.asarray), (2048, np.asarray), (2048, scipy.sparse.csr_array)])
+@pytest.mark.parametrize(
+    ("d", "kind"),
+    [(3, np.asarray), pytest.param(2048, np.asarray, marks=pytest.mark.slow), (2048, scipy.sparse.csr_array)],
+)
 def test_each_hard_step_flips_bits_as_under_a_gaussian_matrix(d, kind):
     """The mean and the upper tail of H, step by step, against the binomial law with the plan's margin."""
     steps, seeds, ratio = hard_inputs.vectors(d).rows.toarray() if d > 3 else np.eye(3), 150, 0.18

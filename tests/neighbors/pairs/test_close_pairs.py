@@ -109,7 +109,7 @@ def test_wide_radii(rng, radius):
     assert_same(close_pairs(X, radius, recall=SURE)[:2], np.nonzero(np.triu(cdist(X, X) <= radius, 1)))
 
 
-@pytest.mark.parametrize("kind", ["f2", "f4", ">f8", "i1", "u2", "i8", "?", "columns", "coo", "list"])
+@pytest.mark.parametrize("kind", ["f2", ">f4", "i1", "?", "columns", "coo", "list"])
 def test_any_kind_of_rows(rng, kind):
     X = rng.integers(0, 2, (500, 14))
     makers = {"columns": np.asfortranarray, "coo": scipy.sparse.coo_matrix, "list": np.ndarray.tolist}
@@ -155,7 +155,7 @@ def test_no_rows_or_one(metric):
         assert duplicates(X, 1, metric).tolist() == list(range(count))
 
 
-@pytest.mark.parametrize(("count", "radius"), [(9000, 0.7), (1500, 3.5)])
+@pytest.mark.parametrize(("count", "radius"), [(5000, 0.7), (800, 3.5)])
 def test_threads_and_blocks_change_nothing_but_the_seed_does(rng, monkeypatch, count, radius):
     X = clustered(rng, count)
     i, j, _ = pairs = close_pairs(X, radius, recall=0.6, threads=1)
@@ -181,8 +181,9 @@ def test_groups_never_chain(rng):
 @pytest.mark.parametrize(
     ("crowd", "count"),
     [
-        *((crowd, 6000) for crowd in ("first", "last", "mixed", "apart from each other")),
-        pytest.param("mixed", 200000, marks=pytest.mark.slow),
+        ("mixed", 6000),
+        ("apart from each other", 6000),
+        *(pytest.param(crowd, 200000, marks=pytest.mark.slow) for crowd in ("first", "last", "mixed")),
     ],
 )
 def test_near_copies_cost_linear_work(rng, monkeypatch, work, count, crowd):

@@ -51,7 +51,7 @@ class Blocks:
 
     def _split(self, block: Block, groups: range, share: float, avoid_crowds: bool) -> Iterator[np.ndarray]:
         """`share` is the block's part of the progress."""
-        sizes = [np.count_nonzero(self.active[rows.start : rows.stop]) for rows in block.ranges]
+        sizes = [int(np.count_nonzero(self.active[rows.start : rows.stop])) for rows in block.ranges]
         found = self._attempt(block, sizes, groups, share, avoid_crowds)
         if found is None:
             parts = _halves(block, sizes)

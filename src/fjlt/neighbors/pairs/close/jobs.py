@@ -15,6 +15,7 @@ from fjlt.engine.streams import Stream
 from fjlt.neighbors.pairs.close.blocks import LEAST_ROOM, Blocks
 from fjlt.neighbors.pairs.close.plan import attainable, plan_for_bits, plan_for_vectors
 from fjlt.neighbors.pairs.close.points import LocalPoints, Points, Progress, as_euclidean
+from fjlt.planning import resolve_seed
 
 METRICS = ("euclidean", "cosine", "hamming")
 
@@ -30,7 +31,7 @@ def close_pairs(
     metric: str = "euclidean",
     *,
     recall: float = 0.95,
-    seed: int = 0,
+    seed: int | None = 0,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -47,7 +48,7 @@ def close_pairs(
     recall : float
         Each pair within the radius is found with at least this probability, whatever the data, and equal
         rows always are. 1 compares all pairs.
-    seed : int
+    seed : int or None
         The same seed gives the same result, at any number of threads.
     threads : int, optional
         On a cluster, for each task; there the default is one.
@@ -96,7 +97,7 @@ def duplicates(
     metric: str = "euclidean",
     *,
     recall: float = 0.95,
-    seed: int = 0,
+    seed: int | None = 0,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> np.ndarray:
@@ -145,13 +146,13 @@ class Search:
         radius: float,
         metric: str,
         recall: float,
-        seed: int,
+        seed: int | None,
         threads: int | None,
         progress: Progress | None,
     ) -> None:
         self.radius, self.metric = _checked_radius(radius), metric
         self.recall = attainable(validation.fraction("recall", recall, allow_one=True), self.radius)
-        self.stream = Stream(f"{validation.integer('seed', seed)}/close pairs")
+        self.stream = Stream(f"{resolve_seed(seed)}/close pairs")
         if progress is not None and not callable(progress):
             raise TypeError(f"progress must be a function that takes the share done, not {progress!r}")
         self._progress, self._reported = progress, 0.0

@@ -192,7 +192,7 @@ class _KeyLaw:
 
     @staticmethod
     def _shortest(company: np.ndarray, size: float) -> int:
-        return min(np.count_nonzero(company > size), len(company) - 1)
+        return min(int(np.count_nonzero(company > size)), len(company) - 1)
 
 
 def _groups_needed(shares: np.ndarray, success: np.ndarray, miss: float) -> np.ndarray:

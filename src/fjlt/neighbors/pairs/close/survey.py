@@ -37,6 +37,15 @@ class Survey:
     def within(self, radius: float) -> int:
         return int(self.distances.searchsorted(radius, "right"))
 
+    def estimate(self, radius: float) -> tuple[int, int, int]:
+        """How many of all rows have an earlier one within the radius, inside Wilson's 95% interval."""
+        sampled, population = len(self.rows), self.count - 1
+        share = self.within(radius) / sampled
+        doubt = 1.96**2 / sampled * (1 - sampled / population)  # none if all rows were sampled
+        error = math.sqrt(doubt * (share * (1 - share) + doubt / 4))
+        least, most = ((share + doubt / 2 + sign * error) / (1 + doubt) for sign in (-1, 1))
+        return round(least * population), round(share * population), round(most * population)
+
     def radii(self, whole_numbers: bool) -> list[float]:
         """0, and round numbers at which more rows go, until most do."""
         positive = self.distances[self.distances > 0]
