@@ -145,3 +145,13 @@ def test_a_window_that_slides_gives_up_the_cells_behind_it(rng):
         checked_recall(index, X[ids[::5]], X[ids], 10, ids=ids)
         > checked_recall(at_once, X[ids[::5]], X[ids], 10) - 0.03
     )
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+@pytest.mark.parametrize("value", [0.0, 3.0])
+def test_batches_of_equal_rows_leave_room_for_others(rng, metric, value):
+    X = np.vstack([np.full((1200, 64), value), surface(rng, 600)])
+    index = Index(X[:0], metric, bits=8)
+    for part in np.split(X, 6):
+        index.add(part)
+    assert checked_recall(index, X[1200::6], X, 10) > 0.97

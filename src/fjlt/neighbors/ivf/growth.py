@@ -62,7 +62,7 @@ def refined(file: InvertedFile, source: Store, slots: np.ndarray, stream: Stream
 
 def adapted(file: InvertedFile, source: Store, slots: np.ndarray, stream: Stream) -> CoarseQuantizer:
     """With those centres of the coming points' own k-means that are worth their price."""
-    quantizer, step = file.quantizer, -(-len(slots) // _MOST_JUDGED)
+    quantizer, step = file.quantizer, -(-len(slots) // min(_MOST_JUDGED, 8 * file.space.rows_in_a_tile))
     judged = np.sort(slots[stream.subset(len(slots), len(slots) // step)])
     placed = np.concatenate(list(file.space.tiles(source, judged)))
     points = placed.astype(float)

@@ -100,17 +100,17 @@ class RerankedSearch(IvfSearch):
 
     store: Store
     settings: Settings
-    file: InvertedFile
+    files: tuple[InvertedFile]
 
     @classmethod
     def built(cls, store: Store, settings: Settings, progress: Progress | None = None) -> "RerankedSearch":
         slots, stream = store.visible(), Stream(f"{settings.seed}/cells/{store.slots}")
         file = InvertedFile.trained_on(store, slots, store, settings, stream)
-        return cls(store, settings, file.extended(file.space.tiles(store, slots, progress), slots))
+        return cls(store, settings, (file.extended(file.space.tiles(store, slots, progress), slots),))
 
     @property
-    def files(self) -> tuple[InvertedFile, ...]:
-        return (self.file,)
+    def file(self) -> InvertedFile:
+        return self.files[0]
 
     @property
     def query_nanoseconds(self) -> float:
@@ -128,7 +128,7 @@ class RerankedSearch(IvfSearch):
             source = dense_store(added, store.metric)
             if len(slots := source.visible()):
                 file = file.extended(file.space.tiles(source, slots), slots + (store.slots - len(added)))
-        return RerankedSearch(store, self.settings, file)
+        return RerankedSearch(store, self.settings, (file,))
 
     def _rows_at(self, slots: np.ndarray) -> np.ndarray:
         return self.store.take(slots)

@@ -40,7 +40,7 @@ def restored(data: Any, reader: Reader, store: Store, settings: Settings) -> Ivf
     described, place = (data, None) if isinstance(data, list) else (data["files"], data["held"])
     if not settings.bits:
         require(len(described) == 1)
-        return RerankedSearch(store, settings, _file(reader, described[0], store, store.slots, settings))
+        return RerankedSearch(store, settings, (_file(reader, described[0], store, store.slots, settings),))
     held = HeldRows.none(store, store.slots)
     if place is not None:
         rows = Rows(reader.arrays[place], store.metric, "its data")
