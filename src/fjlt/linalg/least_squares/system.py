@@ -67,8 +67,9 @@ class System:
             return transform.apply_piece(rows, first, 0, threads=threads, check_finite=False)
 
         def step(A: Any, b: np.ndarray, first: int) -> np.ndarray:
-            # In pieces, so that a copy is small and a file is read in order. Each is far larger than S A.
-            pieces = spans(len(b), max(COPIED_ENTRIES, 8 * k * n) * len(b) // max(A.size, 1))
+            # Pieces keep a copy small. Without one they are longer, and only read a mapped file in order.
+            entries = COPIED_ENTRIES * (32 if isinstance(A, np.ndarray) and A.dtype == dtype else 1)
+            pieces = spans(len(b), max(entries, k * n) * len(b) // max(A.size, 1))
             of_A = sum(of_rows(A[rows], first + rows.start) for rows in pieces)
             return np.hstack([of_A, of_rows(b, first)])
 
@@ -118,7 +119,7 @@ def _readable(A: Any) -> Any:
 
 
 def _widened(b: Any, dtype: np.dtype[Any]) -> np.ndarray:
-    return np.require(validation.converted(validation.as_dense(b, "b"), wide_type(dtype)), requirements="FA")
+    return np.require(validation.converted(validation.as_dense(b, "b"), wide_type(dtype)), None, ["F", "A"])
 
 
 def _pieces(A: Any, dtype: np.dtype[Any]) -> Iterator[tuple[slice, Any]]:
@@ -139,7 +140,8 @@ def normal_product(A: Any, b: np.ndarray, x: np.ndarray, beta: np.ndarray, threa
         sums = np.empty((min(_MOST_PARTS, 2 + A.size // (_LEAST_PIECE_ROWS * n)), sides, n + 1))
         vectors = np.ascontiguousarray(x.T, np.float64), np.ascontiguousarray(b.T), beta, sums, threads
         if sparse:
-            core().sparse_normal_product(*gram.csr_arrays(A), *vectors)
+            starts, columns, values = gram.csr_arrays(A)
+            core().sparse_normal_product(starts, columns, values, *vectors)
         else:
             core().normal_product(A, *vectors)
         return sums.sum(axis=0).T

@@ -27,6 +27,7 @@ _NEEDS = {"gram": "A's entries, in blocks that span its shorter side", "lapack":
 _LARGEST_PLAIN_SKETCH = 128  # up to here, a product with a random matrix is as fast as a fast map
 _COPIES = 5  # that an exact route makes of the Gram matrix, or of A
 _SMALL_BYTES = 1 << 27  # an exact route may always take this much
+_ORTHONORMAL = 8  # roundings, within which the Gram route has found the very vectors
 _STEPS_TO_CONVERGE = 15  # typical of FastPCA's exact solvers
 # From here on, the Gram route needs two eigensolvers of nearly full size, and LAPACK is faster.
 _MOST_OF_THE_VECTORS, _NEARLY_SQUARE = 0.75, 2
@@ -65,6 +66,7 @@ def factorize(operator: Operator, rank: int, tol: float | None, settings: Settin
             return _by_lapack(operator.array()).leading(rank if tol is None else operator.shape[1]), route
         values, V = _gram_spectrum(operator, rank, tol)
         _require_room(operator, V.shape[1], 0, "lower rank" if tol is None else "raise tol")
+        V *= phases(V).conj()  # now, so that U need not follow
         scales = np.maximum(values, np.finfo(V.dtype).eps * values[0] or 1).astype(V.real.dtype)
         image = operator.times(V / scales)
     else:
@@ -78,11 +80,9 @@ def factorize(operator: Operator, rank: int, tol: float | None, settings: Settin
 
 
 def _require_room(operator: Operator, size: int, blocks: int, remedy: str) -> None:
-    m, n = operator.shape
-    columns = min(n, size * blocks)
+    (m, n), columns = operator.shape, min(operator.shape[1], size * blocks)
     needed = operator.dtype.itemsize * (2 * n * columns + m * size * (2 if blocks else 1)) + 32 * columns**2
-    shape = (n, m) if operator.flipped else (m, n)
-    require_memory(needed, f"an SVD with {size} vectors of a matrix of shape {shape}", remedy)
+    require_memory(needed, f"an SVD with {size} vectors of lengths {m} and {n}", remedy)
 
 
 def _exact_routes(operator: Operator) -> dict[str, int]:
@@ -156,10 +156,11 @@ def _sketch(operator: Operator, size: int, settings: Settings) -> np.ndarray:
 def _along(V: np.ndarray, image: np.ndarray, scales: np.ndarray, threads: int) -> Factors:
     """The SVD of B V Vᴴ. `image` is B V, divided by `scales`, and it becomes U."""
     to_basis, factor = bases.orthonormalize(image, threads)
+    if np.abs(factor - np.eye(len(factor))).max() <= _ORTHONORMAL * np.finfo(V.dtype).eps:
+        return Factors(image, scales.astype(V.real.dtype), V)
     left, s, right = np.linalg.svd(factor * scales)
     V = V @ right.conj().T.astype(V.dtype)
-    turn = phases(V).conj()  # now, while U can follow at no cost
-    V *= turn
+    V *= (turn := phases(V).conj())
     return Factors(bases.multiply_in_place(image, to_basis @ left * turn, threads), s.astype(V.real.dtype), V)
 
 

@@ -12,9 +12,11 @@ import scipy.sparse
 from fjlt.base import runtime, validation
 from fjlt.linalg.rows import gram
 from fjlt.linalg.rows.blocks import COPIED_ENTRIES, ArrayBlocks, Pass, dense, spans, wide_type
-from fjlt.linalg.rows.gram import LONGEST_SUM, SMALL_ENTRIES, WIDEST_FOR_CENTRING
+from fjlt.linalg.rows.gram import LONGEST_SUM, WIDEST_FOR_CENTRING
 
 SPARSE_WORK = 6  # a stored entry costs a product as much as this many dense ones
+# BLAS's threads spin between its calls. Work on less than this is over before another thread gets a core.
+SMALL_ENTRIES = 1 << 21
 # With no centred copy to spare, the core beats BLAS only on rows this long and with factors this narrow.
 _SHORTEST_FOR_KERNEL, _WIDEST_FACTOR = 32, 128
 _SPARSE_KERNEL_BYTES = 64  # the core's sparse product needs rows of the factor this long: a whole vector
@@ -80,8 +82,7 @@ class Tile(ABC):
     def times(self, X: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def gram(self) -> np.ndarray:
-        """The adjoint times the tile, in double precision."""
+    def gram(self) -> np.ndarray: ...
 
     @abstractmethod
     def _real_moments(self) -> np.ndarray: ...
@@ -139,10 +140,10 @@ class DenseTile(Tile):
     def gram(self) -> np.ndarray:
         (m, n), single = self.shape, self.dtype == np.float32
         if self.means is not None and kernel_centres(self.dtype, n):
-            upper = gram.kernel_gram(self.values, np.empty((m, 0)), single, self.threads, *self._native()[1:])
-        else:
-            upper = sum(gram.gram(array, self.threads, single=single) for _, array in self._arrays())
-        return gram.mirror(upper)
+            none = np.empty((m, 0))
+            return gram.mirror(gram.kernel_gram(self.values, none, single, self.threads, *self._native()[1:]))
+        parts = (gram.gram(array, self.threads, single=single) for _, array in self._arrays())
+        return gram.mirror(np.asarray(sum(parts)))
 
     def _real_moments(self) -> np.ndarray:
         m, n = self.shape
@@ -160,7 +161,7 @@ class DenseTile(Tile):
 
 
 class SparseTile(Tile):
-    """The bulk of the means is already out of `values`, so only the rest is left, and that is implicit."""
+    """The bulk of the means is already out of `values`. The rest is implicit, and only products see it."""
 
     @functools.cached_property
     def _rows(self) -> Any:
@@ -187,11 +188,9 @@ class SparseTile(Tile):
         return product if k >= least else product[:, :k].copy()
 
     def gram(self) -> np.ndarray:
-        """Of the stored values."""
         return gram.mirror(gram.gram(self._rows, self.threads))
 
     def _real_moments(self) -> np.ndarray:
-        """Of the stored values."""
         pairs = np.zeros((n := self.shape[1], 2))
         runtime.core().sparse_moments(*gram.csr_arrays(self._rows), pairs)
         return np.c_[pairs, np.full(n, SPARSE_WORK * self.values.nnz / n)]

@@ -9,8 +9,6 @@ from fjlt.linalg.rows.blocks import dense, spans, wide_type
 
 # Up to this many columns the core is faster than BLAS: on A as it is, on a centred copy, on a converted one.
 WIDEST_FOR_KERNEL, WIDEST_FOR_CENTRING, _WIDEST_FOR_CONVERTING = 320, 512, 1024
-# BLAS's threads spin between its calls. Work on less than this is over before another thread gets a core.
-SMALL_ENTRIES = 1 << 21
 PAIR_COST = 30  # of a product of two sparse entries, in multiply-adds of a dense Gram matrix
 # Rows whose sum may be formed in single precision. Sparse terms are added one by one, but in double.
 LONGEST_SUM, _LONGEST_SPARSE_SUM = 1 << 13, 1 << 16
@@ -49,11 +47,11 @@ def gram(A: Any, threads: int, b: Any = None, single: bool = False) -> np.ndarra
         return np.hstack([_sparse_gram(A, threads), A.T @ b])
     dtype = np.dtype(np.float32) if single and is_real else b.dtype
     widest = _WIDEST_FOR_CONVERTING if single and A.dtype != dtype else WIDEST_FOR_KERNEL
-    by_kernel = has_kernels(b.dtype) and n + b.shape[1] <= widest and m * n >= SMALL_ENTRIES
+    by_kernel = has_kernels(b.dtype) and n + b.shape[1] <= widest
     if by_kernel and not sparse and A.dtype in (np.float32, np.float64) and A.flags.aligned:
         return kernel_gram(A, b, single, threads)
     total = np.zeros((n, n + b.shape[1]), b.dtype)
-    for rows in spans(m, LONGEST_SUM):
+    for rows in spans(m, LONGEST_SUM * (1 if sparse or A.dtype != dtype else 4)):  # longer without a copy
         piece = validation.converted(A[rows], dtype)
         piece = piece if has_few_pairs else dense(piece)
         if by_kernel:
