@@ -1,7 +1,7 @@
 """The stated recall, one query at a time, in the worst cell of a seeded grid.
 
-A cell has 1000 neighbours or more. The rule aims to miss under half of what is allowed, and those of one
-query go missing together; with that, the stated recall is two to three deviations away in the worst cells.
+A cell has 1000 neighbours or more. Most cells miss a tenth of what is allowed, and the worst about half.
+Like queries lose the same neighbours, so other seeds may leave one recall in a thousand just short.
 """
 
 import itertools
@@ -62,7 +62,7 @@ def weakened(monkeypatch, **changes):
     [
         ("rank 8", "euclidean", "beyond a side", {"patience": 1, "certainty": 0}),
         ("phrases", "euclidean", "own", {"tie": 0, "cosine_margin": -1, "least_cosine": -1}),
-        ("plane", "inner", "own", {"unlike": math.inf, "certainty": 0}),
+        ("plane", "inner", "own", {"unlike": math.inf, "certainty": 0, "patience": 3}),
     ],
 )
 def test_a_weaker_rule_fails_the_grid(monkeypatch, data, metric, request_name, changes):

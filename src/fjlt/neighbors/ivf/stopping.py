@@ -41,8 +41,8 @@ FEWEST_NEIGHBOURS = 10
 GREATEST_MEASURED_RECALL = 0.997
 
 # The share of the allowed misses that estimates may take. It is small because like queries lose the same
-# neighbours to one rotation, so that a user's mean does not average it out. Cells take about half in the
-# grid's worst case, and the rest is a margin for noise.
+# neighbours to one rotation, so that a user's mean does not average it out. Cells take little on average,
+# but up to four fifths in the grid's worst cases.
 _SHARE_FOR_ESTIMATES = 0.1
 # With only codes, the search should add next to nothing to what they lose.
 _STRICTER_ESTIMATES, _STRICTER_CELLS = 5, 3
@@ -50,7 +50,7 @@ _LEAST_MISSES = 1e-9  # six deviations
 
 # The misses of each test fall off about exponentially, so its constant goes with log(1 / (1 - recall)).
 # These are the constants for each unit of that; `unlike` falls with it.
-_PATIENCE = 0.67
+_PATIENCE, _PATIENCE_OF_PRODUCTS = 0.67, 0.95
 _TIE, _TIE_OF_PRODUCTS = 0.24, 0.07
 _COSINE_MARGIN = 0.024
 _UNLIKE = 12.0
@@ -81,7 +81,7 @@ def rule_for(recall: float, metric: str, d: int, bits: int | None) -> Rule:
         return Rule(math.inf, 0, 0, 0, 0, 0, deviations, misses)
     rarity = max(1.0, math.log((_STRICTER_CELLS if bits else 1) / (1 - recall)))
     return Rule(
-        patience=max(1.0, _PATIENCE * rarity),
+        patience=max(1.0, (_PATIENCE_OF_PRODUCTS if metric == "inner" else _PATIENCE) * rarity),
         tie=(_TIE_OF_PRODUCTS if metric == "inner" else _TIE) * rarity,
         cosine_margin=_COSINE_MARGIN * rarity,
         least_cosine=(math.sqrt(2 * rarity) + _BEST_OF_A_CELL) / math.sqrt(d),
