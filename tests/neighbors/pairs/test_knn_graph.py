@@ -330,9 +330,10 @@ def test_progress_rises_to_one_and_may_stop_the_work(rng, monkeypatch, d, recall
 @pytest.mark.parametrize("recall", [0.95, 1])
 def test_ctrl_c_stops_the_work_soon(python, recall):
     python(f"""
-        import _thread, threading, time, numpy as np
+        import _thread, signal, threading, time, numpy as np
         from fjlt.neighbors import knn_graph
         X = np.random.default_rng(0).random((200000, 64), np.float32)
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
         sent = []
         threading.Timer(2, lambda: (sent.append(time.process_time()), _thread.interrupt_main())).start()
         try:
