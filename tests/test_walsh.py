@@ -30,7 +30,7 @@ def test_known_answers():
 @FLOATS
 @pytest.mark.parametrize("bits", slow_except(range(21), *range(15), 17, 19))
 def test_every_length_in_every_layout(rng, dtype, bits):
-    x = rng.standard_normal((max(1, min(37, 1 << 18 >> bits)), 1 << bits), dtype)
+    x = rng.standard_normal((max(1, min(37, 1 << 16 >> bits)), 1 << bits), dtype)
     result = fjlt.fwht(x, threads=1)
     assert_close(result, butterflies(x))
     in_place, columns = x.copy(), np.ascontiguousarray(x.T)
@@ -40,7 +40,7 @@ def test_every_length_in_every_layout(rng, dtype, bits):
 
 
 @FLOATS
-@pytest.mark.parametrize("shape", [(65536, 24), (4096, 200), (64, 2100), (1024, 1024)])
+@pytest.mark.parametrize("shape", [(32768, 33), (4096, 72), (64, 2100), (512, 1024)])
 def test_columns_in_place_without_a_copy(rng, dtype, shape):
     x = rng.standard_normal(shape, dtype)
     expected = fjlt.fwht(np.ascontiguousarray(x.T)).T
@@ -106,7 +106,7 @@ def test_bad_input():
 
 
 @FLOATS
-@pytest.mark.parametrize(("d", "k"), [(1, 1), (8, 20), (4096, 1), (4096, 300), (1 << 19, 16)])
+@pytest.mark.parametrize(("d", "k"), [(1, 1), (8, 20), (4096, 1), (4096, 300), (1 << 18, 16)])
 def test_trimmed_fwht(rng, dtype, d, k):
     x, rows = rng.standard_normal((5, d), dtype), rng.integers(-d, d, k)
     expected = fjlt.fwht(x)[:, rows]

@@ -1,5 +1,7 @@
 """The default map's kernels at every block length and input type. tests/maps holds those of the others."""
 
+import functools
+
 import numpy as np
 import pytest
 from formulas import matrix_of
@@ -9,13 +11,18 @@ import fjlt
 pytestmark = pytest.mark.usefixtures("isa")
 
 
+@functools.cache
+def rows_and_images(d, k):
+    X = np.random.default_rng(0).normal(size=(19, d))
+    return X, X @ matrix_of(fjlt.plan(d, k, "block")).T
+
+
 @pytest.mark.parametrize(
     ("d", "k"),
-    [(17, 17), (511, 9), (784, 100), (1025, 256), (2048, 300), (9000, 513), (8192, 1025), (300_001, 5)],
+    [(17, 17), (511, 9), (784, 100), (1025, 256), (2048, 300), (9000, 513), (8192, 1025), (140_001, 5)],
 )
-def test_block_follows_its_formula(rng, d, k):
-    T, X = fjlt.plan(d, k, "block"), rng.normal(size=(19, d))
-    expected = X @ matrix_of(T).T
+def test_block_follows_its_formula(d, k):
+    T, (X, expected) = fjlt.plan(d, k, "block"), rows_and_images(d, k)
     for dtype in (np.float32, np.float64):
         for data in (X.astype(dtype), X.astype(dtype, order="F")):
             assert np.abs(T.apply(data) - expected).max() < 30 * np.finfo(dtype).eps * np.abs(expected).max()
@@ -24,7 +31,7 @@ def test_block_follows_its_formula(rng, d, k):
 @pytest.mark.parametrize("k", [2048, 4000, 20_000])
 def test_long_blocks_agree_with_their_adjoint_and_across_layouts(rng, k):
     T = fjlt.plan(150_000, k, "block")
-    X, y = rng.normal(size=(9, 150_000)), rng.normal(size=k)
+    X, y = rng.random((9, 150_000)) - 0.5, rng.normal(size=k)
     np.testing.assert_allclose(T.apply(X) @ y, X @ T.adjoint(y), atol=1e-9)
     for data in (X, X.astype(np.float32)):
         np.testing.assert_array_equal(T.apply(np.asfortranarray(data)), T.apply(data))

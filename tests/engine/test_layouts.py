@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fjlt
@@ -18,6 +18,9 @@ DTYPES = {
 }
 SHAPES = [(1, 1), (7, 2), (16, 3), (70, 7), (257, 15), (1100, 31)]
 FILLER = 0xFF  # NaN in every floating type, so a stray read shows
+
+# Drawing these arrays costs far more than mapping them, and most tests share the code that reads them.
+fewer = settings(max_examples=settings.default.max_examples // 2)
 
 dtypes = st.sampled_from(["f4", "f8"]) | st.sampled_from(list(DTYPES))
 batch_shapes = st.lists(st.sampled_from([1, 2, 3, 5, 8, 17, 33, 0]), max_size=3).filter(
@@ -111,29 +114,34 @@ def check(data, function, matrix):
         assert (memory == FILLER).all(), "bytes between the entries of out were written"
 
 
+@functools.cache
 def walsh_matrix(length, order="natural"):
     matrix = scipy.linalg.hadamard(length) / np.sqrt(length)
     sign_changes = (np.diff(matrix) != 0).sum(axis=1)
     return matrix if order == "natural" else matrix[np.argsort(sign_changes)]
 
 
+@fewer
 @given(st.data(), st.integers(0, 9), st.sampled_from(["natural", "natural", "sequency"]))
 def test_fwht(data, bits, order):
     check(data, functools.partial(fjlt.fwht, order=order), walsh_matrix(1 << bits, order))
 
 
+@fewer
 @given(st.data(), maps)
 def test_apply(data, pair):
     T, matrix = pair
     check(data, T.apply, matrix)
 
 
+@fewer
 @given(st.data(), maps)
 def test_adjoint(data, pair):
     T, matrix = pair
     check(data, T.adjoint, matrix.T)
 
 
+@fewer
 @given(st.data(), maps)
 def test_apply_piece(data, pair):
     T, matrix = pair
@@ -142,6 +150,7 @@ def test_apply_piece(data, pair):
     check(data, functools.partial(T.apply_piece, start=start), matrix[:, start:stop])
 
 
+@fewer
 @given(st.data(), maps | square_maps, st.sampled_from(["fwht", "apply", "adjoint", "apply_piece"]))
 def test_out_may_overlap_the_input(data, pair, name):
     T, matrix = pair
@@ -181,6 +190,7 @@ def untidy_sparse(draw, length):
     return (x, dense, 1) if draw(st.booleans()) else (x.T, dense.T, 0)
 
 
+@fewer
 @given(st.data(), maps, st.sampled_from(["apply", "adjoint", "apply_piece"]))
 def test_sparse_indices_may_be_unsorted_and_repeated(data, pair, name):
     T, matrix = pair

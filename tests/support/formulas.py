@@ -16,11 +16,13 @@ def hadamard(n):
 
 def butterflies(x):
     """The orthogonal Hadamard transform of the last axis, for lengths too great for a matrix."""
-    y, half = np.array(x, np.result_type(x, float)), 1
-    while half < x.shape[-1]:
-        low, high = np.moveaxis(y.reshape(*x.shape[:-1], -1, 2, half), -2, 0)
-        y, half = np.stack([low + high, low - high], axis=-2).reshape(x.shape), 2 * half
-    return y / math.sqrt(x.shape[-1])
+    y, length, done = np.asarray(x, np.result_type(x, float)), x.shape[-1], 1
+    while done < length:  # H is a Kronecker product of small ones
+        size = min(16, length // done)
+        factor = scipy.linalg.hadamard(size, y.dtype)
+        y = y.reshape(-1, size) @ factor if done == 1 else factor @ y.reshape(-1, size, done)
+        done *= size
+    return y.reshape(x.shape) / math.sqrt(length)
 
 
 def times_blocks(matrix, size):
