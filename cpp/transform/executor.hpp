@@ -211,7 +211,10 @@ bool run_sparse(const Program& program, Csr<T, I> in, Index length, const Array&
         return std::pair(Source<T>(SparseSource<T>{in.columns + begin, sizeof(I) == 8, in.values + begin, end - begin, in.entries - begin, request.first}),
                          Strip{out.data + row * out.strides[0], out.strides[1], 0, 1});
     };
-    if (!request.transposed && kept_columns_of(program)) return detail::run_with_kept_columns<T>(program, request.threads, in.rows, work, locate);
+    if (!request.transposed && kept_columns_of(program)) {
+        const Index work_by_columns = (per_row + 1) * padded_column(program) / 8;  // a column's entries are that much cheaper
+        return detail::run_with_kept_columns<T>(program, request.threads, in.rows, std::min(work, work_by_columns), locate);
+    }
     return detail::run_groups<T>(program, request, in.rows, 1, work, locate);
 }
 

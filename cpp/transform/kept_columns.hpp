@@ -109,7 +109,7 @@ struct KeptColumns {
     FJLT_OUTLINE KeptColumns(const Program& program, const Threads& allowed)
         : columns(ceil_div(program.inputs(), Fold::group) * Fold::group),
           words(columns * ceil_div(program.outputs(), slice) * slice_words) {
-        const Threads threads = allowed.limited_by(columns * program.outputs());
+        const Threads threads = allowed.limited_by(columns * program.outputs() / 8);
         parallel_for(columns / Fold::group, threads, [&](Index group, int) { keep(program, group); });
     }
 

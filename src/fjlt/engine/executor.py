@@ -21,7 +21,7 @@ _FLOATS = frozenset({np.dtype(np.float32), np.dtype(np.float64)})
 _FEW_ENTRIES = 1 << 15
 _TILE_ENTRIES = 1 << 22
 # benchmarks/kernels.py: narrow floats are widened in tiles that stay in cache, but have rows enough for BLAS.
-_WIDENED_ENTRIES, _FEWEST_WIDENED_ROWS = 1 << 18, 512
+_WIDENED_ENTRIES, _FEWEST_WIDENED_ROWS = 1 << 19, 512
 _TILE_PRODUCTS = 1 << 33  # a BLAS call cannot be interrupted, so each stays well under a second
 
 
