@@ -94,9 +94,12 @@ class AbreastPlan {
             picks.push_back({pending_[i].offset, pending_[i].factor * T(program.scale)});
     }
 
-    // Whether the next input can be fetched slowly: a rotation makes twice as many passes as the default map, and a
-    // short step has only one that fetches.
-    bool has_passes_to_spare() const { return !angles.empty() && rows >= 32 * first_radix; }
+    // Whether the next input can be fetched slowly. A rotation makes twice as many passes as the default map, which is
+    // enough unless they are short or its window leaves out more than a third of the rows.
+    bool has_passes_to_spare() const {
+        const Index window = Index(1) << (63 - __builtin_clzll(rows));
+        return !angles.empty() && window >= 32 * first_radix && 2 * rows <= 3 * window;
+    }
 
   private:
     static Pick<T> row(Index i) { return {std::uint32_t(i * width<T>), 1}; }
