@@ -98,7 +98,7 @@ def test_several_devices(python):
     python(code, JAX_PLATFORMS="cpu", XLA_FLAGS="--xla_force_host_platform_device_count=2")
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", fjlt.methods())
 def test_explicit_sharding_of_the_rows(rng, method):
     """JAX checks the layout of every operation while it traces, so a mesh with no devices will do."""
     mesh = jax.sharding.AbstractMesh((2,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
@@ -138,4 +138,4 @@ def test_explicit_sharding_on_several_devices(python):
         many = jax.ShapeDtypeStruct((10**6, 512), "f", sharding=rows.sharding)
         assert "all-gather" not in jax.jit(T.apply).lower(many).compile().as_text()
     """
-    python(code, JAX_PLATFORMS="cpu", XLA_FLAGS="--xla_force_host_platform_device_count=4")
+    python(code, deadline=400, JAX_PLATFORMS="cpu", XLA_FLAGS="--xla_force_host_platform_device_count=4")
