@@ -73,9 +73,8 @@ def factorize(operator: Operator, rank: int, tol: float | None, settings: Settin
         size = settings.size(rank, operator.shape[1])
         remedy = "lower rank or n_iter" if tol is None else "raise tol, or lower n_iter"
         _require_room(operator, size, settings.effort.blocks, remedy)
-        effort, threads = settings.effort, settings.threads
+        effort, threads, scales = settings.effort, settings.threads, np.ones(rank)
         V, image = krylov.leading_vectors(operator, _sketch(operator, size, settings), rank, effort, threads)
-        scales = np.ones(rank)
     return _along(V, image, scales, settings.threads), route
 
 
@@ -117,7 +116,7 @@ def _cheapest(operator: Operator, rank: int, settings: Settings) -> str:
 
 def _by_lapack(B: np.ndarray) -> Factors:
     try:
-        U, s, Vt = scipy.linalg.svd(B, full_matrices=False, check_finite=False)
+        U, s, Vt = np.linalg.svd(B, full_matrices=False)  # in double: in single, U can be off by 100 eps
     except np.linalg.LinAlgError:  # divide and conquer fails on rare matrices
         U, s, Vt = scipy.linalg.svd(B, full_matrices=False, check_finite=False, lapack_driver="gesvd")
     return Factors(U, s, Vt.conj().T)

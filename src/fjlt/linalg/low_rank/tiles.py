@@ -138,9 +138,8 @@ class DenseTile(Tile):
         return parts[0] if len(parts) == 1 else parts.sum(axis=0, dtype=np.float64).astype(self.dtype)
 
     def gram(self) -> np.ndarray:
-        (m, n), single = self.shape, self.dtype == np.float32
+        n, single, none = self.shape[1], self.dtype == np.float32, np.empty((self.shape[0], 0))
         if self.means is not None and kernel_centres(self.dtype, n):
-            none = np.empty((m, 0))
             return gram.mirror(gram.kernel_gram(self.values, none, single, self.threads, *self._native()[1:]))
         parts = (gram.gram(array, self.threads, single=single) for _, array in self._arrays())
         return gram.mirror(np.asarray(sum(parts)))

@@ -15,8 +15,9 @@ from fjlt.linalg.least_squares.preconditioner import column_scales
 from fjlt.linalg.least_squares.problem import Problem, Solution, powers_of_two, require_room
 from fjlt.linalg.least_squares.rounding import to_single
 from fjlt.linalg.least_squares.solvers import cholesky
+from fjlt.linalg.least_squares.solvers.qr import precise_product
 from fjlt.linalg.least_squares.system import normal_product
-from fjlt.linalg.least_squares.triangles import lengths
+from fjlt.linalg.least_squares.triangles import DOUBLE, lengths
 from fjlt.linalg.rows.blocks import dense
 from fjlt.linalg.rows.gram import gram
 from fjlt.linalg.rows.tsqr import column_norms, tsqr
@@ -81,12 +82,13 @@ def by_qr(problem: Problem) -> Solution:
     column_lengths = column_norms(columns)
     if not np.isfinite(column_lengths).all():
         raise ValueError("the length of a column overflows float64: scale A and b down")
-    scaled = columns / _long_ones(column_lengths, m)
+    scaled, units = columns / _long_ones(column_lengths, m), powers_of_two(column_lengths)[:, None]
     weights = _long_ones(lengths(scaled.T), 1)[:, None]
     triangle = tsqr(_adjoint(scaled / weights), np.empty((columns.shape[1], 0), b.dtype))[:m]
     vectors, values, _ = scipy.linalg.svd(_adjoint(triangle), check_finite=False)
     least, most = rank.rank_range(problem, values / (values[0] or 1), norms)
     basis, weighted = scipy.linalg.qr(vectors * weights, check_finite=False)
+    most = min(most, np.count_nonzero(values > DOUBLE * values[0]))  # the SVD's own errors reach this far
     gains = (weighted.diagonal() * values)[:most]
 
     def solve_at(count: int) -> Solution:
@@ -94,7 +96,8 @@ def by_qr(problem: Problem) -> Solution:
         inverse = _pseudo_inverse(equations, column_lengths, values[count - 1] * problem.precision**0.75)
         range_basis, x = _adjoint(basis[:, :count]), np.zeros((columns.shape[1], system.sides), b.dtype)
         for _ in range(2):  # the second step refines the first
-            x += inverse @ triangles.solve(weighted[:count, :count], range_basis @ (b - columns @ x))
+            defect = b - precise_product(columns / units.T, x * units) if x.any() else b
+            x += inverse @ triangles.solve(weighted[:count, :count], range_basis @ defect)
         x = to_single(x) if problem.single else x
         residual, defect = b - A @ x[:n], b - columns @ x
         objective = np.hypot(lengths(residual), lengths(math.sqrt(ridge) * x[:n]))
