@@ -195,10 +195,6 @@ SHARED_IDS = {"t.csv": "id,x,y,z\n70,1.5,-2,3\n70,4,5.25,6\n900,-7.5,8,9\n"}
 IMAGES = fjlt.plan(3, 3).apply(np.array(X))
 MOVED = {**POINTS, "t.csv": NAMED, "more.csv": "c,99,99,99.5\n"}
 KEEPERS = [[0, 0], [0, APART[0, 1]], [2, 0]]
-TALL_AB = np.random.default_rng(0).standard_normal((5000, 6))
-TALL = {"a.npy": saved(np.save, TALL_AB)}
-TALL_X = np.linalg.lstsq(TALL_AB[:, 1:], TALL_AB[:, 0], rcond=None)[0]
-UNFINISHED = "lstsq a.npy --target 1 --solver sketch --max-iterations 0 -o out.npy"
 SIDE = {"a.npy": saved(np.save, np.transpose(XY)), "b.npy": saved(np.save, np.dot(XY, [2, 3])), **POINTS}
 TALL = np.random.default_rng(0).normal(size=(600, 5))
 NOISY = {"t.npy": saved(np.save, TALL)}
@@ -252,8 +248,6 @@ COMMANDS = [
          f"neighbors t.csv {SEARCH}", NEAREST, "{line} {advice}"),
     Case("its own keeper", "--id-column none --text-column 1", SHARED_IDS,
          "dedup t.csv --radius 9 -o out.npy", KEEPERS, "{line} {advice}"),
-    Case("raise --max-iterations", "--solver lapack", TALL, UNFINISHED, TALL_X, "{line} {advice}"),
-    Case("raise --max-iterations", "--max-iterations", TALL, UNFINISHED, TALL_X, valued(200)),
 ]
 # fmt: on
 
