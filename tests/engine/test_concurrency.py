@@ -100,7 +100,7 @@ def test_ctrl_c_stops_a_long_call_within_a_second(python):
     # Counted in processor time, which a busy machine does not stretch.
     output = python(
         """
-        import faulthandler, signal, sys, threading, time, numpy as np, fjlt
+        import faulthandler, signal, sys, threading, time, numpy as np, fjlt, scipy.special
         from numpy.lib.stride_tricks import as_strided
 
         def ones(*shape):
