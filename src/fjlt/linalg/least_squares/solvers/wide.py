@@ -88,7 +88,7 @@ def by_qr(problem: Problem) -> Solution:
     vectors, values, _ = scipy.linalg.svd(_adjoint(triangle), check_finite=False)
     least, most = rank.rank_range(problem, values / (values[0] or 1), norms)
     basis, weighted = scipy.linalg.qr(vectors * weights, check_finite=False)
-    most = min(most, np.count_nonzero(values > DOUBLE * values[0]))  # the SVD's own errors reach this far
+    most = min(most, int(np.sum(values > DOUBLE * values[0])))  # the SVD's own errors reach this far
     gains = (weighted.diagonal() * values)[:most]
 
     def solve_at(count: int) -> Solution:
