@@ -266,6 +266,21 @@ def test_lstsq_of_sparse_chunks_on_the_cluster_draws_the_local_sketch(client):
     np.testing.assert_allclose(fit.x, fjlt.linalg.lstsq(A, b, eps=0.5).x, atol=1e-10)
 
 
+def test_an_array_that_is_persisted_on_the_cluster_gives_what_the_plain_one_gives(client):
+    A, b = tall_problem()
+    A[-1] = A[0]
+    jobs = [
+        lambda X: fjlt.linalg.lstsq(X, b).x,
+        lambda X: fjlt.linalg.svd(X, 2).s,
+        lambda X: fjlt.neighbors.duplicates(X, 0),
+        lambda X: fjlt.neighbors.Index(X, recall=1).query(A[1], 3)[1],
+    ]
+    with client.as_current(), dask.config.set(scheduler=client):
+        persisted = da.from_array(A, (2000, -1)).persist()
+        for job in jobs:
+            np.testing.assert_allclose(job(persisted), job(A), atol=1e-9)
+
+
 def test_each_step_of_lstsq_reads_each_chunk_once():
     (A, b), reads = tall_problem(), []
     chunked = da.from_array(A, (2000, -1)).map_blocks(lambda c: reads.append(len(c)) or c, meta=A[:0])

@@ -110,7 +110,7 @@ def _from_tensor(x: Any, name: str) -> Any:
 def _from_dask(x: Any, name: str) -> Any:
     """The whole array. Dask's own joining of chunks would drop their masks, or fail on sparse ones."""
     chunks = np.empty(x.numblocks, object)
-    computed = sys.modules["dask"].compute(*x.to_delayed().flat)
+    computed = sys.modules["dask"].compute(*delayed_chunks(x).flat)
     for place, chunk in zip(np.ndindex(x.numblocks), computed, strict=True):
         chunks[place] = unwrapped(chunk, name)
     if chunks.size == 1:
@@ -152,3 +152,9 @@ _READERS: list[tuple[str, tuple[str, ...], Callable[[Any, str], Any]]] = [
     ("xarray", ("DataArray",), lambda x, name: unwrapped(x.data, name)),
     ("sparse", ("SparseArray",), _from_pydata_sparse),
 ]
+
+
+def delayed_chunks(x: Any) -> np.ndarray:
+    """The chunks of a Dask array, as an array of tasks."""
+    # Optimising first, Dask 2025.3 would give the keys of persisted chunks in place of their values.
+    return x.to_delayed(optimize_graph=False)

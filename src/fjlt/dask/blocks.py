@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from fjlt.base import validation
+from fjlt.base.foreign import delayed_chunks
 from fjlt.dask.arrays import regrouped
 from fjlt.linalg.least_squares.system import System
 from fjlt.linalg.rows.blocks import Blocks, Pass
@@ -29,7 +30,7 @@ class _ChunkedBlocks(Blocks):
 
     def __init__(self, A: da.Array, threads: int, flipped: bool = False) -> None:
         self._A, self._flipped = A, flipped
-        self._sizes, self._chunks = A.chunks, A.to_delayed()
+        self._sizes, self._chunks = A.chunks, delayed_chunks(A)
         if flipped:  # Dask cannot transpose SciPy's chunks
             self._sizes, self._chunks = self._sizes[::-1], self._chunks.T
         super().__init__((sum(self._sizes[0]), sum(self._sizes[1])), A.dtype, threads)
@@ -95,7 +96,8 @@ def _runs(sizes: tuple[int, ...], least: float) -> list[Run]:
 def _parts(given: Any, runs: list[Run]) -> list[Any]:
     """One task for each part of an array, however many blocks need it."""
     if isinstance(given, da.Array):
-        return list(given.rechunk((tuple(some.stop - some.start for some, _ in runs), -1)).to_delayed()[:, 0])
+        sizes = tuple(some.stop - some.start for some, _ in runs)
+        return list(delayed_chunks(given.rechunk((sizes, -1)))[:, 0])
     return [None if given is None else dask.delayed(given[some], traverse=False) for some, _ in runs]
 
 

@@ -18,6 +18,7 @@ import numpy as np
 import scipy.sparse
 
 from fjlt.base import validation
+from fjlt.base.foreign import delayed_chunks
 from fjlt.base.runtime import core, thread_count
 from fjlt.dask.arrays import regrouped
 from fjlt.engine.streams import Stream
@@ -46,7 +47,7 @@ class ChunkedPoints:
         if X.numblocks[1] > 1:
             X = regrouped(X, 1, X.shape[1], X.shape[1], validation.result_dtype(X.dtype))
         self.shape, self.metric, self.threads = X.shape, metric, threads
-        self.chunks, self.starts = X.to_delayed()[:, 0].tolist(), np.cumsum([0, *X.chunks[0]])
+        self.chunks, self.starts = delayed_chunks(X)[:, 0].tolist(), np.cumsum([0, *X.chunks[0]])
         client: Any = getattr(dask.base.get_scheduler(collections=[X]), "__self__", None)
         self.workers = (
             max(1, sum(client.nthreads().values())) if hasattr(client, "nthreads") else thread_count()
