@@ -118,7 +118,7 @@ def test_all_vectors_of_a_tall_table_of_lower_rank(rng, table, dtype):
         pytest.param(
             "coordinates",
             "wide",
-            marks=pytest.mark.xfail(reason="sparse Krylov steps err by 59 eps σ₁, not 50"),
+            marks=pytest.mark.xfail(reason="sparse Krylov steps err by 59 eps σ₁, not 50", strict=True),
         ),
     ],
 )
