@@ -122,8 +122,9 @@ def test_fast_parsers_agree_with_the_plain_one(monkeypatch, parser, delimiter, r
     layout = Layout(1, Columns([""] * 4, 0, [3], [1, 2], []), [], False, [])
     sample = '"a",1.5,-2,b\nc,3e2,4,"d"\n'.replace(",", delimiter).encode()
     generator = random.Random(0)
-    for _ in range(rounds):
-        content = damaged(sample, generator).decode("latin-1").replace("\0", "\xa0").replace("\r", "")
+    rare = [b'"a" 1.5 9\x009', b'"a\tb" 1.5 9 9']  # blanks other than spaces, in a line with a quote
+    for content in [*rare, *(damaged(sample, generator) for _ in range(rounds))]:
+        content = content.decode("latin-1").replace("\0", "\xa0").replace("\r", "")
         block = Block(content + "\n", 1, 1.0)
         plain = outcome(rows.parse_records, records(block.lines(), 1, delimiter), layout, None, 1.0)
         assert outcome(rows.parse_block, block, layout, delimiter, None) == plain, content

@@ -255,6 +255,7 @@ def _parse_with_numpy(lines: list[str], layout: Layout, delimiter: str, decimal:
         decimal == ","
         or not any(map(str.strip, lines))
         or any(line.count('"') % 2 or ' "' in line for line in quoted)
+        or (delimiter == " " and not all(map(str.isprintable, quoted)))  # it splits these at rarer blanks too
     ):
         raise ValueError("not what loadtxt reads")
     # One field for each run of data columns, so that the record stays small in a wide table.
