@@ -107,20 +107,17 @@ def test_all_vectors_of_a_tall_table_of_lower_rank(rng, table, dtype):
     Reference(A, True).check(result)
 
 
+def test_the_means_of_a_wide_sparse_table_are_summed_without_drift(rng):
+    A = TABLES["coordinates"](rng, 100_000, 12).astype(np.float32).T
+    reference = Reference(A, True)
+    result = svd(scipy.sparse.csr_array(A), 4, center=True, oversample=2, route="krylov")
+    assert np.abs(result.s - reference.values[:4]).max() <= 5 * reference.eps * result.s[0]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "kind"),
-    [
-        ("years", "tall"),
-        ("dummies", "tall"),
-        ("times", "double"),
-        ("years", "wide"),
-        pytest.param(
-            "coordinates",
-            "wide",
-            marks=pytest.mark.xfail(reason="sparse Krylov steps err by 59 eps σ₁, not 50", strict=True),
-        ),
-    ],
+    [("years", "tall"), ("dummies", "tall"), ("times", "double"), ("years", "wide"), ("coordinates", "wide")],
 )
 def test_a_million_rows_and_more(rng, table, kind):
     A = TABLES[table](rng, 1_100_000, 12).astype(float if kind == "double" else np.float32)

@@ -99,7 +99,7 @@ class ImplicitOperator(Operator):
 
     def _forward(self, X: np.ndarray) -> np.ndarray:
         product = self._checked(self._A @ X.astype(self._given, copy=False))
-        return product if self.mean is None else product - self.mean @ X
+        return product if self.mean is None else product - self.mean.astype(wide_type(self.dtype)) @ X
 
     def _backward(self, Y: np.ndarray) -> np.ndarray:
         try:

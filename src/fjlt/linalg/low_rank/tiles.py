@@ -166,6 +166,11 @@ class SparseTile(Tile):
     def _rows(self) -> Any:
         return self.values.tocsr()
 
+    @functools.cached_property
+    def _mean_row(self) -> "SparseTile":
+        """To be summed as the other rows are. BLAS's product with one row drifts by hundreds of roundings."""
+        return SparseTile(scipy.sparse.csr_array(self.means[1:]))
+
     def times(self, X: np.ndarray) -> np.ndarray:
         product = self._stored_times(X)
         if self.means is not None and self.of_rows:
@@ -173,7 +178,7 @@ class SparseTile(Tile):
             for rows in spans(len(product), COPIED_ENTRIES // len(sums)):
                 product[rows] -= self.means[1, rows, None] * sums
         elif self.means is not None:
-            product -= DenseTile(self.means[1:], threads=self.threads).times(X)
+            product -= self._mean_row._stored_times(X)
         return product
 
     def _stored_times(self, X: np.ndarray) -> np.ndarray:
