@@ -9,14 +9,17 @@ import fjlt
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.parametrize("method", ["block", "gaussian"])
 @pytest.mark.parametrize("order", ["C", "F"])
-def test_a_matrix_of_more_than_2_to_the_32_entries(rng, order):
+def test_a_matrix_of_more_than_2_to_the_32_entries(rng, order, method):
     n, d = 2**20 + 5, 4096
     X, rows = np.zeros((n, d), np.int8, order), [0, n // 2 + 1, n - 1]
     X[rows] = rng.integers(-100, 100, (3, d))
-    T = fjlt.plan(d, 16)
+    T = fjlt.plan(d, 16, method)
     Y = T.apply(X)
-    np.testing.assert_array_equal(Y[rows], T.apply(X[rows]))
+    # BLAS orders its sums by the size of the batch, so only the core's maps promise the same bits.
+    rounding = 0 if method == "block" else np.sqrt(d) * np.finfo(Y.dtype).eps * np.abs(Y[rows]).max()
+    np.testing.assert_allclose(Y[rows], T.apply(X[rows]), rtol=0, atol=rounding)
     assert np.flatnonzero(Y.any(axis=1)).tolist() == rows
 
 

@@ -236,6 +236,7 @@ def test_ctrl_c_stops_a_long_join(python):
         from fjlt.neighbors.pairs.close import blocks
         blocks._SCANNED_PER_STEP = 1 << 60  # one call of the core, of many minutes
         X = np.random.default_rng(0).integers(0, 256, (10**6, 8), np.uint8)
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
         timer = threading.Timer(0.4, signal.raise_signal, [signal.SIGINT])
         timer.start()
         try:
