@@ -1,6 +1,7 @@
 #include "../linalg/centred_products.hpp"
 #include "../linalg/gram.hpp"
 #include "../linalg/sparse_product.hpp"
+#include "../linalg/widening_product.hpp"
 #include "python.hpp"
 
 namespace fjlt {
@@ -34,6 +35,26 @@ void product(nb::handle matrix, Packed<const T, 2> means, bool of_rows, nb::hand
     require(a.columns == b.rows && parts > 0 && has_shape(out, parts, a.rows, b.columns), "the shapes do not match");
     ReleasedGil released;
     centred_product(a, b, out.data(), parts, interruptible(threads));
+}
+
+void multiply_narrow(nb::handle rows, nb::handle right, nb::handle output, int threads) {
+    const Buffer first(rows, false), second(right, false), out(output, true);
+    const Centred<float> b = as_plain<float>(second), to = as_plain<float>(out);
+    require(first.axes == 2 && first.shape[0] == to.rows && first.shape[1] == b.rows && b.columns == to.columns,
+            "the shapes do not match");
+    require(first.element == Element::f16 || first.element == Element::bf16, "expected float16 or bfloat16");
+    const Index down = to.rows > 1 ? first.strides[0] : 0, along = b.rows > 1 ? first.strides[1] : 0;
+    require((reinterpret_cast<std::uintptr_t>(first.data) | down | along) % 2 == 0, "expected aligned rows");
+    require(!out.may_overlap(first) && !out.may_overlap(second), "the output overlaps an input");
+    const auto multiply = [&](auto zero) {
+        using Narrow = decltype(zero);
+        const Centred<float, Narrow> a{reinterpret_cast<const Narrow*>(first.data), to.rows, b.rows, down / 2,
+                                       along / 2};
+        widening_product(a, b, reinterpret_cast<float*>(out.data), to.row_stride, to.column_stride,
+                         interruptible(threads));
+    };
+    ReleasedGil released;
+    first.element == Element::f16 ? multiply(Half{}) : multiply(BrainFloat{});
 }
 
 template <class T>
@@ -110,6 +131,7 @@ void bind_type(nb::module_& module) {
 void bind_low_rank(nb::module_& module) {
     bind_type<float>(module);
     bind_type<double>(module);
+    module.def("widening_product", multiply_narrow);
 }
 
 }  // namespace fjlt

@@ -3,7 +3,6 @@
 #include <cmath>
 #include <optional>
 
-#include "../transform/convert.hpp"
 #include "../transform/finite.hpp"
 #include "python.hpp"
 
@@ -40,19 +39,11 @@ bool holds_only_finite(nb::handle input, int threads) {
     });
 }
 
-void convert_rows(nb::handle input, nb::handle output, int threads) {
-    const Buffer in(input, false), out(output, true);
-    require(!in.may_overlap(out), "the output overlaps the input");
-    ReleasedGil released;
-    with_float(out.element, [&](auto zero) { convert<decltype(zero)>(in, out, interruptible(threads)); });
-}
-
 }  // namespace
 
 void bind_walsh(nb::module_& module) {
     module.def("try_walsh", try_walsh);
     module.def("all_finite", holds_only_finite);
-    module.def("convert", convert_rows);
 }
 
 }  // namespace fjlt

@@ -3,7 +3,6 @@
 
 #include <numeric>
 
-#include "../transform/convert.hpp"
 #include "../transform/executor.hpp"
 #include "../transform/walsh.hpp"
 #include "harness.hpp"
@@ -37,8 +36,7 @@ void check_float16() {
     std::vector<std::uint16_t> bits(count);
     std::iota(bits.begin(), bits.end(), 0);
     std::vector<T> got(count);
-    const Array halves{reinterpret_cast<char*>(bits.data()), Element::f16, 2, {1, count}, {0, 2}};
-    convert<T>(halves, {reinterpret_cast<char*>(got.data()), element_of<T>, 2, {1, count}, {0, sizeof(T)}}, {});
+    convert_packed<Half>(reinterpret_cast<const char*>(bits.data()), count, got.data());
     bool exact = true;
     for (const std::uint16_t word : bits) {
         const int exponent = word >> 10 & 31, fraction = word & 1023;

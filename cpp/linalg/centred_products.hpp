@@ -7,6 +7,7 @@
 #include <optional>
 #include <vector>
 
+#include "../base/arrays.hpp"
 #include "../base/scratch.hpp"
 #include "../base/threads.hpp"
 
@@ -14,9 +15,10 @@ namespace fjlt {
 
 // A matrix less a mean for each column, or for each row. The mean comes in two parts, which are subtracted in
 // turn, since one number of type T cannot hold it to the precision of the differences. Strides are in entries.
-template <class T>
+// Entries of another type S are converted as they are read, and have no means.
+template <class T, class S = T>
 struct Centred {
-    const T* data;
+    const S* data;
     Index rows, columns, row_stride, column_stride;
     const T *mean = nullptr, *rest = nullptr;
     bool mean_of_rows = false;
@@ -65,6 +67,17 @@ __attribute__((noinline)) void copy(const Centred<T>& from, T* __restrict to, In
     }
 }
 
+template <class T, class S>
+__attribute__((noinline)) void copy(const Centred<T, S>& from, T* __restrict to, Index stride) {
+    for (Index i = 0; i < from.rows; ++i, to += stride) {
+        const S* row = from.data + i * from.row_stride;
+        if (from.column_stride == 1)
+            convert_packed<S>(reinterpret_cast<const char*>(row), from.columns, to);
+        else
+            for (Index j = 0; j < from.columns; ++j) to[j] = row[j * from.column_stride];
+    }
+}
+
 // Copies the columns in panels, each of `depth` short rows. What lies past the last column is zero.
 template <class T>
 __attribute__((noinline)) void copy_panels(const Centred<T>& from, T* to, Index depth) {
@@ -79,12 +92,12 @@ class Upcoming {
   public:
     Upcoming() = default;
 
-    template <class T>
-    __attribute__((noinline)) Upcoming(Centred<T> block, Index calls) {
+    template <class T, class S>
+    __attribute__((noinline)) Upcoming(Centred<T, S> block, Index calls) {
         if (!block.lies_by_rows()) block = block.transposed();
         if (block.column_stride != 1 || block.columns <= 0) return;
         run_ = reinterpret_cast<const char*>(block.data);
-        runs_ = block.rows, bytes_ = block.columns * sizeof(T), stride_ = block.row_stride * Index(sizeof(T));
+        runs_ = block.rows, bytes_ = block.columns * sizeof(S), stride_ = block.row_stride * Index(sizeof(S));
         if (stride_ == bytes_) bytes_ *= runs_, runs_ = 1;
         bytes_ += cache_line - 1;  // a run may start anywhere in a line
         lines_a_call_ = ceil_div(runs_ * ceil_div(bytes_, cache_line), std::max<Index>(calls, 1));
@@ -151,8 +164,8 @@ auto tile_for(Index columns) {
 struct Blocking {
     Index rows, depth;
 
-    template <class T>
-    explicit Blocking(const Centred<T>& a)
+    template <class T, class S>
+    explicit Blocking(const Centred<T, S>& a)
         : rows(a.lies_by_rows() ? 192 : std::clamp<Index>(ceil_div(a.rows, 4 * 48) * 48, 192, 3072 / sizeof(T))),
           depth(a.lies_by_rows() ? 1024 / sizeof(T) : 48) {}
 };
@@ -169,7 +182,8 @@ class BlockProduct {
           sums_(blocking.rows * stride_) {}
 
     // The product stays valid until the next call.
-    __attribute__((noinline)) Centred<T> operator()(const Centred<T>& a, const Centred<T>& b) {
+    template <class S>
+    __attribute__((noinline)) Centred<T> operator()(const Centred<T, S>& a, const Centred<T>& b) {
         std::fill_n(sums_.data(), ceil_div(a.rows, tile_rows) * tile_rows * stride_, T(0));
         // Rows are copied a tile at a time, and so stay in the first cache.
         const bool by_rows = a.lies_by_rows();
@@ -181,7 +195,7 @@ class BlockProduct {
         for (Index start = 0; start < a.columns; start += depth_) {
             copy_panels(b.block(start, depth_, 0, b.columns), right_.data(), depth_);
             for (Index first = 0; first < a.rows; first += strip) {
-                const Centred<T> left = a.block(first, strip, start, depth_);
+                const Centred<T, S> left = a.block(first, strip, start, depth_);
                 copy(by_rows ? left : left.transposed(), left_.data(), by_rows ? across : along);
                 const Index next = first + lead < a.rows ? start : start + depth_;
                 Upcoming upcoming = next < a.columns
@@ -208,8 +222,8 @@ class BlockProduct {
 };
 
 // Calls use(part, row, column, product) for each block of a·b, with the inner sum cut in `parts`.
-template <class T, class Use>
-void for_each_block(const Centred<T>& a, const Centred<T>& b, Index parts, Threads threads, Use&& use) {
+template <class T, class S, class Use>
+void for_each_block(const Centred<T, S>& a, const Centred<T>& b, Index parts, Threads threads, Use&& use) {
     const Blocking blocking(a);
     const Index down = ceil_div(a.rows, blocking.rows), across = ceil_div(b.columns, block_columns);
     const Index depth = ceil_div(a.columns, parts);

@@ -182,20 +182,21 @@ def test_walsh_declines_and_writes_nothing(x, out, axis):
 
 
 @pytest.mark.parametrize(
-    ("x", "out"),
+    ("rows", "out"),
     [
-        (np.ones((2, 8), "e"), np.zeros((2, 7))),
-        (np.ones((3, 8), "e"), np.zeros((2, 8))),
-        (np.ones(8, "e"), np.zeros(8)),
-        (np.ones((2, 8), "e"), np.zeros((2, 8), order="F")),
-        (np.ones((2, 8), "e"), np.zeros((2, 8), "e")),
-        (np.ones((2, 8), complex), np.zeros((2, 8))),
-        [np.zeros((2, 8))] * 2,
+        (np.ones((2, 8), "e"), np.zeros((2, 3), "f")),
+        (np.ones((3, 8), "e"), np.zeros((2, 4), "f")),
+        (np.ones((2, 7), "e"), np.zeros((2, 4), "f")),
+        (np.ones(8, "e"), np.zeros((1, 4), "f")),
+        (np.ones((2, 8), "e"), np.zeros((2, 4))),
+        (np.ones((2, 8), "f"), np.zeros((2, 4), "f")),
+        (np.ones(33, np.uint8)[1:].view("e").reshape(2, 8), np.zeros((2, 4), "f")),
+        ((shared := np.zeros((2, 4), "f")).view("e"), shared),
     ],
 )
-def test_convert_refuses_and_writes_nothing(x, out):
+def test_widening_product_refuses_and_writes_nothing(rows, out):
     with pytest.raises(ValueError):
-        core().convert(x, out, 1)
+        core().widening_product(rows, np.ones((8, 4), "f"), out, 1)
     assert not out.any()
 
 

@@ -74,7 +74,7 @@ def test_a_search_tells_small_values_apart(rng, mode):
 
 @pytest.mark.parametrize("method", ["gaussian", "srft"])
 @pytest.mark.parametrize("order", "CF")
-def test_tiles_of_narrow_floats_are_widened_for_numpy(rng, method, order):
+def test_maps_outside_the_core_take_narrow_floats(rng, method, order):
     T, X = fjlt.plan(384, 16, method), np.array(rng.integers(-99, 99, (1500, 384)), np.float32, order=order)
     for dtype in (np.float16, pytest.importorskip("ml_dtypes").bfloat16):
         narrow = X.astype(dtype)
@@ -82,3 +82,24 @@ def test_tiles_of_narrow_floats_are_widened_for_numpy(rng, method, order):
         narrow[1400, 7] = np.nan
         with pytest.raises(ValueError, match=r"\b1400\b.*\b7\b"):
             T.apply(narrow)
+
+
+LAYOUTS = {
+    "rows": lambda A: A,
+    "columns": np.asfortranarray,
+    "strided and reversed": lambda A: np.repeat(np.repeat(A, 2, 0), 3, 1)[::-2, ::-3],
+    "unaligned": lambda A: np.ndarray(A.shape, A.dtype, bytearray(b"\0" + A.tobytes()), 1),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(("n", "d", "k"), [(16, 1, 1), (17, 5, 3), (397, 531, 270), (3, 300, 20)])
+def test_the_widening_product_in_every_layout(rng, layout, n, d, k):
+    T = fjlt.plan(d, k, "gaussian")
+    matrix = T.to_dense()
+    for call, factor in [(T.apply, matrix.T), (T.adjoint, matrix)]:
+        X = LAYOUTS[layout](rng.normal(size=(n, len(factor))).astype(np.float16))
+        expected = X.astype(float) @ factor
+        for arranged in LAYOUTS.values():
+            out = arranged(np.zeros(expected.shape, np.float32))
+            np.testing.assert_allclose(call(X, out=out), expected, rtol=0, atol=3e-5)

@@ -13,21 +13,15 @@ from fjlt.base.validation import BFLOAT16, converted
 from fjlt.engine.strassen import strassen_product
 
 _DRAWN_AT_ONCE = 1 << 18
-_CACHE_LINE = 64
-NARROW_FLOATS = (np.dtype(np.float16), BFLOAT16)
+_NARROW_FLOATS = (np.dtype(np.float16), BFLOAT16)
+# The core's product first copies the matrix into panels, which fewer rows do not repay.
+_FEWEST_ROWS_TO_WIDEN = 16
 
 
-def _widened(rows: Any, dtype: np.dtype[Any], threads: int) -> Any:
-    """`converted`, by the core for the types at which NumPy is slow."""
-    if not isinstance(rows, np.ndarray) or rows.dtype not in NARROW_FLOATS:
-        return converted(rows, dtype)
-    if abs(rows.strides[0]) < abs(rows.strides[1]):
-        return _widened(rows.T, dtype, threads).T
-    # NumPy aligns to 16 bytes only, and a store across two cache lines takes twice as long.
-    memory = np.empty(rows.size * dtype.itemsize + _CACHE_LINE, np.uint8)
-    wide = np.ndarray(rows.shape, dtype, memory, -memory.ctypes.data % _CACHE_LINE)
-    core().convert(rows, wide, threads)
-    return wide
+def _core_widens(rows: np.ndarray, out: np.ndarray) -> bool:
+    """Whether the core should multiply these rows. NumPy would convert them slowly, and on one thread."""
+    is_narrow = rows.dtype in _NARROW_FLOATS and rows.view(np.uint16).flags.aligned
+    return is_narrow and len(rows) >= _FEWEST_ROWS_TO_WIDEN and out.flags.aligned
 
 
 class ArrayStage(ABC):
@@ -44,7 +38,7 @@ class ArrayStage(ABC):
 
     def run(self, rows: Any, out: np.ndarray, transposed: bool, first: int, threads: int) -> bool:
         """Map `rows`, which hold the entries from `first` on, into `out`. Tell whether it is all finite."""
-        rows = _widened(rows if isinstance(rows, np.ndarray) else rows.toarray(), out.dtype, threads)
+        rows = converted(rows if isinstance(rows, np.ndarray) else rows.toarray(), out.dtype)
         if not transposed and rows.shape[1] < self.inputs:
             rows = np.pad(rows, [(0, 0), (first, self.inputs - first - rows.shape[1])])
         out[...] = (self.backward if transposed else self.forward)(rows, threads)
@@ -102,16 +96,21 @@ class Dense:
 
     def run(self, rows: Any, out: np.ndarray, transposed: bool, first: int, threads: int) -> bool:
         """As `ArrayStage.run`."""
-        rows = _widened(rows, out.dtype, threads)
         if transposed:
             matrix = self.columns(0, self.inputs, out.dtype).T
         else:
             matrix = self.columns(first, first + rows.shape[1], out.dtype)
+        if isinstance(rows, np.ndarray) and not self.strassen and _core_widens(rows, out):
+            core().widening_product(rows, matrix, out, threads)
+        else:
+            self._multiply(converted(rows, out.dtype), matrix, out)
+        # A NaN reaches every output of its row, so one column tells.
+        return bool(np.isfinite(out[:, 0]).all())
+
+    def _multiply(self, rows: Any, matrix: np.ndarray, out: np.ndarray) -> None:
         if not isinstance(rows, np.ndarray):
             out[...] = rows @ matrix
         elif self.strassen and np.isfinite(rows).all():  # its sums would carry a NaN into other rows
             out[...] = strassen_product(rows, matrix, self.strassen)
         else:
             np.matmul(rows, matrix, out=out)
-        # A NaN reaches every output of its row, so one column tells.
-        return bool(np.isfinite(out[:, 0]).all())

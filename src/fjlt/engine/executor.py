@@ -10,7 +10,7 @@ import numpy as np
 
 from fjlt.base import validation
 from fjlt.base.runtime import core, thread_count
-from fjlt.engine.array_stages import NARROW_FLOATS, ArrayStage, Dense
+from fjlt.engine.array_stages import ArrayStage, Dense
 from fjlt.engine.request import Request
 from fjlt.engine.stages import Blockwise
 from fjlt.engine.trimming import trimmed
@@ -20,8 +20,6 @@ Stage = Blockwise | ArrayStage | Dense
 _FLOATS = frozenset({np.dtype(np.float32), np.dtype(np.float64)})
 _FEW_ENTRIES = 1 << 15
 _TILE_ENTRIES = 1 << 22
-# benchmarks/kernels.py: narrow floats are widened in tiles that stay in cache, but have rows enough for BLAS.
-_WIDENED_ENTRIES, _FEWEST_WIDENED_ROWS = 1 << 19, 512
 _TILE_PRODUCTS = 1 << 33  # a BLAS call cannot be interrupted, so each stays well under a second
 
 
@@ -190,6 +188,4 @@ class Executor:
         if self._products and not (dense and out.flags.forc):
             held = max(held, out.shape[axis])
         rows = _TILE_ENTRIES // held if held else out.size
-        if self._matrix and x.dtype in NARROW_FLOATS and held:
-            rows = min(rows, max(_WIDENED_ENTRIES // held, _FEWEST_WIDENED_ROWS))
         return max(1, min(rows, max(16, _TILE_PRODUCTS // self._products)) if self._products else rows)
