@@ -251,3 +251,11 @@ def test_nan_is_named(rng, solver):
 def test_bad_requests(A, b, keywords, message):
     with pytest.raises(ValueError, match=message):
         lstsq(A, b, **keywords)
+
+
+def test_many_dependent_columns_need_no_second_factorisation(rng):
+    left, right = (np.linalg.qr(rng.normal(size=(size, 300)))[0] for size in (900, 600))
+    b = rng.normal(size=900)
+    fit = lstsq(left @ right.T, b)
+    assert (fit.solver, fit.rank) == ("cholesky", 300)
+    np.testing.assert_allclose(fit.x, right @ (left.T @ b), rtol=0, atol=1e-13)

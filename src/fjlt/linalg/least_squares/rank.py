@@ -50,7 +50,7 @@ def rank_range(problem: Problem, levels: np.ndarray, norms: np.ndarray) -> tuple
 
 def _is_centred(problem: Problem, norms: np.ndarray) -> bool:
     """Whether each column's mean is under the square root of the precision, beside its spread."""
-    sums = problem.system.sum_over_pieces(lambda piece, _: piece.sum(axis=0))
+    sums = problem.system.sum_over_pieces(lambda piece, _: np.ones(piece.shape[0]) @ piece)
     return bool(np.all(np.abs(sums / norms) ** 2 <= problem.precision * problem.system.shape[0]))
 
 
@@ -86,6 +86,10 @@ def can_drop(problem: Problem, factors: Preconditioner) -> bool:
     if basis.shape[1] > _PROBES:
         basis = basis @ triangles.probes(basis.shape[1], _PROBES) / math.sqrt(_PROBES)
     basis = basis / factors.norms[:, None]
+    # Null vectors can be as long as the condition number, so their rounding errors show in an orthonormal
+    # basis. One step takes those out.
+    zeros = np.zeros(basis.shape[1])
+    basis = basis + factors.step(problem.system.normal_product(basis, zeros)[0] - problem.ridge * basis)
     squares = problem.system.sum_over_pieces(lambda piece, _: gram(piece @ basis, 1))
     squares += gram(math.sqrt(problem.ridge) * basis, 1)
     dropped = math.sqrt(np.linalg.eigvalsh(squares, "U")[-1])
@@ -110,4 +114,8 @@ def ordinary_row_length(problem: Problem, norms: np.ndarray) -> float | None:
 
 
 def row_lengths(piece: Any, norms: np.ndarray) -> np.ndarray:
-    return np.sqrt((abs(piece * (1 / norms)) ** 2).sum(axis=1))
+    """Of a dense or CSR piece, with its columns divided by `norms`."""
+    if isinstance(piece, np.ndarray):
+        return triangles.lengths((piece * (1 / norms)).T)
+    squares = np.abs(piece.data / norms[piece.indices]) ** 2
+    return np.sqrt(type(piece)((squares, piece.indices, piece.indptr), piece.shape) @ np.ones(len(norms)))
