@@ -13,7 +13,7 @@ from fjlt.linalg.low_rank.tiles import DenseTile
 from fjlt.linalg.rows.blocks import COPIED_ENTRIES, spans, wide_type
 from fjlt.linalg.rows.gram import LONGEST_SUM, gram, mirror
 
-_CHEAP_QR = 1e7  # multiply-adds, up to which Householder QR takes no longer than another round
+_CHEAP_QR = 1e6  # multiply-adds, up to which Householder QR takes no longer than another round
 _MOST_ROUNDS = 8  # each gains half of the type's digits, so only columns that turn out null need over three
 _NEARLY_ORTHOGONAL = 0.7  # cosines this near to the identity have a condition number under _LOSS
 _LOSS, _FIRST_LOSS = 3, 1000  # whitening loses the condition number; more is borne if another follows

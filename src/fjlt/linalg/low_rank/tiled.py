@@ -136,14 +136,16 @@ class TiledOperator(Operator):
 
 def _statistics(A: Blocks, plain: Tiles, center: bool) -> tuple[np.ndarray | None, float, float, float]:
     """The means as a `Tile` takes them; the norm about them, in a unit; that unit; and a product's work."""
+    if not center:  # only totals count, so the sums may run along the longer side
+        (_, squares, work), unit = _moments(A, plain, of_rows=False)
+        return None, math.sqrt(squares.real.sum()), unit, float(work.real.sum())
     m, dtype, wide = A.shape[0], plain.reading.dtype, wide_type(A.dtype)
-    shift, means = np.zeros(A.shape[1], wide), None
+    shift = np.zeros(A.shape[1], wide)
     for _ in range(3):  # a float32 mean is right after two rounds, and a third confirms it
         about = plain.reading._replace(means=np.array([shift, 0 * shift]))
-        (sums, squares, work), unit = _moments(A, Tiles(plain.blocks, about) if shift.any() else plain)
+        tiles = Tiles(plain.blocks, about) if shift.any() else plain
+        (sums, squares, work), unit = _moments(A, tiles, of_rows=plain.reading.flipped)
         squares = squares.real
-        if not center:
-            break
         offset, whole = sums / m, squares.sum()
         squares = np.maximum(squares - m * np.abs(offset) ** 2, 0)
         # A column whose mean is above its deviation is over half full: a sparse one can be filled.
@@ -157,14 +159,14 @@ def _statistics(A: Blocks, plain: Tiles, center: bool) -> tuple[np.ndarray | Non
     return means, norm, unit, float(work.real.sum())
 
 
-def _moments(A: Blocks, tiles: Tiles) -> tuple[np.ndarray, float]:
-    """`Tile.moments` of A's columns, one kind to a row, and the scale that they are in."""
+def _moments(A: Blocks, tiles: Tiles, of_rows: bool) -> tuple[np.ndarray, float]:
+    """`Tile.moments` of B's columns or rows, one kind to a row, and the scale that they are in."""
     reading = tiles.reading
 
     def step(tile: Tile, *_: Any) -> np.ndarray:
-        return (tile.T if reading.flipped else tile).moments()
+        return (tile.T if of_rows else tile).moments()
 
-    along = "rows" if reading.flipped else "columns"
+    along = "rows" if of_rows else "columns"
     moments = tiles.run(step, along)
     if 1 / _SAFE_SQUARE < moments[:, 1].real.sum() < _SAFE_SQUARE:
         return moments.T, 1.0
