@@ -99,3 +99,8 @@ def test_a_nan_is_named_by_its_place_in_the_file(run, rng, any_memory, column):
     np.save("a.npy", A)
     said = run("lstsq a.npy --target 2 -o x.npy", 1).err
     assert f"a.npy holds NaN or infinity in row 77, column {column}" in said and not Path("x.npy").exists()
+
+
+def test_columns_of_text_are_said_to_be_left_out(run, tmp_path):
+    (tmp_path / "t.csv").write_text("x,sex,y\n1.5,m,3\n2.5,f,5\n4.5,m,9\n")
+    assert "not in the fit, as ids or text: 'sex'" in run("lstsq t.csv --target y").err

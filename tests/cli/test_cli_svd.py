@@ -121,3 +121,9 @@ def test_the_components_of_an_h5ad_file_are_named_by_its_genes(run, rng):
             file[group].attrs["_index"] = "_index"
     run("svd a.h5ad --rank 2 --center --vt vt.csv --mean mean.csv")
     assert open_source("vt.csv").column_names == open_source("mean.csv").column_names == genes
+
+
+def test_pca_states_the_variance_explained(run):
+    np.save("a.npy", np.array([[3.0, 0], [-3, 0], [0, 1], [0, -1]]) + 7)
+    assert "90.00% of the variance" in run("svd a.npy --rank 1 --center").err
+    assert "variance" not in run("svd a.npy --rank 1").err

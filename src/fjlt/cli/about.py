@@ -14,7 +14,9 @@ from fjlt.cli.console import say
 
 @click.command()
 @click.option("-n", "--points", type=flags.COUNT, required=True, help="The number of points.")
-@click.option("--eps", type=flags.FRACTION, help="The relative error allowed; prints the least k.")
+@click.option(
+    "--eps", type=flags.FRACTION, help="The error allowed in squared distances; prints the least k."
+)
 @click.option("-k", type=flags.COUNT, help="The output dimension; prints the eps that it gives.")
 @click.option("--from", "d", type=flags.COUNT, metavar="D", help="The input dimension; it often lowers k.")
 @flags.failure

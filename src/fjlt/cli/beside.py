@@ -201,7 +201,7 @@ def _compare_columns(columns: Sequence[str], others: Sequence[str], first: str, 
     place = f"data column {at + 1} is {columns[at]!r} in the base but {others[at]!r} in {second}"
     if moved and _of_one_kind(ours, theirs):
         raise ValueError(
-            f"{second} has the columns of {first} in another order ({place}): put them in the same"
+            f"{second} has the columns of {first} in another order ({place}): reorder them to match"
         )
     say(f"warning: columns are matched by position, and {place}")
 

@@ -20,6 +20,7 @@ from fjlt.cli.inputs import naming_rows, open_input
 from fjlt.cli.outputs import writing
 from fjlt.cli.rereading import Passes
 from fjlt.io import STANDARD_OUTPUT, ReadOptions, Source
+from fjlt.io.table.columns import listing
 
 if TYPE_CHECKING:
     from fjlt.linalg import LstsqResult
@@ -71,6 +72,8 @@ def lstsq(
     right = [] if right_name is None else [SameRows(right_name, read, source)]
     with writing([source, *(file.source for file in right)], [output]) as outputs, ExitStack() as stack:
         column = None if target is None else find_target(source, target)
+        if unused := [name for name in (source.id_name, *source.text_names) if name not in (None, column)]:
+            say(f"not in the fit, as ids or text: {listing(unused)}. Encode categories as numbers first")
         passes, names = Passes(source, stack), source.named_columns()
         if passes.rows < source.width or (source.sparse and passes.size < _HELD_SHARE * usable_bytes()):
             passes.hold()

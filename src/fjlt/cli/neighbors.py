@@ -154,6 +154,8 @@ def neighbors(
         if save_index is not None:
             index.metadata["names"] = {"columns": columns}
             index.save(outputs.draft(save_index))
+        elif base is None and (remove or more_name):
+            say(f"the change holds for this run only: to keep it, give --save-index {name}")
         if not searching:
             return
         lists = [None if path is None else _listed_ids(path, index) for path in (allowed, excluded)]
@@ -243,7 +245,8 @@ def _listed_ids(path: str, index: Any, must_be_present: bool = False) -> list[An
     if unknown := sorted(listed.difference(spellings)):
         complaint = f"{path}: {counted(len(unknown), 'name')}, such as {unknown[0][:40]!r}, not in the index"
         if must_be_present:
-            raise ValueError(f"{complaint}: list the ids, or else the row numbers from 0, one on each line")
+            remedy = "list the ids, or else the row numbers from 0, one on each line"
+            raise ValueError(f"{complaint}: {remedy}, without those that are removed already")
         say(f"warning: {complaint}")
     return list({name for name, spelling in zip(present, spellings, strict=True) if spelling in listed})
 

@@ -34,7 +34,7 @@ from fjlt.transform import Transform
     help="A .npy, .csv, .tsv, .parquet, .fvecs, .h5, .h5ad or .zarr file, or - for standard output.",
 )
 @click.option("-k", type=flags.COUNT, help="The output dimension.")
-@click.option("--eps", type=flags.FRACTION, help="Choose k so that every distance is within this error.")
+@click.option("--eps", type=flags.FRACTION, help="Choose k for this relative error in squared distances.")
 @click.option("--map", "map_name", metavar="FILE", help="Use a map that --save-map wrote.")
 @flags.failure
 @flags.method

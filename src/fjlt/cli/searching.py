@@ -54,10 +54,20 @@ class Results:
             self._distances.write(distances, queries)
 
     def write_own_rows(self, distances: np.ndarray, numbers: np.ndarray) -> None:
+        if self._matrix is not None and (self.ids.dtype == object or np.array_equal(self.ids, self.numbers)):
+            _warn_of_gaps(self.numbers)
         step = 1 + _LINES_AT_ONCE // self.n
         for start in range(0, len(self.ids), step):
             span = slice(start, start + step)
             self.write(_spelled(self.ids[span]), distances[span], numbers[span])
+
+
+def _warn_of_gaps(numbers: np.ndarray) -> None:
+    if numbers[-1] >= len(numbers):
+        say(
+            f"warning: points were removed or replaced, so the matrix has {len(numbers):,} rows but holds "
+            f"row numbers up to {numbers[-1]:,}, and cannot be indexed by them. A .csv file names both points"
+        )
 
 
 def _spelled(ids: np.ndarray) -> list[str]:

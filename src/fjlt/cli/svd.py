@@ -79,7 +79,9 @@ def svd(
             outputs.sink(mean, source.width, result.mean.dtype, **layout).write(result.mean.reshape(1, -1))
         if values is not None:
             outputs.sink(values, 1, s.dtype, vector=True).write(s[:, None])
-    say(f"rank {len(s)}, relative error {result.error:.4g} in the Frobenius norm, route {result.route}")
+    error = f"relative error {result.error:.4g} in the Frobenius norm"
+    explained = f", {1 - result.error**2:.2%} of the variance explained" * settings["center"]
+    say(f"rank {len(s)}, {error}{explained}, route {result.route}")
 
 
 def _labelled(U: np.ndarray, source: Source, passes: Passes) -> Iterator[Batch]:

@@ -96,7 +96,8 @@ class Columns:
         parts += [f"dropped: {self.describe(self.dropped)}"] if self.dropped else []
         notes = ["; ".join(parts)]
         if labels := [column for column in self.data if _LABEL_NAME.fullmatch(self.names[column])]:
-            notes.append(f"{self.describe(labels)} taken as data; for a label, use --drop or --text-column")
+            remedy = "for a label that should be left out, use --drop or --text-column"
+            notes.append(f"{self.describe(labels)} taken as data; {remedy}")
         return notes
 
 
