@@ -17,9 +17,12 @@ class NoLawError(ValueError):
 
 
 def _law(d: int | None, k: int, method: str, norm: str, options: dict[str, Any]) -> laws.Law:
-    # Without d, answer for one so large that it no longer helps.
-    construction, target, settings = settle(LARGEST_D if d is None else d, k, method, norm, options)
-    law = construction.law(target, **settings)
+    check_method(method, norm)
+    law: Any = None if method == "auto" else METHODS[method].law
+    if not isinstance(law, str):
+        # Without d, answer for one so large that it no longer helps.
+        construction, target, settings = settle(LARGEST_D if d is None else d, k, method, norm, options)
+        law = construction.law_at(target, settings)
     if isinstance(law, str):
         cause = f"{method} has no law that holds for every input: {law}"
         error = NoLawError(
@@ -45,7 +48,7 @@ def law_of(transform: Transform) -> laws.Law | None:
     if transform.method not in METHODS:
         return None
     k, d = transform.shape
-    law = METHODS[transform.method].law(Target(d, k, transform.norm), **transform.options)
+    law = METHODS[transform.method].law_at(Target(d, k, transform.norm), transform.options)
     return None if isinstance(law, str) else law
 
 
@@ -96,7 +99,7 @@ def min_dim(
 def choose_k(
     n: int, eps: float, d: int | None, failure: float, norm: str, method: str, options: dict[str, Any]
 ) -> tuple[int, str | None]:
-    """`min_dim`; and, if k is most of d, a sentence that says so and what half of d would give."""
+    """`min_dim`; and a sentence of advice if that k is of little use."""
     n, eps, failure = integer("n", n, least=1), fraction("eps", eps), fraction("failure", failure)
     check_method(method, norm)
     limit = largest_k(LARGEST_D if d is None else integer("d", d, least=1), method)
@@ -106,7 +109,7 @@ def choose_k(
 
     if n == 1:
         law(1)  # a method with no law still says so
-        return 1, None
+        return 1, "one point has no distance to keep, so k=1: to map it beside other points, give their k"
     k = laws.smallest_k(law, n, eps, failure, limit)
     if k is None:
         best = _rounded_up(laws.worst_eps(law(limit), n, failure))

@@ -39,6 +39,7 @@ def settle(
     target = Target(d, k, norm)
     construction = METHODS[auto_method(target) if method == "auto" else method]
     if options:
+        refuse_names_of_scikit_learn(options)
         known = [] if method == "auto" else option_names(method)
         if unknown := sorted(options.keys() - known):
             remedy = f"its options are {', '.join(known)}" if known else "it takes none"
@@ -46,6 +47,12 @@ def settle(
                 remedy += f"; name a method that does, such as method={able[0]!r}"
             raise TypeError(f"method {method!r} has no option {unknown[0]!r}: {remedy}")
     return construction, target, construction.settle(target, **options)
+
+
+def refuse_names_of_scikit_learn(options: dict[str, Any]) -> None:
+    for theirs, ours in (("n_components", "k"), ("random_state", "seed")):
+        if theirs in options:
+            raise TypeError(f"there is no option {theirs!r}: here it is called {ours}")
 
 
 def option_names(method: str) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from fjlt.base import validation
 from fjlt.base.adapters import adapter_for, untraced
 from fjlt.dimensions import choose_k
-from fjlt.planning import plan
+from fjlt.planning import plan, refuse_names_of_scikit_learn
 
 
 @untraced
@@ -58,6 +58,7 @@ def project(
     ((100, 479), True)
     """
     if (k is None) == (eps is None):
+        refuse_names_of_scikit_learn(options)
         raise ValueError("give either k, the output dimension, or eps, the distortion allowed; and not both")
     if type(X) is np.ndarray or adapter_for(X) is None:
         X = validation.as_array(X)

@@ -19,6 +19,11 @@ def test_the_arguments_of_scikit_learns_transformer_are_accepted(rng):
             NeighborsTransformer(**theirs.get_params() | wrong).fit(X)
 
 
+def test_p_beside_the_default_metric_is_not_ignored_in_silence(rng):
+    with pytest.warns(UserWarning, match="p=1 has no effect"):
+        NeighborsTransformer(p=1).fit_transform(rng.normal(size=(20, 5)))
+
+
 def test_bits_and_the_other_metrics(rng):
     X = rng.normal(size=(60, 64))
     graph = NeighborsTransformer(metric="inner", bits=8, n_neighbors=1, mode="connectivity").fit_transform(X)

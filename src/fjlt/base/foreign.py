@@ -136,6 +136,10 @@ def _refuse_lazy_frame(x: Any, name: str) -> Any:
     raise TypeError(f"{name} is a LazyFrame, which holds no values yet: call .collect() first")
 
 
+def _refuse_anndata(x: Any, name: str) -> Any:
+    raise TypeError(f"{name} is an AnnData, which holds several matrices: give its .X, or one of its .obsm")
+
+
 _READERS: list[tuple[str, tuple[str, ...], Callable[[Any, str], Any]]] = [
     ("numpy.ma", ("MaskedArray",), _from_masked),
     ("pandas", ("DataFrame",), frames.from_pandas_frame),
@@ -146,6 +150,7 @@ _READERS: list[tuple[str, tuple[str, ...], Callable[[Any, str], Any]]] = [
     ("polars", ("LazyFrame",), _refuse_lazy_frame),
     ("pyarrow", ("Table", "RecordBatch"), frames.from_arrow_table),
     ("pyarrow", ("Array", "ChunkedArray"), frames.from_nullable_column),
+    ("anndata", ("AnnData",), _refuse_anndata),
     ("torch", ("Tensor",), _from_tensor),
     ("dask.array", ("Array",), _from_dask),
     ("dask.dataframe", ("DataFrame", "Series"), lambda x, name: unwrapped(x.compute(), name)),

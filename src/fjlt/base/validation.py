@@ -18,6 +18,10 @@ _SCAN_ENTRIES = 1 << 20
 
 
 def integer(name: str, value: Any, least: int | None = None) -> int:
+    if type(value) is not int and len(shape := getattr(value, "shape", ())) > 1:
+        raise TypeError(
+            f"{name} must be an integer, not an array of shape {tuple(shape)}: give one of its lengths"
+        )
     if type(value) is not int and (isinstance(value, bool) or not hasattr(value, "__index__")):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     number = operator.index(value)
@@ -59,7 +63,8 @@ def result_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
         return np.dtype(np.complex64 if size <= 8 else np.complex128)
     if dtype == BFLOAT16:
         return _FLOAT32
-    raise TypeError(f"expected numbers, not dtype {dtype}: convert the array, for example by .astype(float)")
+    remedy = "convert the array, for example by .astype(float)" + ", or embed texts first" * (kind in "SU")
+    raise TypeError(f"expected numbers, not dtype {dtype}: {remedy}")
 
 
 def common_dtype(*arrays: Any) -> np.dtype[Any]:

@@ -38,6 +38,8 @@ def read_description(
     kind = format.removeprefix("fjlt-")
     with open(path, "rb") as file:
         content = file.read(min(most_bytes, os.fstat(file.fileno()).st_size or _MOST_BYTES))
+    if content.startswith(b"fjlt-index"):
+        raise ValueError(f"{path} is not a saved {kind} but an index, which fjlt.neighbors.load reads")
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:

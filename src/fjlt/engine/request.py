@@ -33,9 +33,9 @@ class Request(NamedTuple):
                     f"{shape[axis]} entries from position {self.first} on pass the map's {expected} inputs"
                 )
         elif shape[axis] != expected:
-            remedy = (
-                f"pass axis={shape.index(expected)}" if expected in shape else "plan a map for that length"
-            )
+            remedy = "plan a map for that length"
+            if expected in shape:
+                remedy = f"transpose it, or pass axis={shape.index(expected)}"
             raise ValueError(
                 f"{self.name} has {shape[axis]} entries along axis {axis} (shape {shape}), but the map takes "
                 f"{expected}: {remedy}"

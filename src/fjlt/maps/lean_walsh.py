@@ -70,7 +70,7 @@ METHOD = Method(
     guarantee="only for vectors that are spread out; distorts sparse ones",
     source="Liberty, Ailon and Singer, Dense fast random projections and lean Walsh transforms",
     stages=stages,
-    law=lambda target: "it keeps only vectors that are spread out, and distorts sparse ones at any k",
+    law="it keeps only vectors that are spread out, and distorts sparse ones at any k",
     settle=settle,
     largest_k=largest_k,
 )

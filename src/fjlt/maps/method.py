@@ -70,7 +70,8 @@ class Method:
     ``settle(target, **options)`` checks the range and the user's options and returns all settings, which
     ``stages(target, stream, **settings)``, ``law(target, **settings)`` and `matrix_bytes` then receive. `law`
     gives the distribution of one vector's stretch, or a sentence on why no one law holds for all vectors.
-    `matrix_bytes` is the memory needed to draw a dense or sparse factor.
+    Where that is so at any settings, `law` is the sentence itself. `matrix_bytes` is the memory needed to
+    draw a dense or sparse factor.
     """
 
     name: str
@@ -79,7 +80,10 @@ class Method:
     guarantee: str
     source: str
     stages: Callable[..., Sequence[Stage]]
-    law: Callable[..., Law | str]
+    law: Callable[..., Law | str] | str
     settle: Callable[..., dict[str, Any]] = _no_options
     largest_k: Callable[[int], int] = lambda d: d
     matrix_bytes: Callable[..., float] = lambda target, **settings: 0
+
+    def law_at(self, target: Target, settings: dict[str, Any]) -> Law | str:
+        return self.law if isinstance(self.law, str) else self.law(target, **settings)

@@ -35,8 +35,6 @@ METHOD = Method(
     guarantee="a Gaussian's variance; its tails are proved only if nonzeros grows as log(n) / eps",
     source="Kane and Nelson, Sparser Johnson-Lindenstrauss transforms",
     stages=stages,
-    law=lambda target, nonzeros: (
-        f"two columns that share a row shift a distance by up to 1/{nonzeros}, however large k is"
-    ),
+    law="two columns that share a row shift a distance by up to 1/nonzeros, however large k is",
     settle=settle,
 )

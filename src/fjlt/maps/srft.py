@@ -42,5 +42,5 @@ METHOD = Method(
     guarantee="proved only with extra logarithmic factors in k",
     source="Ailon and Liberty, section 7; Bamberger and Krahmer, section 2.1",
     stages=lambda target, stream: [SampledHartley(target, stream)],
-    law=lambda target: "R F D can miss a vector whose support is evenly spaced",
+    law="R F D can miss a vector whose support is evenly spaced",
 )

@@ -34,6 +34,6 @@ METHOD = Method(
     guarantee="proved only with extra logarithmic factors in k; can send a sparse vector to zero",
     source="Bamberger and Krahmer, sections 2.3 and 6",
     stages=stages,
-    law=lambda target, **settings: "R H D can send a vector on a subspace of the index bits to zero",
+    law="R H D can send a vector on a subspace of the index bits to zero",
     settle=settle,
 )

@@ -1,5 +1,6 @@
 """The graph of nearest neighbours, for estimators that take ``metric="precomputed"``."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -186,6 +187,11 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             raise ValueError(
                 f"metric 'minkowski' needs p=2, not p={parameters['p']}: use KNeighborsTransformer"
             )
+        if self.metric == "euclidean" and parameters["p"] not in (2, None):  # theirs defaults to "minkowski"
+            message = (
+                f"p={parameters['p']} has no effect, and distances are Euclidean: use KNeighborsTransformer"
+            )
+            warnings.warn(message, stacklevel=3)
         return "euclidean" if self.metric in ("minkowski", "l2", "sqeuclidean") else self.metric
 
     def _threads(self) -> int | None:

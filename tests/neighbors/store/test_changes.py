@@ -133,7 +133,7 @@ def test_a_refused_change_leaves_the_index_as_it_was(bits):
         (lambda: index.remove([5, 8]), "8 is not in the index"),
         (lambda: index.remove([5, 5]), "5 is repeated"),
         (lambda: index.remove([[5]]), "one dimension"),
-        (lambda: index.query(X, allowed=[True, False, True]), "flatnonzero"),
+        (lambda: index.query(X, allowed=[True, False, True]), r"index.ids\[mask\]"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             call()

@@ -24,7 +24,11 @@ _TYPES = {np.dtype(code).str for code in "?bBhHiIqQefd"}
 
 
 def write_index(path: str | os.PathLike[str], settings: dict[str, Any], arrays: Sequence[np.ndarray]) -> None:
-    header = json.dumps({**settings, "arrays": [[array.dtype.str, array.shape] for array in arrays]}).encode()
+    layout = [[array.dtype.str, array.shape] for array in arrays]
+    try:
+        header = json.dumps({**settings, "arrays": layout}).encode()
+    except TypeError as error:
+        raise TypeError(f"metadata is saved as JSON, so give plain Python values: {error}") from error
     with replacing(path) as draft, open(draft, "wb") as file:
 
         def chunks() -> Iterator[bytes]:

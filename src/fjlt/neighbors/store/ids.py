@@ -40,7 +40,7 @@ def as_ids(ids: Any, name: str = "ids") -> np.ndarray:
     except TypeError:
         array = _from_objects(np.asarray(ids, object), name)
     if array.size and array.dtype.kind not in "iuO":
-        remedy = "numpy.flatnonzero gives a mask's row numbers" if array.dtype.kind == "b" else "convert them"
+        remedy = "for a mask, give index.ids[mask]" if array.dtype.kind == "b" else "convert them"
         raise TypeError(f"{name} must be integers or strings, not {array.dtype}: {remedy}")
     if array.ndim != 1:
         raise ValueError(f"{name} must have one dimension, not shape {array.shape}")
