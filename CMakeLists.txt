@@ -10,6 +10,9 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL "MSVC")
 endif()
 
 find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
+if(SKBUILD_SOABI STREQUAL "abi3")
+  set(Python_SOSABI abi3)  # on Python 3.15 CMake picks abi3t, a suffix that 3.12 to 3.14 do not import
+endif()
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
