@@ -19,7 +19,7 @@ from timing import Table, at_least, at_most, duration, race, random_matrix
 import fjlt
 from fjlt.base.validation import BFLOAT16
 
-TURNS = {"turns": 7, "settle": 0.01}
+TURNS = {"turns": 15, "settle": 0.01}
 
 BLOCK = [(768, 256), (1024, 256), (1536, 256), (1536, 512), (3072, 512), (4096, 512), (4096, 1024)]
 ROTATION = [768, 1024, 1536, 4096, 11008]
