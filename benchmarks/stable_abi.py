@@ -1,7 +1,7 @@
 """The stable-ABI build against one for this very Python, on calls so short that the bindings count.
 
-Give it two folders from ``pip install --no-deps --target``, the second made with ``-Cwheel.py-api=``. It needs
-Python 3.12 or later.
+Give it two folders from ``pip install --no-deps --target``, the second made with ``-Cwheel.py-api=``. It
+needs Python 3.12 or later.
 """
 
 import sys
