@@ -17,7 +17,8 @@ _MARK_GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
 _EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_ONLY_POINT = re.compile(r"-?[0-9]{1,99}+\.(?:[0-9]{4,}+|[0-9]{1,2}+)")  # the usual cell, told quickly
+# The usual cell, told quickly. numpy.savetxt writes the exponent.
+_ONLY_POINT = re.compile(r"-?[0-9]{1,99}+\.(?:[0-9]{4,}+|[0-9]{1,2}+)(?:e[+-][0-9]{2})?")
 _INTEGER = re.compile(r"[+-]?\d{1,40}")
 _FORTRAN = re.compile(r"[+-]?\d*\.\d*[dD][+-]\d+")
 _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?([eE][+-]?[0-9]+)?")
