@@ -134,7 +134,7 @@ def small_tables() -> None:
                 "fjlt": lambda k=k: run("-m", "fjlt", "project", path, "-o", output, "-k", k),
                 "numpy": lambda: run("-c", "import numpy"),
             }
-            times = race(calls, turns=7, settle=0)
+            times = race(calls, turns=21, settle=0)
             table.row(width, k, duration(times["fjlt"]), at_most(times["fjlt"] / times["numpy"], 2.5))
 
 

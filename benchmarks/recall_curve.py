@@ -13,6 +13,8 @@ from timing import Table, duration, race_keeping
 
 from fjlt.neighbors import Index
 
+HIGHEST_SHOWN = 0.9999  # one miss among the 10000 neighbours
+
 
 def main(path: str = "recall.png") -> None:
     if not corpora.FASHION_MNIST.is_dir():
@@ -74,7 +76,7 @@ def main(path: str = "recall.png") -> None:
     for name in ("fjlt", *peers):
         keys = [key for key in calls if key[0] == name]
         axes.plot(
-            [recalls[key] for key in keys],
+            [min(recalls[key], HIGHEST_SHOWN) for key in keys],
             [len(Q) / times[key] for key in keys],
             "o-",
             label=name,
@@ -83,7 +85,7 @@ def main(path: str = "recall.png") -> None:
     for key in [key for key in calls if key[0] == "fjlt"]:
         axes.annotate(
             f"{key[1]}",
-            (recalls[key], len(Q) / times[key]),
+            (min(recalls[key], HIGHEST_SHOWN), len(Q) / times[key]),
             (0, 7),
             textcoords="offset points",
             ha="center",
@@ -93,8 +95,11 @@ def main(path: str = "recall.png") -> None:
         xlabel="recall of 10 neighbours (labels: the recall= asked for)",
         ylabel="queries a second",
         ylim=0,
-        xlim=(0.8, 1),
+        xscale="logit",  # the recalls that matter crowd towards 1
+        xlim=(0.8, HIGHEST_SHOWN),
     )
+    axes.set_xticks(ticks := [0.8, 0.9, 0.95, 0.99, 0.999], map(str, ticks))
+    axes.minorticks_off()
     axes.set_title(f"Fashion-MNIST, 60000 × 784, {THREADS} threads")
     axes.legend(fontsize="small")
     axes.grid(alpha=0.3)
