@@ -50,14 +50,14 @@ def test_every_float16_value(mode):
 
 @pytest.mark.parametrize("method", ["block", "rotation", "gaussian"])
 def test_small_values_give_the_result_of_their_float32_copy(rng, mode, method):
-    T, halves = fjlt.plan(301, 40, method), (2e-5 * rng.normal(size=(35, 602))).astype(np.float16)
+    T, halves = fjlt.plan(301, 40, method), (2e-5 * rng.normal(size=(195, 602))).astype(np.float16)
     words = halves.astype(np.float32).view(np.uint32) >> 16
     pairs = [
         (halves, halves.astype(np.float32)),
         (words.astype(np.uint16).view(BFLOAT16), (words << 16).view(np.float32)),
     ]
     for narrow, wide in pairs:
-        for part in (np.s_[:, :301], np.s_[:, ::2], np.s_[0, 301:]):
+        for part in (np.s_[:, :301], np.s_[:35, :301], np.s_[:, ::2], np.s_[0, 301:]):
             expected = T.apply(wide[part].copy())
             with mode():
                 got = T.apply(narrow[part])
@@ -93,7 +93,7 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize(("n", "d", "k"), [(16, 1, 1), (17, 5, 3), (397, 531, 270), (3, 300, 20)])
+@pytest.mark.parametrize(("n", "d", "k"), [(192, 1, 1), (193, 5, 3), (397, 531, 270), (3, 300, 20)])
 def test_the_widening_product_in_every_layout(rng, layout, n, d, k):
     T = fjlt.plan(d, k, "gaussian")
     matrix = T.to_dense()

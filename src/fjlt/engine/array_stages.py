@@ -14,8 +14,9 @@ from fjlt.engine.strassen import strassen_product
 
 _DRAWN_AT_ONCE = 1 << 18
 _NARROW_FLOATS = (np.dtype(np.float16), BFLOAT16)
-# The core's product first copies the matrix into panels, which fewer rows do not repay.
-_FEWEST_ROWS_TO_WIDEN = 16
+# The core copies the matrix into panels for each block of this many rows (`Blocking` in
+# centred_products.hpp). For a smaller batch, NumPy's conversion and BLAS can be several times as fast.
+_FEWEST_ROWS_TO_WIDEN = 192
 
 
 def _core_widens(rows: np.ndarray, out: np.ndarray) -> bool:
