@@ -72,11 +72,11 @@ def main(path: str = "recall.png") -> None:
     times, found = race_keeping(calls)
 
     truth, (figure, axes) = Truth(X, Q), plt.subplots(figsize=(7, 4.2), layout="constrained")
-    recalls = {key: truth.recall(answers) for key, answers in found.items()}
+    recalls = {key: min(truth.recall(answers), HIGHEST_SHOWN) for key, answers in found.items()}
     for name in ("fjlt", *peers):
         keys = [key for key in calls if key[0] == name]
         axes.plot(
-            [min(recalls[key], HIGHEST_SHOWN) for key in keys],
+            [recalls[key] for key in keys],
             [len(Q) / times[key] for key in keys],
             "o-",
             label=name,
@@ -85,7 +85,7 @@ def main(path: str = "recall.png") -> None:
     for key in [key for key in calls if key[0] == "fjlt"]:
         axes.annotate(
             f"{key[1]}",
-            (min(recalls[key], HIGHEST_SHOWN), len(Q) / times[key]),
+            (recalls[key], len(Q) / times[key]),
             (0, 7),
             textcoords="offset points",
             ha="center",

@@ -46,7 +46,7 @@ def test_an_index_that_is_changed_in_place_sheds_its_old_rows(run, points):
 def test_row_numbers_outlast_the_removal_of_most_named_rows(run):
     write("base.csv", "id,x " + " ".join(f"p{row},{row}.5" for row in range(10)))
     write("gone.txt", "p0 p1 p2 p3 p4 p5 p7")
-    assert "cannot be indexed" not in run("neighbors base.csv --recall 1 --seed 1 -n 1 -o found.npy").err
+    assert "cannot be indexed" not in run("neighbors base.csv -n 1 -o found.npy").err
     said = run("neighbors base.csv --remove gone.txt -n 1 -o found.npy").err
     assert "3 rows but holds row numbers up to 9" in said
     assert np.load("found.npy").ravel().tolist() == [8, 9, 8]

@@ -101,7 +101,7 @@ def output_format(name: str | os.PathLike[str]) -> str:
     path, dataset = split_dataset(name)
     kind = format_by_name(path)
     if kind is None or kind not in WRITE_FORMATS:
-        suffixes = [suffix for kind in WRITE_FORMATS for suffix in (kind, *FORMATS[kind].aliases)]
+        suffixes = [suffix for each in WRITE_FORMATS for suffix in (each, *FORMATS[each].aliases)]
         raise ValueError(f"cannot write {name}: end its name in one of .{', .'.join(suffixes)}")
     if path.suffix.lower() in COMPRESSIONS and kind not in ("csv", "tsv"):
         raise ValueError(f"cannot write {name}: only CSV and TSV are written compressed")

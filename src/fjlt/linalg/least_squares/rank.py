@@ -80,6 +80,12 @@ def solve_at_ranks(ranks: np.ndarray, solve: Callable[[int], Solution]) -> Solut
     return solution
 
 
+def step_towards_null(problem: Problem, factors: Preconditioner, vectors: np.ndarray) -> np.ndarray:
+    """One step of iterative refinement on A x = 0, for each of `vectors`. It reads A once."""
+    product = problem.system.normal_product(vectors, np.zeros(vectors.shape[1]))[0]
+    return factors.step(product - problem.ridge * vectors)
+
+
 def can_drop(problem: Problem, factors: Preconditioner) -> bool:
     """Whether QR of A itself would drop the directions that a sketch or a Gram matrix calls null."""
     basis = np.linalg.qr(factors.null)[0]
@@ -88,8 +94,7 @@ def can_drop(problem: Problem, factors: Preconditioner) -> bool:
     basis = basis / factors.norms[:, None]
     # Null vectors can be as long as the condition number, so their rounding errors show in an orthonormal
     # basis. One step takes those out.
-    zeros = np.zeros(basis.shape[1])
-    basis = basis + factors.step(problem.system.normal_product(basis, zeros)[0] - problem.ridge * basis)
+    basis = basis + step_towards_null(problem, factors, basis)
     squares = problem.system.sum_over_pieces(lambda piece, _: gram(piece @ basis, 1))
     squares += gram(math.sqrt(problem.ridge) * basis, 1)
     dropped = math.sqrt(np.linalg.eigvalsh(squares, "U")[-1])

@@ -14,6 +14,7 @@ from fjlt.base import validation
 from fjlt.linalg.least_squares import triangles
 from fjlt.linalg.least_squares.preconditioner import Preconditioner, column_scales
 from fjlt.linalg.least_squares.problem import Problem, Solution, powers_of_two, require_room
+from fjlt.linalg.least_squares.rank import step_towards_null
 from fjlt.linalg.least_squares.refinement import Refinement
 from fjlt.linalg.least_squares.triangles import DOUBLE, Pivoted
 from fjlt.linalg.rows.gram import WIDEST_FOR_KERNEL, gram
@@ -107,6 +108,5 @@ def _refine_null_vectors(problem: Problem, factors: Preconditioner) -> None:
     error = first = factors.condition**2 * DOUBLE
     while len(used) and error > problem.precision:
         vectors = factors.null[:, used] / factors.norms[:, None]
-        gradient = problem.system.normal_product(vectors, np.zeros(len(used)))[0] - problem.ridge * vectors
-        factors.null[:, used] += factors.step(gradient) * factors.norms[:, None]
+        factors.null[:, used] += step_towards_null(problem, factors, vectors) * factors.norms[:, None]
         error *= first
