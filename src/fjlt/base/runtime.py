@@ -12,7 +12,7 @@ from fjlt.base.validation import integer
 if TYPE_CHECKING:
     from fjlt._core import Core
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _MOST_THREADS = 1024
 _chosen_threads: int | None = None
