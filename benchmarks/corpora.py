@@ -16,7 +16,14 @@ from fjlt.io import ReadOptions, open_source
 
 FASHION_MNIST = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
 GCIDE = Path(os.environ.get("GCIDE", "/usr/share/dictd/gcide.dict.dz"))
+CACHE = Path(os.environ.get("FJLT_BENCH_CACHE", Path.home() / ".cache" / "fjlt-benchmarks"))
 WINDOW, STRIDE = 8, 4
+DEFINITION_LENGTHS = range(30, 120)  # in characters
+# Each model's full name, how many texts it embeds, and the prefix that it was trained with.
+SENTENCE_MODELS = {
+    "all-MiniLM-L6-v2": ("sentence-transformers/all-MiniLM-L6-v2", 64_000, ""),
+    "e5-small-v2": ("intfloat/e5-small-v2", 21_000, "query: "),
+}
 
 
 def images(name: str) -> np.ndarray:
@@ -97,3 +104,32 @@ def translations(language: str, count: int) -> np.ndarray | None:
         return None
     points = embedded(words[: 100 * count])
     return points[:: len(points) // count][:count].copy()
+
+
+def definitions(count: int) -> list[str]:
+    """Distinct short definitions of the same dictionary, evenly spaced through it."""
+    content = gzip.decompress(GCIDE.read_bytes()).decode("latin-1")
+    plain = re.sub(r"\[[^\]]*\]|\\[^\\\n]*\\|[{}]", " ", content)
+    paragraphs = (" ".join(paragraph.split()) for paragraph in re.split(r"\n\s*\n", plain))
+    short = list(dict.fromkeys(text for text in paragraphs if len(text) in DEFINITION_LENGTHS))
+    return [short[place] for place in np.linspace(0, len(short) - 1, count).astype(int)]
+
+
+def sentence_embeddings(model: str = "all-MiniLM-L6-v2") -> np.ndarray:
+    """That model's embeddings of `definitions`, in their order. They take minutes, so they are kept."""
+    name, count, prefix = SENTENCE_MODELS[model]
+    path = CACHE / f"{model}.npy"
+    if not path.exists():
+        from sentence_transformers import SentenceTransformer
+
+        texts = [prefix + text for text in definitions(count)]
+        embeddings = SentenceTransformer(name, device="cpu").encode(texts, batch_size=128)
+        CACHE.mkdir(parents=True, exist_ok=True)
+        np.save(path, embeddings)
+    return np.load(path)
+
+
+def held_out(rows: np.ndarray, points: int, queries: int = 1000) -> tuple[np.ndarray, np.ndarray]:
+    """That many random rows, and as many others as are asked for."""
+    order = np.random.default_rng(0).permutation(len(rows))
+    return rows[order[queries : queries + points]], rows[order[:queries]]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import fht_cpu
 import numpy as np
 from everyday import hashed_rows
-from kernels import BLOCK
+from map_kernels import BLOCK
 from limits import adder, additions_per_row
 from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
 from timing import Table, at_least, at_most, duration, race, random_matrix

@@ -10,7 +10,7 @@ import fjlt
 
 TOPICS = (
     "projection",
-    "kernels",
+    "map_kernels",
     "everyday",
     "walsh",
     "constructions",
