@@ -17,7 +17,8 @@ OLD_PATHS = {"executor", "laws", "stages", "streams"}
 LAYERS = [
     "cli/ __main__",
     "sklearn/ dask/ torch/ array_api/ io/",
-    "linalg/ neighbors/ quantize/ diagnostics/",
+    "linalg/ neighbors/ quantize/ cluster/ diagnostics/",
+    "distance/",
     "projection dimensions planning",
     "maps/",
     "transform walsh trimmed codes hard_inputs",

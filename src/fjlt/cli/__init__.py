@@ -10,7 +10,12 @@ from fjlt.cli.exits import run
 
 # The module of each command. Only the one that is called is imported, with what it needs.
 _MODULES = {
-    **{name: name for name in ("check", "dedup", "lstsq", "neighbors", "project", "svd")},
+    "project": "project",
+    "check": "check",
+    "neighbors": "neighbors",
+    "dedup": "dedup",
+    "lstsq": "lstsq",
+    "svd": "svd",
     **dict.fromkeys(["dim", "info", "methods"], "about"),
 }
 
