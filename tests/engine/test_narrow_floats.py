@@ -6,6 +6,7 @@ import platform
 
 import numpy as np
 import pytest
+from rounding import assert_within, product_bound
 
 import fjlt
 from fjlt.base.validation import BFLOAT16
@@ -61,7 +62,9 @@ def test_small_values_give_the_result_of_their_float32_copy(rng, mode, method):
             expected = T.apply(wide[part].copy())
             with mode():
                 got = T.apply(narrow[part])
-            np.testing.assert_allclose(got, expected, rtol=0, atol=1e-10)
+            # Only the dense map goes through BLAS. Flushed input would be off by 1000 times its bound.
+            bound = product_bound(wide[part], T.to_dense().T, np.float32) if method == "gaussian" else 0
+            assert_within(got, expected, bound)
 
 
 def test_a_search_tells_small_values_apart(rng, mode):
@@ -76,9 +79,10 @@ def test_a_search_tells_small_values_apart(rng, mode):
 @pytest.mark.parametrize("order", "CF")
 def test_maps_outside_the_core_take_narrow_floats(rng, method, order):
     T, X = fjlt.plan(384, 16, method), np.array(rng.integers(-99, 99, (1500, 384)), np.float32, order=order)
+    bound = product_bound(X, T.to_dense().T, np.float32)
     for dtype in (np.float16, pytest.importorskip("ml_dtypes").bfloat16):
         narrow = X.astype(dtype)
-        np.testing.assert_allclose(T.apply(narrow), T.apply(X), rtol=0, atol=1e-3)
+        assert_within(T.apply(narrow), T.apply(X), bound)
         narrow[1400, 7] = np.nan
         with pytest.raises(ValueError, match=r"\b1400\b.*\b7\b"):
             T.apply(narrow)
@@ -102,4 +106,4 @@ def test_the_widening_product_in_every_layout(rng, layout, n, d, k):
         expected = X.astype(float) @ factor
         for arranged in LAYOUTS.values():
             out = arranged(np.zeros(expected.shape, np.float32))
-            np.testing.assert_allclose(call(X, out=out), expected, rtol=0, atol=3e-5)
+            assert_within(call(X, out=out), expected, product_bound(X, factor, np.float32))

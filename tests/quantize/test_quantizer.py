@@ -73,7 +73,10 @@ def test_a_code_depends_on_its_row_alone(rng, d):
         np.testing.assert_array_equal(Z.encode(same, threads=1), codes)
     np.testing.assert_array_equal(Z.encode(X[5].tolist()), codes[5])
     assert Z.inner(X[0], codes).shape == (3000,) and Z.inner(X[:2], codes[0]).shape == (2,)
-    np.testing.assert_array_equal(Z.decode(np.asfortranarray(codes)[::-7]), Z.decode(codes)[::-7])
+    # A short rotation is undone by BLAS: sums of d products, whose sizes add up to at most the row's length.
+    decoded = Z.decode(codes)[::-7]
+    rounding = (d + 2) * np.finfo(np.float32).eps * np.linalg.norm(decoded, axis=1, keepdims=True)
+    assert (np.abs(Z.decode(np.asfortranarray(codes)[::-7]) - decoded) <= rounding).all()
 
 
 @pytest.mark.parametrize("scale", [0, 2.0**-90, 2.0**90])
