@@ -79,6 +79,12 @@ def beside(column):
     return lines(dict(zip("xyze", [*row, cell], strict=True)) for row, cell in zip(X, column, strict=True))
 
 
+def with_ends(header, row):
+    """Rows of X, each in the place of {} in `row`."""
+    rows = [row.format(numbers, n=n) for n, numbers in enumerate(BODY.split())]
+    return "\n".join(filter(None, [header, *rows])) + "\n"
+
+
 NPY, FLOATS = saved(np.save, X), np.float32(X).tobytes()
 WIDE = np.arange(12.0).reshape(3, 4) + 0.5
 PACKED = lines({"e": base64.b64encode(row.astype("<f4")).decode()} for row in WIDE)
@@ -116,6 +122,7 @@ READING = [
     case("headed like ids", "--id-column 1", "index,y,z\n" + BODY, [row[1:] for row in X]),
     case("so it may be ids or data", "--id-column 1", COUNTING, [[0.5]] * 6),
     case("so it may be ids or data", "--id-column none", COUNTING, [[n, 0.5] for n in range(6)]),
+    case("headed like ids", "--id-column -3", ",0,1\n" + BODY, [row[1:] for row in X]),
     case("counts up and is taken as data", "--id-column", "n,x\n" + COUNTING, [[0.5]] * 6, then=valued("n")),
     case("for a label that should", "--drop", LABELLED, then=valued("label")),
     case("for a label that should", "--text-column", LABELLED, then=valued("label")),
@@ -140,6 +147,7 @@ READING = [
     case("holds strings of 0 and 1", "--column none", WITH_BITS),
     case("or the columns beside it", "--column e", beside(XY), XY, "t.jsonl"),
     case("column(s) of numbers", "--column none", beside(XY), name="t.jsonl"),
+    case("or the columns beside it", "--column 4", beside(XY).replace('"e"', '"$e f"'), XY, "t.jsonl"),
     case("several columns hold lists", "--column", lines({"a": row[::-1], "b": row} for row in X),
          name="t.jsonl", then=valued("b")),
     case("or to join them", "--column e", lines({"e": [row, row]} for row in X), np.tile(X, 2), "t.jsonl"),
@@ -201,6 +209,16 @@ NOISY = {"t.npy": saved(np.save, TALL)}
 HURRIED = "lstsq t.npy --target 1 -o out.npy --solver sketch --max-iterations 1"
 FITTED = np.linalg.pinv(TALL[:, 1:]) @ TALL[:, 0]
 
+REPEATED_IDS = [
+    ("--text-column 4", "t.csv", with_ends("", "{},cat")),
+    ("--text-column -4", "t.csv", with_ends(",0,1,2", "7,{}")),
+    ("--text-column id", "t.csv", with_ends("id,1,2,x", "7,{}")),
+    ("--text-column 1 --text-column 5", "t.csv", with_ends("id,x,y,z,user_id", "7,{},{n}00")),
+    ("--text-column 1 --text-column 2", "t.csv", with_ends(",,x,y,z", "7,{n}00,{}")),
+    ("--text-column 4", "t.jsonl", beside(["cat"] * 3)),
+    ("--format word2vec", "t.txt", "3 3\n" + with_ends("", "cat,{}").replace(",", " ")),
+]
+
 COMMANDS = [
     Case("raise --max-iterations", "--max-iterations", NOISY, HURRIED, FITTED, valued(100)),
     Case("raise --max-iterations", "--solver lapack", NOISY, HURRIED, FITTED, "{line} {advice}"),
@@ -251,6 +269,15 @@ COMMANDS = [
          f"neighbors t.csv {SEARCH}", NEAREST, "{line} {advice}"),
     Case("its own keeper", "--id-column none --text-column 1", SHARED_IDS,
          "dedup t.csv --radius 9 -o out.npy", KEEPERS, "{line} {advice}"),
+    *(
+        Case("row numbers instead", f"--id-column none {advice} gives", {name: content}, line, right,
+             f"{{line}} --id-column none {advice}")
+        for advice, name, content in REPEATED_IDS
+        for line, right in [(f"neighbors {name} {SEARCH}", NEAREST),
+                            (f"dedup {name} --radius 9 -o out.npy", KEEPERS)]
+    ),
+    Case("float64 cannot hold", "--drop", {"t.csv": with_ends("x,y,z,t", "{}," + str(2**60 + 1))},
+         "dedup t.csv --radius 9 -o out.npy", KEEPERS, valued("t")),
 ]
 # fmt: on
 
@@ -321,3 +348,18 @@ def test_every_message_that_names_a_flag_has_a_case():
         if not any(part in text for part in known) and text.replace("{}", "").strip() not in bare
     ]
     assert not lacking, "add a case for each of these:\n" + "\n".join(lacking)
+
+
+@pytest.mark.parametrize(
+    ("line", "suggested"),
+    [
+        ("dedup x --threshold 0.9", "--radius"),
+        ("neighbors x --threshold 0.9", None),
+        ("neighbors x --n-jobs 2", "--threads"),
+        ("neighbors x --thraeds 2", "--threads"),
+        ("neighbors x --measure", "--measure-recall"),
+    ],
+)
+def test_an_unknown_flag_gets_a_suggestion_only_if_one_fits(run, line, suggested):
+    found = re.search(r"Did you mean (.*)\?", run(line, 2).err)
+    assert (found and found[1]) == suggested

@@ -1,5 +1,6 @@
 """Turns every way in which a command can end into an exit code and at most one line."""
 
+import difflib
 import io
 import os
 import signal
@@ -11,6 +12,17 @@ from contextlib import contextmanager
 import click
 
 from fjlt.cli.console import say
+
+# What other tools call our flags.
+_OTHER_NAMES = {
+    "--similarity": ("--threshold", "--thresh", "--cutoff", "--min-similarity", "--cosine"),
+    "--radius": ("--threshold", "--thresh", "--cutoff", "--max-distance", "--distance", "--eps", "--tol"),
+    "--against": ("--reference", "--train"),
+    "--kept": ("--keep", "--clean", "--unique"),
+    "--dropped": ("--duplicates", "--removed"),
+    "--threads": ("--jobs", "--n-jobs", "--workers", "-j"),
+}
+_LIKENESS_OF_A_SLIP = 0.75  # two letters swapped in --seed give 0.83, and --threshold for --threads 0.7
 
 
 class TargetMissed(click.ClickException):
@@ -72,8 +84,21 @@ def _drop_unwritable_output() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
+def _unknown_flag(given: str, context: click.Context) -> str:
+    """Suggest by meaning, and by spelling only for a slip: click would offer --threads for --threshold."""
+    parameters = context.command.get_params(context)
+    known = [flag for each in parameters for flag in (*each.opts, *each.secondary_opts) if flag[0] == "-"]
+    meant = [flag for flag, others in _OTHER_NAMES.items() if flag in known and given in others]
+    meant = meant or [flag for flag in known if flag.startswith(given)]
+    meant = meant or difflib.get_close_matches(given, known, cutoff=_LIKENESS_OF_A_SLIP)
+    suggestion = f". Did you mean {' or '.join(meant)}?" if meant else ""
+    return f"No such option {given!r}{suggestion} (see {context.command_path} --help)"
+
+
 def _describe(error: BaseException) -> str:
     match error:
+        case click.NoSuchOption(ctx=click.Context() as context):
+            return _unknown_flag(error.option_name, context)
         case click.UsageError(ctx=click.Context(command_path=command)):
             return f"{error.format_message().rstrip('.')} (see {command} --help)"
         case click.ClickException():

@@ -94,15 +94,25 @@ _READ_FLAGS = [
 
 
 def reading(command: Callable[..., None]) -> Callable[..., None]:
-    """Add the flags on how to read a file. The command gets them as one argument, `read`."""
+    """Add the flags on how to read a file. The command gets them as one argument, `read`.
+
+    A command with a --metric compares rows, so its files are read `for_metric`.
+    """
 
     @functools.wraps(command)
     def gathered(**arguments: Any) -> None:
         names = [field.name for field in dataclasses.fields(ReadOptions) if field.name in arguments]
         read = ReadOptions(**{name: arguments.pop(name) for name in names})
+        if "metric" in arguments:
+            read = for_metric(read, arguments["metric"])
         command(read=read, **arguments)
 
     return functools.reduce(lambda function, flag: flag(function), reversed(_READ_FLAGS), gathered)  # type: ignore[arg-type]
+
+
+def for_metric(read: ReadOptions, metric: str | None) -> ReadOptions:
+    """How to read rows that `metric` compares."""
+    return dataclasses.replace(read, exact_integers=True)
 
 
 def exactly_one(flags: dict[str, object]) -> None:

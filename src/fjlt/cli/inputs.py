@@ -11,6 +11,7 @@ from fjlt.io import Batch, ReadOptions, Source, open_source
 from fjlt.io.opening import spooled
 from fjlt.io.source import reading
 from fjlt.io.table.cells import unguarded
+from fjlt.io.table.columns import flag_value
 from fjlt.io.text import blocks
 
 
@@ -90,10 +91,13 @@ def naming_rows(source: Source, start: int) -> Iterator[None]:
 
 def flags_for_row_numbers(source: Source) -> str:
     """The flags that take away the ids. Alone, --id-column none makes a table's numeric ids data."""
-    names = [name or "id" for name in source.header]
-    if source.id_name not in names or source.transposed:
-        return "--id-column none"
-    return f"--id-column none --text-column {names.index(source.id_name) + 1}"
+    if source.transposed and source.header:
+        return "a header that only counts from 0"  # it holds the ids, and no flag takes them from it
+    flags = ["--id-column none"]
+    flags += [f"--text-column {flag_value(source.header, column)}" for column in source.id_columns]
+    if source.format in ("glove", "word2vec"):  # or the first flag would have it read as a table
+        flags.append(f"--format {source.format}")
+    return " ".join(flags)
 
 
 def read_id_list(name: str, encoding: str | None = None) -> list[str]:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fjlt.base.validation import is_sparse
+from fjlt.io.integers import refuse_rounded
 from fjlt.io.source import BATCH_BYTES, Batch, Batches, Source, batch_rows, check_width, spans
 from fjlt.io.table.columns import listing
 
@@ -129,6 +130,24 @@ def without_ids(source: Source) -> Source:
         stream=lambda: (replace(batch, ids=None) for batch in stream()),
         whole=whole and (lambda: replace(whole(), ids=None)),
     )
+
+
+def with_exact_integers(source: Source) -> Source:
+    """A source of integers that stops at one which float64 cannot hold."""
+    stream, whole = source.stream, source.whole
+
+    def checked(batch: Batch, start: int) -> Batch:
+        refuse_rounded(batch.values, batch.values, lambda row: f"row {start + row} (counted from 0)")
+        return batch
+
+    def batches() -> Batches:
+        start = 0
+        with closing(stream()) as parts:
+            for batch in parts:
+                yield checked(batch, start)
+                start += len(batch)
+
+    return replace(source, stream=batches, whole=whole and (lambda: checked(whole(), 0)))
 
 
 def transposed(source: Source) -> Source:

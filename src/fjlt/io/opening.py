@@ -10,8 +10,10 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from fjlt.io import listing, text
-from fjlt.io.arrays import transposed, without_ids
+from fjlt.io.arrays import transposed, with_exact_integers, without_ids
 from fjlt.io.foreign import refuse_foreign
 from fjlt.io.format import FORMATS, READ_FORMATS, format_named
 from fjlt.io.options import ReadOptions
@@ -138,6 +140,8 @@ def _open_file(path: Path, dataset: str | None, options: ReadOptions) -> Source:
     source = _open(path, kind, dataset, options)
     if not (format.text or format.table or format.container):
         source = _unless_changed(source, path, before)
+    if options.exact_integers and not format.table and source.dtype in (np.int64, np.uint64):
+        source = with_exact_integers(source)
     if options.id_column == "none" and not FORMATS[kind].table and source.id_name is not None:
         source = without_ids(source)
     if source.dataset is not None and dataset is None:

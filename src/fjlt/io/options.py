@@ -57,6 +57,10 @@ class ReadOptions:
     row_numbers : bool
         A pandas index is kept even if it counts from 0, as that of the first of several shards does.
         Has no flag.
+    exact_integers : bool
+        An integer that float64 cannot hold is an error. The commands that compare rows set it.
+    hashes : bool
+        The rows are bits: a column of hashes is the data, and is given as bytes. A metric on bits sets it.
 
     Examples
     --------
@@ -85,6 +89,8 @@ class ReadOptions:
     orient: str | None = None
     row_numbers: bool = False
     skip_failed: bool = False
+    exact_integers: bool = False
+    hashes: bool = False
 
     def __post_init__(self) -> None:
         for name in ("drop", "text_column"):

@@ -43,7 +43,7 @@ def joined_source(files: list[Path], open_file: OpenFile, options: ReadOptions) 
         parts = _open_all(
             files, open_file, replace(settings, row_numbers=True)
         )  # the first index counts from 0
-    if all(part.vector and part.id_name is None for part in parts):
+    if options.id_column != "none" and all(part.vector and part.id_name is None for part in parts):
         for part in parts:
             attach(part, "file", [part.paths[0].stem], {})
     _require_alike(parts)
@@ -182,6 +182,7 @@ def _joined(parts: list[Source]) -> Source:
         column_names=first.column_names,
         column_ids=first.column_ids,
         header=first.header,
+        id_columns=first.id_columns,
         delimiter=first.delimiter,
         vector_name=first.vector_name,
         notes=notes,

@@ -105,6 +105,7 @@ class Source:
     parts: list["Source"] = field(default_factory=list, repr=False)
     # Of a table: the names of all its columns, data or not, and how its text is spelled.
     header: list[str] = field(default_factory=list, repr=False)
+    id_columns: list[int] = field(default_factory=list, repr=False)  # all that name the rows, by position
     delimiter: str | None = None
     decimal: str | None = None
     # Reads the names of columns that are stored apart from the numbers, as genes are.

@@ -18,6 +18,7 @@ from fjlt.io.container import nodes
 from fjlt.io.container.nodes import CARRIED_ATTRIBUTE, Opener, checked, is_array, shape_of
 from fjlt.io.container.sparse import sparse_source
 from fjlt.io.container.views import Frame, Reversed, table_view
+from fjlt.io.options import ReadOptions
 from fjlt.io.source import Batches, Source
 from fjlt.io.table.columns import listing
 
@@ -40,14 +41,16 @@ _LOOM_NAMES = {"row_attrs": ("Accession", "Gene", "var_names"), "col_attrs": ("C
 
 
 def tree_source(
-    opener: Opener, file: str, dataset: str | None, transpose: bool, matlab: bool = False
+    opener: Opener, file: str, dataset: str | None, options: ReadOptions, matlab: bool = False
 ) -> Source:
     """`opener` gives the root of an HDF5 file or a Zarr store, and `file` is its name in messages."""
+    transpose = options.transpose
 
     @contextmanager
     def array() -> Iterator[Any]:
         with opener() as root:
-            yield table_view(root, name) or (Reversed(root[name]) if matlab else root[name])
+            view = table_view(root, name, options.exact_integers)
+            yield view or (Reversed(root[name]) if matlab else root[name])
 
     with opener() as root:
         view = table_view(root, dataset or "X")

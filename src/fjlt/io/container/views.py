@@ -6,6 +6,7 @@ import numpy as np
 
 from fjlt.io.container import nodes
 from fjlt.io.container.nodes import checked, is_array
+from fjlt.io.integers import refuse_rounded
 
 
 class Reversed:
@@ -22,7 +23,8 @@ class Reversed:
 class Frame:
     """The numeric columns of one of AnnData's data frames, each of which is an array of its own."""
 
-    def __init__(self, group: Any) -> None:
+    def __init__(self, group: Any, exact_integers: bool) -> None:
+        self._exact_integers = exact_integers
         order = [_text(name) for name in group.attrs["column-order"]]
         self.names = [name for name in order if _is_numeric(group[name])]
         self.left_out = [name for name in order if not _is_numeric(group[name])]
@@ -36,13 +38,15 @@ class Frame:
 
     def __getitem__(self, index: Any) -> np.ndarray:
         rows, columns = index if isinstance(index, tuple) else (index, slice(None))
-        parts = [
-            column[rows]
-            if is_array(column)
-            else np.where(column["mask"][rows], np.nan, column["values"][rows])
-            for column in self._columns[columns]
-        ]
+        parts = [self._read(number, rows) for number in range(self.shape[1])[columns]]
         return np.stack(parts, 1, dtype=self.dtype)
+
+    def _read(self, number: int, rows: Any) -> np.ndarray:
+        column = self._columns[number]
+        values = column[rows] if is_array(column) else column["values"][rows]
+        if self._exact_integers and values.dtype.kind in "iu":
+            refuse_rounded(values, values, lambda _: f"column {self.names[number]!r}")
+        return values if is_array(column) else np.where(column["mask"][rows], np.nan, values)
 
 
 class RecordField:
@@ -58,13 +62,13 @@ class RecordField:
         return values.reshape(len(values), -1)[:, columns]
 
 
-def table_view(root: Any, name: str) -> Frame | RecordField | None:
+def table_view(root: Any, name: str, exact_integers: bool = False) -> Frame | RecordField | None:
     """The matrix that `name` stands for, if it is a data frame or a field of records."""
     parent, _, field = name.rpartition("/")
     if parent and parent in root and is_array(root[parent]):
         return RecordField(root[parent], field) if field in (root[parent].dtype.names or ()) else None
     if name in root and not is_array(root[name]) and "column-order" in root[name].attrs:
-        return Frame(root[name])
+        return Frame(root[name], exact_integers)
     return None
 
 

@@ -29,7 +29,7 @@ def _h5py() -> Any:
 
 
 def read_hdf5(path: Path, dataset: str | None, options: ReadOptions, matlab: bool = False) -> Source:
-    return tree_source(lambda: _h5py().File(path, "r"), path.name, dataset, options.transpose, matlab)
+    return tree_source(lambda: _h5py().File(path, "r"), path.name, dataset, options, matlab)
 
 
 def hdf5_slot(path: Path, dataset: str | None) -> Slot | None:

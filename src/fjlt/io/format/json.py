@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fjlt.io import text
+from fjlt.io.integers import has_large
 from fjlt.io.options import ReadOptions
 from fjlt.io.source import Batch, Batches, NoRowsError, Source
 from fjlt.io.table.answers import Answers, is_answer, request_key
@@ -201,7 +202,8 @@ def _by_lines(
                 batches = None if parts is None else [arrow_batch(layout, part, 0, spelled) for part in parts]
             except ValueError:
                 batches = None
-            if batches is None:
+            # pyarrow has read the integers as floats, and Python's parser keeps their digits.
+            if batches is None or (layout.exact_integers and any(has_large(b.values) for b in batches)):
                 lines = text.lenient_utf8(content.decode(errors="surrogateescape"), notes)
                 pieces = [(lines[at : at + _PIECE], progress, False) for at in range(0, len(lines), _PIECE)]
                 scanner = _Scanner([*pieces, ("", progress, True)], MAX_ROW, count=done)

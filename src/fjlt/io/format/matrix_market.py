@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from fjlt.io.arrays import GENES_ARE_POINTS, attach, memory_source
+from fjlt.io.integers import has_large, rounded_integer, rounding_error
 from fjlt.io.options import ReadOptions
 from fjlt.io.source import MAX_WIDTH, Source
 from fjlt.io.text import blocks
@@ -22,6 +23,8 @@ def read_matrix_market(path: Path, options: ReadOptions) -> Source:
 
     content = _checked_market("".join(block.text for block in blocks(path, options.encoding, [])))
     matrix = scipy.io.mmread(io.BytesIO(content)) if isinstance(content, bytes) else content
+    if options.exact_integers and has_large(matrix) and (digits := rounded_integer(content)):
+        raise rounding_error("an entry", digits)
     source = memory_source(matrix, options.transpose)
     if across := _names_beside(path, cells=not options.transpose):
         source.column_ids = partial(_first_fields, across)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fjlt.io.integers import has_large, rounded_integer, rounding_error
 from fjlt.io.options import ReadOptions
 from fjlt.io.source import MAX_WIDTH, Batch, Batches, Source
 from fjlt.io.table.cells import number
@@ -73,6 +74,8 @@ def read_svmlight(path: Path, options: ReadOptions) -> Source:
                     (values, indices - first, pointers), shape=(len(lines), columns)
                 )
                 matrix.sum_duplicates()
+                if options.exact_integers and has_large(matrix):
+                    _refuse_rounded(block, lines)
                 yield Batch(matrix, None, {name: text[name] for name in names}, block.progress)
 
     return Source(
@@ -124,6 +127,14 @@ def _parse_svmlight(
         )
     pointers = np.cumsum([0, *(row.count(":") for row in pairs)])
     return lines, text, pointers, numbers[::2].astype(np.int64), numbers[1::2].copy()
+
+
+def _refuse_rounded(block: Block, lines: list[int]) -> None:
+    contents = block.lines()
+    for line in lines:
+        entries = re.findall(_PAIR, contents[line - block.line].partition("#")[0])
+        if digits := rounded_integer(entries):
+            raise rounding_error(f"line {line}", digits)
 
 
 def _is_pair(token: str) -> bool:

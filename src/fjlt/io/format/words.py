@@ -47,6 +47,7 @@ def read_words(kind: str, path: Path, options: ReadOptions) -> Source:
             raise ValueError(f"its first line claims {width} columns, more than its rows hold")
     # The words are cut off before the numbers are parsed, since they may be quotes or hold blanks.
     layout = Layout(0, Columns([""] * (width + 1), None, [], list(range(1, width + 1)), [0]), [], False, [])
+    layout.exact_integers = options.exact_integers
     notes = [f"{'header: the line of counts' if kind == 'word2vec' else 'no header'}; ids: the words"]
 
     def stream() -> Batches:

@@ -41,7 +41,7 @@ def read_zarr(path: Path, dataset: str | None, options: ReadOptions) -> Source:
         raise ValueError("it is not a Zarr store: it has no zarr.json, .zarray or .zgroup")
     root = _open(path)
     if not is_array(root):
-        return tree_source(lambda: nullcontext(root), path.name, dataset, options.transpose)
+        return tree_source(lambda: nullcontext(root), path.name, dataset, options)
     if dataset is not None:
         raise ValueError(f"it is a single array; leave out :{dataset}")
     checked(root)

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fjlt.io.options import ReadOptions
 
@@ -13,6 +13,7 @@ _ID_NAME = re.compile(
     r"|.*[_. -]id)|.*[a-z]I[dD]"
 )
 _POSITION = re.compile(r"-?\d+")
+_PLAIN_NAME = re.compile(r"\w[\w.]{0,39}")  # which no shell needs in quotes
 _LABEL_NAME = re.compile(r"labels?|class|target|category|cluster", re.I)
 
 
@@ -47,6 +48,15 @@ def find(wanted: str, names: Sequence[str], flag: str, kind: str = "column") -> 
     raise ValueError(f"{flag}: there is no {kind} {wanted!r}; give a number from 1 to {len(names)}{known}")
 
 
+def flag_value(names: Sequence[str], column: int, by_name: bool = False) -> str:
+    """What to type so that `find` gives this column. A number will not do if it is another column's name."""
+    name = names[column]
+    spellings = [str(column + 1), str(column - len(names)), f"0{column + 1}"]
+    if _PLAIN_NAME.fullmatch(name) and names.count(name) == 1 and name != "none":
+        spellings.insert(0 if by_name else 1, name)
+    return next(given for given in spellings if given not in names or names.index(given) == column)
+
+
 def find_all(wanted: Sequence[str], names: Sequence[str], flag: str, options: ReadOptions) -> set[int]:
     """The positions of the columns that a flag gives, but for optional ones that are not there."""
     if options.optional_columns:
@@ -68,6 +78,7 @@ class Columns:
     text: list[int]
     data: list[int]
     dropped: list[int]
+    index: list[int] = field(default_factory=list)  # those that name the rows, even if they hold numbers
 
     def __post_init__(self) -> None:
         self.id_name = None if self.id is None else self.names[self.id] or "id"
@@ -80,6 +91,12 @@ class Columns:
 
     def label(self, column: int) -> str:
         return f"{column + 1} ({self.names[column][:40]!r})" if self.names[column] else f"{column + 1}"
+
+    def row_names(self) -> list[int]:
+        """The columns that could become data if the rows were said to have no ids."""
+        return sorted(
+            column for column in {self.id, *self.text} & {self.id, *self.index} if column is not None
+        )
 
     def describe(self, columns: Sequence[int]) -> str:
         labels = [
@@ -123,4 +140,4 @@ def assign(names: list[str], numeric: Sequence[bool], index: Sequence[int], opti
         )
     text = (text | set(index) | set(words)) - dropped - {id_column}
     data = [column for column in kept if column not in text and column != id_column]
-    return Columns(names, id_column, sorted(text), data, sorted(dropped))
+    return Columns(names, id_column, sorted(text), data, sorted(dropped), list(index))

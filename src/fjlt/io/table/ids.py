@@ -5,7 +5,7 @@ from collections.abc import Collection
 from itertools import pairwise, takewhile
 
 from fjlt.io.table.cells import Record, is_integer, is_number
-from fjlt.io.table.columns import Columns, is_id_name
+from fjlt.io.table.columns import Columns, flag_value, is_id_name
 
 
 def index_columns(
@@ -37,7 +37,7 @@ def check_ids(
         if fractions and column == columns.id:
             raise ValueError(
                 f"column {columns.label(column)} is headed like ids but holds fractions; "
-                f"give --id-column {column + 1} or --id-column none"
+                f"give --id-column {flag_value(columns.names, column)} or --id-column none"
             )
     if lead not in columns.data or len(columns.data) == 1 or not all(map(is_integer, cells[lead])):
         return []
@@ -48,7 +48,7 @@ def check_ids(
         return [f"column {columns.label(lead)} counts up and is taken as data; for ids, give --id-column"]
     raise ValueError(
         f"column {lead + 1} counts up from {values[0]}, so it may be ids or data; "
-        f"give --id-column {lead + 1} or --id-column none"
+        f"give --id-column {flag_value(columns.names, lead)} or --id-column none"
     )
 
 

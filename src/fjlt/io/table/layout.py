@@ -28,6 +28,7 @@ class Layout:
     vector: Candidate | None = None
     headers: list[list[str]] = field(default_factory=list)  # which may come again, where files were joined
     top: int = 0  # the header's last line, or else the first row's
+    exact_integers: bool = False
 
     @property
     def width(self) -> int:
@@ -66,7 +67,16 @@ def find_layout(rows: list[Record], options: ReadOptions) -> Layout:
         notes += check_ids(columns, cells, [c for c in index if c in contents.numeric], contents.lead)
     last = top.headers[-1] if top.headers else top.body[0]
     return Layout(
-        top.start, columns, blank, bool(top.headers), notes, boolean, vector, top.repeats, last.line
+        start=top.start,
+        columns=columns,
+        blank=blank,
+        named=bool(top.headers),
+        notes=notes,
+        boolean=boolean,
+        vector=vector,
+        headers=top.repeats,
+        top=last.line,
+        exact_integers=options.exact_integers,
     )
 
 

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fjlt.base.runtime import thread_count
+from fjlt.io.integers import has_large, refuse_rounded, rounded_integer
 from fjlt.io.source import Batch, Batches
 from fjlt.io.table import buffers, lists
 from fjlt.io.table.cells import (
@@ -86,6 +87,8 @@ def parse_block(block: Block, layout: Layout, delimiter: str, decimal: str | Non
             continue
         if _may_repeat_header(values, layout, decimal):
             break
+        if layout.exact_integers and has_large(values) and rounded_integer(block.text):
+            break
         if np.isfinite(values).all() and not any(any(cells[column]) for column in layout.blank):
             return _batch(values, cells, layout, block.progress)
     return parse_records(records(lines, block.line, delimiter), layout, decimal, block.progress)
@@ -110,7 +113,8 @@ def _skip_header(line: int, cells: list[str], layout: Layout) -> None:
 
 def parse_records(rows: Iterable[Record], layout: Layout, decimal: str | None, progress: float) -> Batch:
     data, fields = layout.columns.data, layout.fields
-    values: list[Any] = []
+    values: list[np.ndarray] = []
+    table: list[list[str]] = []
     lines, carried = [], {column: list[str]() for column in _carried(layout)}
     for line, cells in rows:
         if is_comment(cells, fields) and not (layout.vector and any(map(lists.is_vector_like, cells))):
@@ -129,9 +133,9 @@ def parse_records(rows: Iterable[Record], layout: Layout, decimal: str | None, p
                 )
         for column, kept in carried.items():
             kept.append(cells[column])
+        table.append(cells)
+        lines.append(line)
         if layout.vector:
-            values.append(cells[data[0]])
-            lines.append(line)
             continue
         for column in layout.boolean:
             cells[column] = TRUTHS.get(cells[column].lower(), cells[column])
@@ -141,13 +145,20 @@ def parse_records(rows: Iterable[Record], layout: Layout, decimal: str | None, p
             raise ValueError(_complaint(line, column, cells[column], layout))
         values.append(np.array(row))
 
-    def place(row: int) -> str:
-        return f"line {lines[row]}, column {layout.columns.label(data[0])}"
+    def place(column: int) -> Callable[[int], str]:
+        return lambda row: f"line {lines[row]}, column {layout.columns.label(column)}"
+
+    def cells_of(column: int) -> list[str]:
+        return [cells[column] for cells in table]
 
     if layout.vector is None:
         matrix = np.array(values).reshape(-1, len(data))
     else:
-        matrix = lists.parse_cells(values, layout.vector.form, layout.width, place).astype(float, copy=False)
+        matrix = lists.parse_cells(cells_of(data[0]), layout.vector.form, layout.width, place(data[0]))
+        matrix = matrix.astype(float, copy=False)
+    if layout.exact_integers and has_large(matrix):
+        for at, column in enumerate(data):
+            refuse_rounded(matrix if layout.vector else matrix[:, at], cells_of(column), place(column))
     return _batch(matrix, carried, layout, progress)
 
 

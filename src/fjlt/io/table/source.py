@@ -43,6 +43,7 @@ def table_source(
         vector_name=layout.vector.name if layout.vector else None,
         notes=layout.notes,
         header=columns.names,
+        id_columns=columns.row_names(),
         delimiter=delimiter,
         decimal=decimal,
     )

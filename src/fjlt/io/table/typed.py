@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fjlt.io.integers import has_large, refuse_rounded
 from fjlt.io.options import ReadOptions
 from fjlt.io.source import Batch, Batches, Source, check_width
 from fjlt.io.table import lists
@@ -52,6 +53,7 @@ class TypedLayout:
     sparse: bool
     empty: list[int]  # columns that are left out, and must stay empty
     decimal: str | None
+    exact_integers: bool
 
     @property
     def carried(self) -> list[int]:
@@ -77,6 +79,7 @@ class TypedLayout:
             vector_name=self.vector.name if self.vector else None,
             notes=notes,
             header=columns.names,
+            id_columns=columns.row_names(),
         )
 
 
@@ -126,7 +129,7 @@ def find_typed_layout(fields: list[Field], index: Sequence[str], options: ReadOp
     text = [column for column in columns.text if column in asked or column not in nested]
     left = sorted(set(range(len(names))) - {*text, *columns.data, columns.id})
     unused = [i for i in left if i in empty - nested and i not in columns.dropped and vector is None]
-    columns = Columns(names, columns.id, text, columns.data, [i for i in left if i not in unused])
+    columns = replace(columns, text=text, dropped=[i for i in left if i not in unused])
     if vector is not None and vector.form == "record":
         vector = None
     return _with_shape(fields, columns, vector, unused, options)
@@ -150,7 +153,7 @@ def _with_shape(
     texts = [field.sample for field in data if field.kind == "text" and vector is None]
     rows = [Record(n, [*map(as_text, cells)]) for n, cells in enumerate(zip(*texts, strict=True), 1)]
     decimal = options.decimal or detect_decimal(rows, "\t")
-    return TypedLayout(fields, columns, vector, width, dtype, sparse, empty, decimal)
+    return TypedLayout(fields, columns, vector, width, dtype, sparse, empty, decimal, options.exact_integers)
 
 
 def _members(given: str, fields: list[Field]) -> list[str]:
@@ -242,11 +245,15 @@ def typed_batch(
                 f"{place(column)(filled[0])}: a value in a column that began empty; fill it in above, "
                 "or if it is not data, give --drop or --text-column"
             )
+    stored = {column: numbers(column) for column in columns.data}
     if layout.vector is None:
-        parts = [_scalars(numbers(column), layout, place(column)) for column in columns.data]
+        parts = [_scalars(stored[column], layout, place(column)) for column in columns.data]
         values = np.stack(parts, dtype=layout.dtype, casting="unsafe").T
     else:
-        values = _vectors(numbers(columns.data[0]), layout, layout.vector.form, place(columns.data[0]))
+        values = _vectors(stored[columns.data[0]], layout, layout.vector.form, place(columns.data[0]))
+    if layout.exact_integers and has_large(values):
+        for at, column in enumerate(columns.data):
+            refuse_rounded(values if layout.vector else values[:, at], stored[column], place(column))
     carried = [[*map(as_text, cells(column))] for column in layout.carried]
     ids = None if columns.id is None else carried.pop(0)
     return Batch(values, ids, dict(zip(columns.text_names, carried, strict=True)))

@@ -1,5 +1,6 @@
 """The one rule, for every kind of table, on whether the points are its columns or lie in one of them."""
 
+import shlex
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +9,7 @@ from typing import Any
 from fjlt.io.options import ReadOptions
 from fjlt.io.table import lists
 from fjlt.io.table.cells import is_missing, is_number
-from fjlt.io.table.columns import Columns, find, is_id_name, listing
+from fjlt.io.table.columns import Columns, find, flag_value, is_id_name, listing
 
 SURVEYED_ROWS = 32
 UNREADABLE = "holds vectors in a form that is not read; save flat lists, or if it is not data, give --drop"
@@ -113,12 +114,12 @@ def settle(
     if options.column == "none" and "none" not in columns.names:
         chosen = None
     elif (chosen := _named(columns, offered, options)) is None:
-        chosen = _likeliest(offered, len(plain), any(column in fractional for column in plain))
+        chosen = _likeliest(columns, offered, len(plain), any(column in fractional for column in plain))
     if chosen is not None and chosen.fault:
-        raise ValueError(f"column {chosen.name[:40]!r} {_with_name(chosen.fault, chosen)}")
+        raise ValueError(f"column {chosen.name[:40]!r} {_with_name(chosen.fault, columns, chosen)}")
     data = plain if chosen is None else chosen.columns
     text = sorted({*columns.text, *columns.data} - set(data))
-    return Columns(columns.names, columns.id, text, data, columns.dropped), chosen
+    return replace(columns, text=text, data=data), chosen
 
 
 def _named(columns: Columns, offered: list[Candidate], options: ReadOptions) -> Candidate | None:
@@ -138,7 +139,9 @@ def _named(columns: Columns, offered: list[Candidate], options: ReadOptions) -> 
     )
 
 
-def _likeliest(offered: list[Candidate], plain: int, plain_fractions: bool) -> Candidate | None:
+def _likeliest(
+    columns: Columns, offered: list[Candidate], plain: int, plain_fractions: bool
+) -> Candidate | None:
     """The one candidate that is plainly the data, or None if the `plain` columns of numbers are."""
     widest = max((c.width for c in offered if c.form != "record"), default=0)
     widest_fractions = max((c.width for c in offered if c.fractional), default=0)
@@ -169,23 +172,27 @@ def _likeliest(offered: list[Candidate], plain: int, plain_fractions: bool) -> C
     if only.fault:
         return only
     if only.doubt:
-        raise ValueError(f"column {only.name[:40]!r} {_with_name(only.doubt, only)}")
+        raise ValueError(f"column {only.name[:40]!r} {_with_name(only.doubt, columns, only)}")
     if only.width > plain if only.fractional else only.width > 2 * plain and not plain_fractions:
         return only
     if not plain:
         return only
     raise ValueError(
         f"the data may be the {only.width} numbers in column {only.name[:40]!r}, or the columns beside it; "
-        f"give --column {_flag_value(only)} for that column{otherwise}"
+        f"give --column {_flag_value(columns, only)} for that column{otherwise}"
     )
 
 
-def _flag_value(candidate: Candidate) -> str:
-    name = candidate.name
-    simple = name.replace("_", "").replace(".", "").isalnum()
-    return name if simple else f'"{name}"' if name else str(candidate.columns[0] + 1)
+def _flag_value(columns: Columns, candidate: Candidate) -> str:
+    if candidate.form == "record":  # it has many columns, so no number
+        return shlex.quote(candidate.name)
+    return flag_value(columns.names, candidate.columns[0], by_name=True)
 
 
-def _with_name(message: str, candidate: Candidate) -> str:
+def _with_name(message: str, columns: Columns, candidate: Candidate) -> str:
     """A message that ends in a flag gets the flag's value."""
-    return f"{message} {_flag_value(candidate)}" if message.endswith(("--column", "--drop")) else message
+    return (
+        f"{message} {_flag_value(columns, candidate)}"
+        if message.endswith(("--column", "--drop"))
+        else message
+    )
