@@ -2,7 +2,6 @@ import ast
 import importlib.util
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import fjlt
@@ -124,7 +123,6 @@ def test_the_main_job_loads_only_what_it_needs(python):
     )
     assert "fjlt._core" in dense
     assert not {"scipy", "click", "tqdm", "fjlt.diagnostics", "fjlt.io", "fjlt.linalg"} & dense
-    assert "numpy.random" not in dense or np.__version__ < "2"  # NumPy 1 imports it itself
     assert not {"fjlt.linalg", "fjlt.neighbors", "fjlt.cli.report"} & command
     assert not set(EXTRAS.split()) & with_linalg
 

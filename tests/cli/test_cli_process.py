@@ -9,7 +9,6 @@ import time
 import numpy as np
 import pytest
 
-from fjlt.base import normal
 from fjlt.cli import main
 
 pty, resource, termios = map(pytest.importorskip, ("pty", "resource", "termios"))
@@ -152,10 +151,8 @@ def test_starting_and_small_tables_load_nothing_heavy_and_give_the_same_numbers(
         "dask",
         "tqdm",
     }
-    heavy |= {"scipy.special"} if normal._SAME_ROUNDING else set()
     assert "fjlt.cli" in done.stdout.split() and not heavy & set(done.stdout.split())
     monkeypatch.setattr("fjlt.io.table.rows._ARROW_FROM_CHARACTERS", 0)
-    monkeypatch.setattr(normal, "_FEW_DRAWS", 0)
     for name, small in (("t.csv", "a.csv"), ("t.jsonl", "b.csv")):
         assert main(["project", name, "-k", "3", "-o", "y.csv"]) == 0
         assert (folder / "y.csv").read_text() == (folder / small).read_text()

@@ -10,8 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from fjlt.base.memory import require_memory
-from fjlt.base.normal import quantiles
-from fjlt.base.philox import raw_words
 
 _WORDS_PER_COUNTER = 4
 _CHUNK = 1 << 18
@@ -31,7 +29,7 @@ class Stream:
         require_memory(24 * count, "drawing this map", "choose a smaller d, or method='sparse'")
         key = int.from_bytes(hashlib.sha256(self.name.encode()).digest()[:16], "little")
         counter, skipped = divmod(start, _WORDS_PER_COUNTER)
-        return raw_words(key, counter, count + skipped)[skipped:]
+        return np.random.Philox(counter=counter, key=key).random_raw(count + skipped)[skipped:]
 
     def sign_bits(self, count: int) -> np.ndarray:
         """Signs packed eight to a byte, least significant first; a set bit is -1."""
@@ -48,7 +46,9 @@ class Stream:
         return ((self.words(count, start) >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
 
     def normal(self, count: int, start: int = 0) -> np.ndarray:
-        return quantiles(self.uniform(count, start))
+        from scipy.special import ndtri  # slow to import, and the Hadamard maps do without
+
+        return ndtri(self.uniform(count, start))
 
     def below(self, limit: int, count: int) -> np.ndarray:
         """Independent integers in ``range(limit)``."""
