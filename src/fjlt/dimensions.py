@@ -43,6 +43,15 @@ def _rounded_up(eps: float) -> float:
     return float(decimal.Context(3, decimal.ROUND_CEILING).create_decimal(eps))
 
 
+def promises_nothing(eps: float) -> bool:
+    """Whether a bound on the error is so wide that it lets a distance shrink to nothing."""
+    return _rounded_up(eps) >= 1
+
+
+def _what_k_gives(k: int, eps: float) -> str:
+    return f"k={k} promises nothing" if promises_nothing(eps) else f"k={k} gives eps={_rounded_up(eps):g}"
+
+
 def law_of(transform: Transform) -> laws.Law | None:
     """How the map stretches any one vector, over its seeds; None if no such law holds."""
     if transform.method not in METHODS:
@@ -112,17 +121,17 @@ def choose_k(
         return 1, "one point has no distance to keep, so k=1: to map it beside other points, give their k"
     k = laws.smallest_k(law, n, eps, failure, limit)
     if k is None:
-        best = _rounded_up(laws.worst_eps(law(limit), n, failure))
+        best = laws.worst_eps(law(limit), n, failure)
         raise ValueError(
             f"no k up to {limit} keeps {n} points within eps={eps} by method {method!r} in {norm}: "
-            f"k={limit} gives eps={best:g}. {'Allow that, or use' if best < 1 else 'Use'} "
+            f"{_what_k_gives(limit, best)}. {'Use' if promises_nothing(best) else 'Allow that, or use'} "
             f"method='auto' in l2{_without(options)}, which always has a k"
         )
     if d is None or d < 2 or 4 * k <= 3 * d:
         return k, None
     return k, (
         f"{'nothing' if k == d else 'little'} is saved: {n} points need k={k} of d={d} at this eps; "
-        f"k={d // 2} gives eps={_rounded_up(laws.worst_eps(law(d // 2), n, failure)):g}"
+        f"{_what_k_gives(d // 2, laws.worst_eps(law(d // 2), n, failure))}"
     )
 
 
@@ -137,7 +146,8 @@ def max_distortion(
 ) -> float:
     """The eps within which a map to k dimensions keeps all pairs of any n points.
 
-    It is the inverse of `min_dim`, whose parameters it shares. It can exceed 1.
+    It is the inverse of `min_dim`, whose parameters it shares. For a small k it is 1 or more, which is no
+    promise: it lets a distance shrink to nothing.
 
     Examples
     --------

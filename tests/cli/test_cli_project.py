@@ -120,6 +120,22 @@ def test_the_eps_of_the_map_is_told_on_request(run, points):
     )
 
 
+@pytest.mark.parametrize(("k", "has_one_for_a_pair"), [(20, True), (1, False)])
+def test_an_eps_of_1_or_more_is_not_called_a_guarantee(run, points, k, has_one_for_a_pair):
+    assert fjlt.max_distortion(40, k, 300, failure=0.1) > 1
+    said = run(f"project x.npy -o y.npy -k {k} --failure 0.1").err
+    assert "too small for a guarantee" in said and "fjlt check" in said and "all pairs within" not in said
+    one_pair = fjlt.max_distortion(2, k, 300, failure=0.1)
+    assert (f"eps={one_pair:.3g}" in said) == ("eps=" in said) == has_one_for_a_pair
+    assert "no guarantee" in run(f"dim -n 40 -k {k}").err
+    assert not run("dim -n 40 -k 200").err
+
+
+def test_the_advice_offers_no_eps_of_1_or_more(run):
+    assert "k=20 promises nothing. Use" in run("dim -n 1000 --eps 0.5 --from 20 --method gaussian", 1).err
+    assert "k=10 promises nothing" in run("dim -n 1000000000 --eps 0.5 --from 20").err
+
+
 def test_a_warning_when_little_is_saved(run, points):
     assert "k=150 gives eps=" in run("project x.npy -o y.npy --eps 0.05").err
 

@@ -36,7 +36,13 @@ def dim(
     """Print how many dimensions keep any N points within an error."""
     flags.exactly_one({"--eps": eps, "-k": k})
     if k is not None:
-        click.echo(f"{dimensions.max_distortion(points, k, d, failure, norm, method, **options):.4g}")
+        bound = dimensions.max_distortion(points, k, d, failure, norm, method, **options)
+        click.echo(f"{bound:.4g}")
+        if dimensions.promises_nothing(bound):
+            say(
+                "warning: an eps of 1 or more is no guarantee, as it lets a distance shrink to nothing: "
+                "give --eps in place of -k, for a k that has one"
+            )
     if eps is not None:
         k, advice = dimensions.choose_k(points, eps, d, failure, norm, method, options)
         click.echo(k)

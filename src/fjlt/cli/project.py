@@ -15,7 +15,7 @@ from fjlt.cli import flags
 from fjlt.cli.console import counted, say
 from fjlt.cli.inputs import count_rows, naming_rows, open_input, require_width, streamed
 from fjlt.cli.outputs import Outputs, writing
-from fjlt.dimensions import choose_k, law_of
+from fjlt.dimensions import choose_k, law_of, promises_nothing
 from fjlt.io import STANDARD_OUTPUT, ReadOptions, Sink, Source, output_format
 from fjlt.io.opening import format_by_name, split_dataset
 from fjlt.io.source import batch_rows
@@ -172,6 +172,16 @@ def _describe(transform: Transform, n: int, failure: float) -> str:
     k, d = transform.shape
     text = f"map: {d:,} to {k:,} dimensions, {transform.method}, {transform.norm}, seed {transform.seed}"
     if n > 1 and (law := law_of(transform)) is not None:
-        eps = laws.worst_eps(law, n, failure)
-        text += f"; all pairs within eps={eps:.3g} with probability {1 - failure:.10g}"
+        text += f"; {_promise(law, n, failure)}"
     return text
+
+
+def _promise(law: laws.Law, n: int, failure: float) -> str:
+    probability = f"with probability {1 - failure:.10g}"
+    all_pairs, one_pair = laws.worst_eps(law, n, failure), laws.worst_eps(law, 2, failure)
+    if not promises_nothing(all_pairs):
+        return f"all pairs within eps={all_pairs:.3g} {probability}"
+    text = "k is too small for a guarantee on all pairs"
+    if not promises_nothing(one_pair):
+        text += f", but a given pair is within eps={one_pair:.3g} {probability}"
+    return f"{text}: `fjlt check` measures the errors"
