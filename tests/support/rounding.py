@@ -14,6 +14,16 @@ def product_bound(X, M, dtype):
     return (np.shape(M)[0] + 2) * np.finfo(dtype).eps * sizes
 
 
+def sum_tolerance(wanted, terms, dtype):
+    """How far sums of that many terms of random sign, computed in `dtype`, may lie from the `wanted` ones.
+
+    For long sums `product_bound` is too loose to notice a narrower type. Here no partial sum is much larger
+    than the largest result, and each addition errs by at most eps / 2 of it. Taking these errors as
+    independent and centred, Hoeffding's bound puts a total of 8 * sqrt(terms) of them at a chance of 3e-14.
+    """
+    return 4 * np.sqrt(terms) * float(np.finfo(dtype).eps) * float(abs(wanted).max())
+
+
 def assert_within(got, wanted, bound):
     """As ``assert_allclose``, with a tolerance for each entry. NaN fails."""
     assert np.shape(got) == np.shape(wanted)

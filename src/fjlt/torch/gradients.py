@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from fjlt.engine.array_stages import Dense
 from fjlt.planning import plan
 from fjlt.torch.kernels import result_dtype
 from fjlt.transform import Transform
+
+Gradients = torch.Tensor | Mapping[str, torch.Tensor] | Sequence[torch.Tensor]
 
 _SEED_BITS = 64
 
@@ -48,7 +50,9 @@ class GradientProjector:
     torch.Size([8, 256])
     """
 
-    dtype: torch.dtype | None = None  # for pickles that hold none
+    # For pickles that hold neither.
+    dtype: torch.dtype | None = None
+    _first_sizes: dict[Any, int] | None = None  # the entries under each key of the first dict, in its order
 
     def __init__(
         self,
@@ -91,14 +95,16 @@ class GradientProjector:
             )
         return latest[1]
 
-    def project(self, grads: torch.Tensor | Mapping[str, torch.Tensor], model_id: int = 0) -> torch.Tensor:
+    def project(self, grads: Gradients, model_id: int = 0) -> torch.Tensor:
         """Sketch a batch of gradients.
 
         Parameters
         ----------
-        grads : Tensor or dict of Tensor
+        grads : Tensor, or dict or list of Tensor
             Of shape (batch, grad_dim); or each parameter's gradients, of shape (batch, ...). They count as
-            flattened and joined in the dict's order, but are read where they lie.
+            flattened and joined, but are read where they lie. A list is joined in its own order, and every
+            dict in the order of the first dict that this projector was given. A list that holds `grad_dim`
+            entries in all, as ``torch.autograd.grad`` gives, needs no batch.
         model_id : int
             Each checkpoint's number gives an independent map.
 
@@ -107,13 +113,16 @@ class GradientProjector:
         Tensor
             Of shape (batch, proj_dim) and type `dtype`, on the gradients' device (the first one's, if they
             lie on several). Sums are kept in float32 or wider. NaN is carried into its row's sketch.
+            Gradients with no batch give the shape (proj_dim,).
         """
-        pieces = _pieces(grads)
+        pieces = _pieces(grads, self.grad_dim)
         if (length := sum(piece.shape[-1] for piece in pieces)) != self.grad_dim:
             raise ValueError(
                 f"each gradient has {length} entries, but grad_dim is {self.grad_dim}: count only the "
                 "parameters whose gradients are taken"
             )
+        if isinstance(grads, Mapping):
+            pieces = self._in_first_order(dict(zip(grads, pieces, strict=True)))
         transform, start, dtype = self.map(model_id), 0, pieces[0].dtype
         sketch: Any = None
         for piece in pieces:
@@ -130,22 +139,62 @@ class GradientProjector:
         """Let go of the latest map and its tables. They are drawn again if needed."""
         self._latest = None
 
+    def _in_first_order(self, pieces: dict[Any, torch.Tensor]) -> list[torch.Tensor]:
+        """Sketches compare only if each parameter always meets the same columns of the map."""
+        sizes = {key: piece.shape[-1] for key, piece in pieces.items()}
+        if self._first_sizes is None:
+            self._first_sizes = sizes
+        first = self._first_sizes
+        if sizes == first:  # in any order
+            return [pieces[key] for key in first]
 
-def _pieces(grads: Any) -> list[torch.Tensor]:
+        odd_key = next((key for key in sizes if sizes[key] != first.get(key)), None)
+        difference = "other keys" if odd_key is None else f"other keys or sizes, such as {odd_key!r},"
+        cause = f"grads has {difference} than the first dict that this projector was given"
+        remedy = "pass list(grads.values()), or use a projector for each model"
+        if not _only_renamed(sizes, first):
+            raise ValueError(f"{cause}, so their sketches would not compare: {remedy}")
+        warnings.warn(
+            f"{cause}, so their sketches compare only if the parameters are in the same order: {remedy}",
+            stacklevel=3,
+        )
+        return list(pieces.values())
+
+
+def _only_renamed(sizes: dict[Any, int], first: dict[Any, int]) -> bool:
+    """Whether the sizes come in the same order, and no key that both have has moved."""
+    if list(sizes.values()) != list(first.values()):
+        return False
+    return all(key == old_key or key not in first for key, old_key in zip(sizes, first, strict=True))
+
+
+def _pieces(grads: Any, grad_dim: int) -> list[torch.Tensor]:
+    """Each parameter's gradients, flattened but for their batch."""
     if isinstance(grads, torch.Tensor):
         if grads.ndim == 0:
             raise ValueError("grads must have shape (batch, grad_dim), and is a scalar")
         return [grads]
-    if not isinstance(grads, Mapping):
-        raise TypeError(f"grads must be a tensor or a dict of tensors, not {type(grads).__name__}")
-    pieces: list[torch.Tensor] = []
-    for name, gradient in grads.items():
+    is_list = isinstance(grads, list | tuple)
+    if not (is_list or isinstance(grads, Mapping)):
+        raise TypeError(f"grads must be a tensor, or a dict or list of tensors, not {type(grads).__name__}")
+    named = dict(enumerate(grads)) if is_list else grads
+    for name, gradient in named.items():
         if not isinstance(gradient, torch.Tensor):
-            raise TypeError(f"grads[{name!r}] must be a tensor, not {type(gradient).__name__}")
+            remedy = ": materialize_grads=True gives zeros for unused parameters" if gradient is None else ""
+            raise TypeError(f"grads[{name!r}] must be a tensor, not {type(gradient).__name__}{remedy}")
+
+    entries = sum(gradient.numel() for gradient in named.values())
+    is_batch_of_one = all(gradient.shape[:1] == (1,) for gradient in named.values())
+    if is_list and entries == grad_dim and not is_batch_of_one:
+        return [gradient.flatten() for gradient in grads]
+
+    pieces: list[torch.Tensor] = []
+    for name, gradient in named.items():
         if gradient.ndim == 0 or (pieces and gradient.shape[0] != pieces[0].shape[0]):
             raise ValueError(
                 f"grads[{name!r}] has shape {tuple(gradient.shape)}: every entry must have the same batch "
-                "as its first dimension"
+                f"as its first dimension. One gradient with no batch is a list of grad_dim={grad_dim} "
+                f"entries in all, and this {type(grads).__name__} has {entries} entries"
             )
         pieces.append(gradient.flatten(1) if gradient.ndim > 1 else gradient[:, None])
     return pieces
