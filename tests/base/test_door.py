@@ -189,7 +189,10 @@ def _no_dask_threads(request):
 @pytest.mark.filterwarnings("ignore:Sparse CS")
 @pytest.mark.parametrize("kind", [*DENSE, *SPARSE])
 def test_every_function_gives_what_it_gives_for_the_plain_array(kind):
-    assert validation.is_sparse(validation.as_array(made(kind))) == (kind in SPARSE)
+    array = validation.as_array(made(kind))
+    assert validation.is_sparse(array) == (kind in SPARSE)
+    # In float32: sums have 24 terms, and conditions and gaps magnify by under 40.
+    relative = 24 * 40 * np.finfo(np.float32).eps if array.dtype.itemsize <= 4 else 1e-6
     for function in FUNCTIONS:
         try:
             result = outcome(function, made(kind))
@@ -197,7 +200,7 @@ def test_every_function_gives_what_it_gives_for_the_plain_array(kind):
             assert kind in SPARSE and function in DENSE_ONLY and "must be dense" in str(error), function
             continue
         wanted = expected(function, kind in SPARSE)
-        scale = (1e-4 if "bfloat16" in kind else 1e-6) * np.abs(wanted).max()
+        scale = relative * np.abs(wanted).max()
         np.testing.assert_allclose(result, wanted, rtol=0, atol=scale, err_msg=function)
 
 

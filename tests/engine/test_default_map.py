@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pytest
 from formulas import matrix_of
+from rounding import sum_tolerance
 
 import fjlt
 
@@ -24,8 +25,10 @@ def rows_and_images(d, k):
 def test_block_follows_its_formula(d, k):
     T, (X, expected) = fjlt.plan(d, k, "block"), rows_and_images(d, k)
     for dtype in (np.float32, np.float64):
+        # The map adds in at most 30 levels of butterflies, and across blocks. The formula's sums are BLAS's.
+        allowed = sum_tolerance(expected, 30 + d // 1024, dtype) + sum_tolerance(expected, d, np.float64)
         for data in (X.astype(dtype), X.astype(dtype, order="F")):
-            assert np.abs(T.apply(data) - expected).max() < 30 * np.finfo(dtype).eps * np.abs(expected).max()
+            assert np.abs(T.apply(data) - expected).max() < allowed
 
 
 @pytest.mark.parametrize("k", [2048, 4000, 20_000])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from rounding import sum_tolerance
 
 import fjlt
 
@@ -18,7 +19,7 @@ def test_a_matrix_of_more_than_2_to_the_32_entries(rng, order, method):
     T = fjlt.plan(d, 16, method)
     Y = T.apply(X)
     # BLAS orders its sums by the size of the batch, so only the core's maps promise the same bits.
-    rounding = 0 if method == "block" else np.sqrt(d) * np.finfo(Y.dtype).eps * np.abs(Y[rows]).max()
+    rounding = 0 if method == "block" else sum_tolerance(Y[rows], d, Y.dtype)
     np.testing.assert_allclose(Y[rows], T.apply(X[rows]), rtol=0, atol=rounding)
     assert np.flatnonzero(Y.any(axis=1)).tolist() == rows
 

@@ -5,6 +5,7 @@ import types
 
 import pytest
 from marks import slow_except
+from rounding import sum_tolerance
 
 import fjlt
 from fjlt import array_api
@@ -20,6 +21,11 @@ T = fjlt.plan(2048, 50, "block")
 
 def normal(*shape, dtype=torch.float32):
     return torch.randn(*shape, dtype=dtype, generator=torch.Generator().manual_seed(0))
+
+
+def assert_same_sums(got, wanted, terms=2048):
+    """Equal but for the order of the additions, which is that of PyTorch's BLAS."""
+    assert_close(got, wanted, rtol=0, atol=sum_tolerance(wanted, terms, wanted.numpy().dtype))
 
 
 @pytest.mark.parametrize(
@@ -70,28 +76,28 @@ def test_every_call_keeps_a_tensor_on_its_device_with_gradients():
 def test_types_and_views(dtype):
     x = normal(2048, 4, dtype=torch.complex64) if dtype == "complex64" else normal(2048, 4) * 3
     x = x.to(getattr(torch, dtype)).T.conj()
-    assert_close(array_api.apply(T, x), T.apply(x), atol=1e-4, rtol=0)
-    assert_close(array_api.fwht(x), fjlt.fwht(x))
+    assert_same_sums(array_api.apply(T, x), T.apply(x))
+    assert_same_sums(array_api.fwht(x), fjlt.fwht(x))
 
 
 @pytest.mark.parametrize("layout", ["coo", "csr", "csc"])
 def test_sparse_tensors_are_made_dense_a_tile_at_a_time(monkeypatch, layout):
     monkeypatch.setattr(backends, "HOST_TILE", 2048)
     x = normal(6, 2048) * (normal(6, 2048) > 2)
-    assert_close(array_api.apply(T, getattr(x, f"to_sparse_{layout}")()), T.apply(x))
+    assert_same_sums(array_api.apply(T, getattr(x, f"to_sparse_{layout}")()), T.apply(x))
 
 
 def test_products_keep_full_precision_whatever_the_program_chose():
     x, before = normal(4, 2048), torch.get_float32_matmul_precision()
     with torch.autocast("cpu", torch.bfloat16):
         assert (x @ x.T).dtype == torch.bfloat16
-        assert_close(array_api.apply(T, x), T.apply(x), atol=2e-5, rtol=0)
+        assert_same_sums(array_api.apply(T, x), T.apply(x))
     assert backends.backend_for(x).dtype == torch.float32
     torch.set_float32_matmul_precision("medium")
     try:
         assert backends.backend_for(x).dtype == torch.float64
         assert_close(array_api.apply(T, x), T.apply(x.double()).float(), atol=0, rtol=2e-7)
-        assert_close(array_api.fwht(x.cfloat()), fjlt.fwht(x.cfloat()))
+        assert_same_sums(array_api.fwht(x.cfloat()), fjlt.fwht(x.cfloat()))
         assert torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision(before)
@@ -114,8 +120,8 @@ def test_no_sum_is_long_on_apples_gpus(monkeypatch):
             y = adapter.run(transform, x, Request())
             back = adapter.run(transform, y, Request(transposed=True))
         assert max(sizes) == longest
-        assert_close(y, transform.apply(x))
-        assert_close(back, transform.adjoint(y))
+        assert_same_sums(y, transform.apply(x), 300)
+        assert_same_sums(back, transform.adjoint(y), 90)
 
 
 def test_a_tpu_is_refused_until_its_products_have_full_precision(monkeypatch):
@@ -128,4 +134,4 @@ def test_a_tpu_is_refused_until_its_products_have_full_precision(monkeypatch):
         with pytest.raises(RuntimeError, match=r"TPUs.*set_mat_mul_precision\('highest'\)"):
             array_api.apply(T, x)
     switches.get_mat_mul_precision = lambda: "highest"
-    assert_close(array_api.apply(T, x), T.apply(x), atol=2e-5, rtol=0)
+    assert_same_sums(array_api.apply(T, x), T.apply(x))

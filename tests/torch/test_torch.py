@@ -4,6 +4,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from marks import slow_except
+from rounding import sum_tolerance
 
 import fjlt
 from fjlt.engine.request import Request
@@ -48,7 +49,9 @@ def normal(*shape, dtype=torch.float64):
 def test_values_and_derivatives(name, dtype):
     function, shape = LINEAR_MAPS[name]
     x = normal(*shape, dtype=dtype)
-    np.testing.assert_array_equal(function(x).numpy(), function(x.numpy()))
+    wanted = function(x.numpy())
+    rounding = sum_tolerance(wanted, shape[-1], float) if name == "project" else 0  # it goes through BLAS
+    np.testing.assert_allclose(function(x).numpy(), wanted, rtol=0, atol=rounding)
     x.requires_grad_()
     assert torch.autograd.gradcheck(function, x, check_forward_ad=True, fast_mode=dtype.is_complex)
     assert torch.autograd.gradgradcheck(function, x, fast_mode=True)
@@ -73,8 +76,10 @@ def test_types(given, result):
     x, result = (10 * normal(4, 512).abs()).to(getattr(torch, given)), getattr(torch, result)
     maps = [fjlt.plan(512, 16, method).apply for method in ("block", "gaussian", "srft")]
     for function in (*maps, fjlt.fwht, lambda x: fjlt.fwht(x, order="sequency")):
-        assert function(x).dtype == result
-        torch.testing.assert_close(function(x), function(x.to(result)))
+        wanted = function(x.to(result))
+        assert wanted.dtype == result
+        rounding = sum_tolerance(wanted, 512, wanted.numpy().dtype)
+        torch.testing.assert_close(function(x), wanted, rtol=0, atol=rounding)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
