@@ -46,8 +46,10 @@ def zarr_to_zarr(X: np.ndarray, T: fjlt.Transform, client: Client, folder: Path)
                 sink.write(T.apply(batch.values, threads=WORKERS))
 
     times = race({"local": local, "cluster": lambda: project_zarr(source, target, T, client)}, turns=3)
-    table = Table("The same matrix, from compressed Zarr to Zarr", "local", "cluster", "ratio")
-    table.row(*map(duration, times.values()), f"{times['cluster'] / times['local']:.2f}×")
+    table = Table(
+        "The same matrix, from compressed Zarr to Zarr", "local", "cluster", "the cluster's speed-up"
+    )
+    table.row(*map(duration, times.values()), f"{times['local'] / times['cluster']:.3g}×")
 
 
 def main() -> None:

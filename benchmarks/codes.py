@@ -4,7 +4,7 @@ import corpora
 import faiss
 import numpy as np
 from search import THREADS, Truth, bytes_per_point, has_corpora, peer_cells
-from timing import Table, at_least, at_most, duration, race, random_matrix
+from timing import Table, at_least, duration, race, random_matrix
 
 import fjlt
 from fjlt.neighbors import Index
@@ -53,7 +53,11 @@ def hamming() -> None:
 
 def encoding() -> None:
     table = Table(
-        "`Quantizer.encode` of 2²⁴ entries: time over `rotation` in place", "d", "1 bit", "4 bits", "8 bits"
+        "`Quantizer.encode` of 2²⁴ entries: our time, and the speed-up over `rotation` in place",
+        "d",
+        "1 bit",
+        "4 bits",
+        "8 bits",
     )
     for d in (128, 768, 1000, 3072):
         X, R = random_matrix(2**24 // d, d), fjlt.rotation(d)
@@ -63,14 +67,14 @@ def encoding() -> None:
         table.row(
             d,
             *(
-                f"{duration(times[bits])}; {at_most(times[bits] / times['rotation'], 2)}"
+                f"{duration(times[bits])}; {at_least(times['rotation'] / times[bits], 0.5)}"
                 for bits in quantizers
             ),
         )
 
 
 def from_nothing(X: np.ndarray, Q: np.ndarray) -> None:
-    columns = ("order", "batch", "recall: grown", "at once", "one query: time over that at once")
+    columns = ("order", "batch", "recall: grown", "at once", "one query, over that built at once")
     table = Table("Fashion-MNIST with `bits=2`, grown from nothing", *columns)
     truth, at_once = Truth(X, Q), Index(X, bits=2)
     for name, order, batch in [
@@ -83,7 +87,7 @@ def from_nothing(X: np.ndarray, Q: np.ndarray) -> None:
         indexes = {"grown": grown, "at once": at_once}
         times = race({how: lambda i=i: [i.query(q, 10) for q in Q[:200]] for how, i in indexes.items()})
         recalls = (f"{truth.recall(index.query(Q, 10)[1]):.3f}" for index in indexes.values())
-        table.row(name, batch, *recalls, at_most(times["grown"] / times["at once"], 2))
+        table.row(name, batch, *recalls, at_least(times["at once"] / times["grown"], 0.5))
 
 
 def main() -> None:

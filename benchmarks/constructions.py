@@ -2,7 +2,7 @@
 
 import faiss
 import numpy as np
-from timing import Table, at_least, at_most, duration, race, random_matrix
+from timing import Table, at_least, duration, race, random_matrix
 
 import fjlt
 
@@ -17,7 +17,7 @@ def against_dense(table: Table, n: int, d: int, k: int, targets: dict[str, float
 
 
 def papers() -> None:
-    table = Table("The papers' maps", "case", "fjlt", "ratio")
+    table = Table("The papers' maps", "case", "fjlt", "speed-up")
     against_dense(table, 256, 2**18, 255, {"ailon-liberty": 3})
     against_dense(table, 1024, 65536, 1024, {"ailon-chazelle": 4, "bamberger-krahmer": 4})
 
@@ -26,9 +26,9 @@ def papers() -> None:
     times = race({str(d): lambda d=d: maps[d].apply(X.reshape(-1, d)) for d in maps})
     short, long = times.values()
     table.row(
-        "`ailon-liberty`, k = 63, 2²⁶ entries: d = 2²² over d = 2¹⁶",
+        "`ailon-liberty`, k = 63, 2²⁶ entries: d = 2²², against d = 2¹⁶",
         duration(long),
-        at_most(long / short, 1.5),
+        at_least(short / long, 1 / 1.5),
     )
 
     rows = np.random.default_rng(0).choice(2**20, 16)
@@ -42,12 +42,14 @@ def papers() -> None:
         X = random_matrix(n, 16 * k)
         maps = {steps: fjlt.plan(16 * k, k, "bamberger-krahmer", strassen=steps) for steps in (0, 1)}
         times = race({str(steps): lambda T=T: T.apply(X) for steps, T in maps.items()}, turns=3)
-        case = f"one Strassen step, {n} × {16 * k} → {k}: time over plain BLAS"
-        table.row(case, duration(times["1"]), f"{times['1'] / times['0']:.3g}×")
+        case = f"one Strassen step, {n} × {16 * k} → {k}, against plain BLAS"
+        table.row(case, duration(times["1"]), f"{times['0'] / times['1']:.3g}×")
 
 
 def rotations() -> None:
-    table = Table("`rotation` of 16384 rows", "d", "fjlt", "faiss's `HadamardRotation`", "dense product")
+    table = Table(
+        "`rotation` of 16384 rows", "d", "fjlt", "over faiss's `HadamardRotation`", "over a dense product"
+    )
     for d in (768, 1000, 1536, 3072):
         X, G, R, peer = (
             random_matrix(16384, d),

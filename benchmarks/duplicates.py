@@ -7,7 +7,7 @@ import faiss
 import numpy as np
 from scipy.spatial import cKDTree
 from sklearn.neighbors import radius_neighbors_graph
-from timing import Table, at_least, at_most, duration, race, race_keeping
+from timing import Table, at_least, duration, race, race_keeping
 
 from fjlt.neighbors import close_pairs, duplicates
 
@@ -41,7 +41,7 @@ def against_faiss(X: np.ndarray) -> None:
         "faiss, to build and search",
         "probes",
         "recall",
-        "ratio",
+        "speed-up",
     )
     table = Table(f"Close pairs of {ROWS:,} texts, against faiss IVF{CELLS},Flat", *columns)
     for similarity in SIMILARITIES:
@@ -70,7 +70,9 @@ def against_faiss(X: np.ndarray) -> None:
 
 
 def growth(X: np.ndarray) -> None:
-    table = Table("Ten times the rows", "job", "rows", "time", "for ten times as many", "ratio")
+    table = Table(
+        "Ten times the rows", "job", "rows", "time", "with ten times as many: speed-up for each row"
+    )
     copies = X[0] + np.random.default_rng(0).normal(0, 1e-3, (10**5, X.shape[1])).astype(np.float32)
     jobs = [
         (f"`close_pairs` of texts, cosine {s}", close_pairs, X[:n], 1 - s)
@@ -84,7 +86,7 @@ def growth(X: np.ndarray) -> None:
         sizes = {"few": rows[: len(rows) // 10], "many": rows}
         calls = {size: lambda part=part: job(part, radius, "cosine") for size, part in sizes.items()}
         few, many = race(calls, turns=1 if len(rows) > ROWS else 3, warm_up=False).values()
-        table.row(name, f"{len(rows) // 10:,}", duration(few), duration(many), at_most(many / few, 20))
+        table.row(name, f"{len(rows) // 10:,}", duration(few), at_least(10 * few / many, 0.5))
 
 
 def other_shapes() -> None:

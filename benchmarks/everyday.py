@@ -1,23 +1,18 @@
-"""Ordinary jobs: text, short rotations and projections, adjoints, and starting up.
+"""Other input and output of the default map: sparse rows, narrow floats and adjoints.
 
-FJLT_RELEASE names a folder where release 71e5d45 is installed (pip install --target), and FJLT_TEST_DATA the
-public data. Rows that need one of them are left out without it.
+FJLT_TEST_DATA names the public data. The rows on Reuters are left out without it.
 """
-
-import os
-import statistics
-import subprocess
-import sys
 
 import corpora
 import numpy as np
 import scipy.sparse
-from builds import ENTRIES, server
 from sklearn.random_projection import SparseRandomProjection
-from timing import Table, at_least, at_most, duration, race, random_matrix
+from timing import Table, at_least, duration, race, random_matrix
 
 import fjlt
+from fjlt.base.validation import BFLOAT16
 
+ENTRIES = 3 << 23  # 100 MB of float32, beyond the caches
 TURNS = {"turns": 7, "settle": 0.01}
 
 
@@ -28,7 +23,7 @@ def hashed_rows(n: int = 20_000, d: int = 2**20, per_row: int = 100) -> scipy.sp
 
 
 def sparse_rows() -> None:
-    columns = ("input", "fjlt", "scikit-learn's sparse projection", "with planning, and its `fit`")
+    columns = ("input", "fjlt", "over scikit-learn's sparse projection", "with planning, and its `fit`")
     table = Table("Sparse rows through the default map", *columns)
     cases = [("CSR 20000 × 2²⁰, 100 a row", hashed_rows(), 1024, 0.5)]
     if (text := corpora.reuters()) is not None:
@@ -60,68 +55,35 @@ def sparse_rows() -> None:
         )
 
 
-def against_release(folder: str) -> None:
-    table = Table("Short maps on 100 MB of float32", "job", "fjlt", "release 71e5d45")
-    with server() as ours, server(folder) as released:
-
-        def speed_up(d: int, plan: str, call: str) -> tuple[str, float]:
-            for run in (ours, released):
-                run(f"T, X = fjlt.{plan}, data[: len(data) // {d} * {d}].reshape(-1, {d})")
-            times = race({"ours": lambda: ours(call), "released": lambda: released(call)}, **TURNS)
-            return duration(times["ours"]), times["released"] / times["ours"]
-
-        ratios = []
-        for d in (128, 384, 768, 1024, 1536, 3072):
-            time, ratio = speed_up(d, f"rotation({d})", "T.apply(X, out=X)")
-            table.row(f"`rotation` in place, d = {d}", time, f"{ratio:.3g}×")
-            ratios.append(ratio)
-        table.row("their geometric mean", "", at_least(statistics.geometric_mean(ratios), 1.7))
-        for d, k, target in [
-            (384, 128, 1.3),
-            (768, 128, 1.3),
-            (1024, 256, 1.3),
-            (1536, 384, 1),
-            (3072, 256, 1),
-        ]:
-            time, ratio = speed_up(d, f"plan({d}, {k}, 'block')", "T.apply(X)")
-            table.row(f"`block`, {d} → {k}", time, at_least(ratio, target))
+def narrow_floats() -> None:
+    table = Table("Narrow floats through a dense default, 384 → 64", "type", "fjlt", "over float32")
+    X, T = random_matrix(ENTRIES // 384, 384), fjlt.plan(384, 64)
+    inputs = {
+        "float32": X,
+        "float16": X.astype(np.float16),
+        "bfloat16": (X.view(np.uint32) >> 16).astype(np.uint16).view(BFLOAT16),
+    }
+    times = race({name: lambda A=A: T.apply(A) for name, A in inputs.items()}, turns=9, least_seconds=0.1)
+    for name in ("float16", "bfloat16"):
+        table.row(name, duration(times[name]), at_least(times["float32"] / times[name], 1 / 1.2))
 
 
 def adjoints() -> None:
-    table = Table("`adjoint` into `out`, on 100 MB of float32", "map", "fjlt", "time over `apply`'s")
+    table = Table("`adjoint` into `out`, on 100 MB of float32", "map", "fjlt", "over `apply`")
     data = random_matrix(1, ENTRIES).ravel()
     blocks = [("block", d, k, 1.6) for d, k in [(768, 128), (1024, 256), (4096, 512), (65536, 2048)]]
     for method, d, k, target in blocks + [("rotation", d, d, 1.15) for d in (128, 768, 1024, 3072)]:
         T, X = fjlt.plan(d, k, method), data.reshape(-1, d)
         Y, back = T.apply(X), np.empty_like(X)
         times = race({"apply": lambda: T.apply(X, out=Y), "adjoint": lambda: T.adjoint(Y, out=back)}, **TURNS)
-        ratio = at_most(times["adjoint"] / times["apply"], target)
+        ratio = at_least(times["apply"] / times["adjoint"], 1 / target)
         table.row(f"`{method}`, {d} → {k}", duration(times["adjoint"]), ratio)
-
-
-def start_up() -> None:
-    programs = {
-        "fjlt": "import numpy, fjlt; fjlt.project(numpy.ones(4096, 'f'), 512)",
-        "numpy": "import numpy",
-    }
-    # Installed packages have their bytecode, which the first run then writes.
-    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
-    calls = {
-        name: lambda code=code: subprocess.run([sys.executable, "-c", code], env=environment, check=True)
-        for name, code in programs.items()
-    }
-    times = race(calls, turns=15, settle=0)
-    table = Table("Starting up", "a process that", "takes", "time over one that imports NumPy")
-    ratio = at_most(times["fjlt"] / times["numpy"], 1.4)
-    table.row("imports `fjlt` and projects one dense vector", duration(times["fjlt"]), ratio)
 
 
 def main() -> None:
     sparse_rows()
-    if folder := os.environ.get("FJLT_RELEASE"):
-        against_release(folder)
+    narrow_floats()
     adjoints()
-    start_up()
 
 
 if __name__ == "__main__":

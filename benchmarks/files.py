@@ -1,7 +1,7 @@
 """Streams large files through `fjlt project`: time against reading them, and resident memory.
 
 Every contender is a process of its own, and its start-up is counted. Needs 5 GB in the temporary folder.
-Arguments choose among small, npy, csv, jsonl and parquet.
+Arguments choose among npy, csv, jsonl and parquet.
 """
 
 import io
@@ -16,7 +16,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from timing import Table, at_most, duration, race
+from timing import Table, at_least, duration
 
 WIDTH, K = 4096, 256
 CSV_WIDTH, EMBEDDING_WIDTH = 1024, 768
@@ -108,42 +108,10 @@ def compare(path: Path, peer: str, cold: bool, turns: int) -> tuple[float, float
     return medians[0], medians[1], max(memory for _, memory in ours)
 
 
-def small_tables() -> None:
-    """Nearly all of this time is start-up."""
-    table = Table(
-        "A table of 30 rows", "columns", "k", "fjlt project", "time over a process that imports NumPy"
-    )
-    # Installed packages have their bytecode, which the first run then writes.
-    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
-
-    def run(*arguments: object) -> None:
-        subprocess.run(
-            [sys.executable, *map(str, arguments)], env=environment, check=True, capture_output=True
-        )
-
-    with tempfile.TemporaryDirectory() as folder:
-        path, output = Path(folder, "points.csv"), Path(folder, "projected.csv")
-        for width, k in ((20, 5), (200, 32), (768, 64)):
-            rows = np.random.default_rng(0).standard_normal((30, width)).round(6).tolist()
-            lines = [
-                ["id", *(f"x{n}" for n in range(width))],
-                *([f"r{n}", *row] for n, row in enumerate(rows)),
-            ]
-            path.write_text("".join(",".join(map(str, line)) + "\n" for line in lines))
-            calls = {
-                "fjlt": lambda k=k: run("-m", "fjlt", "project", path, "-o", output, "-k", k),
-                "numpy": lambda: run("-c", "import numpy"),
-            }
-            times = race(calls, turns=21, settle=0)
-            table.row(width, k, duration(times["fjlt"]), at_most(times["fjlt"] / times["numpy"], 2.5))
-
-
 def main(only: Sequence[str] = ()) -> None:
-    if not only or "small" in only:
-        small_tables()
-    if set(only) == {"small"}:
-        return
-    table = Table(f"Files, to k = {K}", "input", "peer", "its time", "fjlt project", "ratio", "resident MB")
+    table = Table(
+        f"Files, to k = {K}", "input", "peer", "its time", "fjlt project", "speed-up", "resident MB"
+    )
     growth = []
     for name, make, size, peer_name, peer, most_ratio, most_memory, turns in (
         ("npy", make_npy, 4e9, "reading it", READ, 2, 400, 3),
@@ -166,14 +134,14 @@ def main(only: Sequence[str] = ()) -> None:
                     peer_name,
                     duration(theirs),
                     duration(ours),
-                    at_most(ours / theirs, most_ratio),
+                    at_least(theirs / ours, 1 / most_ratio),
                     f"{memory:.0f} (≤ {most_memory}{'' if memory <= most_memory else ', **missed**'})",
                 )
                 if not cold:
                     growth.append(
-                        (name, at_most(ours / small_seconds, 10), f"{small_memory:.0f} → {memory:.0f}")
+                        (name, at_least(10 * small_seconds / ours, 1), f"{small_memory:.0f} → {memory:.0f}")
                     )
-    table = Table("Ten times the rows", "format", "time", "resident MB")
+    table = Table("Ten times the rows, up to those above", "format", "speed-up for each row", "resident MB")
     for row in growth:
         table.row(*row)
 

@@ -7,7 +7,7 @@ import corpora
 import numpy as np
 from pynndescent import NNDescent
 from scipy.spatial import cKDTree
-from timing import SETTLE_SECONDS, Table, at_least, at_most, duration, race
+from timing import SETTLE_SECONDS, Table, at_least, duration, race
 
 import fjlt
 from fjlt.neighbors import knn_graph
@@ -94,14 +94,14 @@ def main(points: int = POINTS) -> None:
                 at_least(their_time / our_time, target),
             )
 
-    table = Table("Ten times the points", "data", f"{points // 10}", f"{points}", "growth")
+    table = Table("Ten times the points", "data", f"{points // 10}", f"{points}", "speed-up for each point")
     tenths = (
         ("its components", components[::10].copy(), "euclidean"),
         ("texts", text[: points // 10], "cosine"),
     )
     for name, X, metric in tenths:
         few, many = race({name: lambda: knn_graph(X, 15, metric)}, 3)[name], seconds[name, 0.95]
-        table.row(name, duration(few), duration(many), at_most(many / few, 16))
+        table.row(name, duration(few), duration(many), at_least(10 * few / many, 10 / 16))
 
     index = fjlt.neighbors.Index(images)
     doors = {
@@ -111,9 +111,11 @@ def main(points: int = POINTS) -> None:
             images
         ),
     }
-    table = Table("Other ways to the graph of Fashion-MNIST", "call", "time")
-    for name, taken in race(doors, 1, warm_up=False).items():
-        table.row(name, duration(taken))
+    table = Table("Other ways to the graph of Fashion-MNIST", "call", "over `knn_graph`")
+    times = race(doors, 1, warm_up=False)
+    direct = times.pop("knn_graph")
+    for name, taken in times.items():
+        table.row(f"`{name}`", f"{direct / taken:.3g}×")
 
 
 if __name__ == "__main__":

@@ -9,13 +9,14 @@ from pathlib import Path
 
 import numpy as np
 from scipy.spatial import cKDTree
-from timing import Table, at_most, duration, race
+from timing import Table, at_least, duration, race
 
 import fjlt
 from fjlt.neighbors import Index
 
 THREADS = fjlt.info()["threads"]
 CHANGES = 500
+MOST_GROWTH = 1.5  # of a change's time and memory, with ten times the points
 
 
 def points(count: int, seed: int = 0) -> np.ndarray:
@@ -55,15 +56,15 @@ def filters() -> None:
             settle=0,
         )
         for name, seconds in list(times.items())[1:]:
-            ratio = seconds / times["none"]
-            shown = f"{ratio:.3g}×" if name.startswith("none") else at_most(ratio, 2)
+            ratio = times["none"] / seconds
+            shown = f"{ratio:.3g}×" if name.startswith("none") else at_least(ratio, 0.5)
             table.row(kind, name, duration(seconds / len(Q)), shown)
 
 
 def changes() -> None:
     table = Table(
         f"One change among 500000 × 64 points, the mean of {CHANGES}",
-        *("index", "change", "time", "over that among 50000", "memory, over that among 50000"),
+        *("index", "change", "time", "over that among 50000", "more memory than among 50000"),
     )
     X = points(500_000)
     for name, kind, bits in [
@@ -76,8 +77,10 @@ def changes() -> None:
         fresh, doomed = iter(ids[len(X) :].tolist()), iter(ids.tolist())
         for change, names in [("add", fresh), ("remove", doomed)]:
             seconds, peaks = _costs(indexes, change, list(itertools.islice(names, 2 * CHANGES)), X)
-            ratios = (at_most(large / small, 1.5) for small, large in (seconds, peaks))
-            table.row(f"{name}, {kind}", change, duration(seconds[1] / CHANGES), *ratios)
+            speed_up = at_least(seconds[0] / seconds[1], 1 / MOST_GROWTH)
+            memory_growth = peaks[1] / peaks[0]
+            memory = f"{memory_growth - 1:+.0%}{'' if memory_growth <= MOST_GROWTH else ', **missed**'}"
+            table.row(f"{name}, {kind}", change, duration(seconds[1] / CHANGES), speed_up, memory)
 
 
 def _costs(indexes: list[Index], change: str, ids: list, X: np.ndarray) -> np.ndarray:
@@ -100,7 +103,7 @@ def _costs(indexes: list[Index], change: str, ids: list, X: np.ndarray) -> np.nd
 
 def single_adds_from_a_memory_map() -> None:
     table = Table(
-        "One query after 1000 single adds to 20000 × 64", "recall", "from a map", "over from memory"
+        "One query after 1000 single adds to 20000 × 64", "recall", "from a map", "over one from memory"
     )
     X, Q = points(21_000), points(50, seed=1)
     with tempfile.TemporaryDirectory() as folder:
@@ -113,12 +116,14 @@ def single_adds_from_a_memory_map() -> None:
                     index.add(row)
                 calls[name] = each(index.query, Q)
             times = race(calls, settle=0)
-            table.row(recall, duration(times["map"] / len(Q)), at_most(times["map"] / times["memory"], 1.2))
+            table.row(
+                recall, duration(times["map"] / len(Q)), at_least(times["memory"] / times["map"], 1 / 1.2)
+            )
 
 
 def few_dimensions() -> None:
     table = Table(
-        "100000 points in few dimensions, time over SciPy's `cKDTree`",
+        "100000 points in few dimensions: the speed-up over SciPy's `cKDTree`",
         *("points", "search", "build", "10000 queries", "one query"),
     )
     rng = np.random.default_rng(0)
@@ -139,7 +144,7 @@ def _beside_a_tree(X: np.ndarray, Q: np.ndarray) -> list[str]:
         (each(index.query, Q[:200]), each(tree.query, Q[:200])),
     ]
     times = [race({"fjlt": ours, "peer": theirs}, turns=3, settle=0) for ours, theirs in rivals]
-    return [repr(index).split("euclidean, ")[1][:-1], *(f"{t['fjlt'] / t['peer']:.3g}×" for t in times)]
+    return [repr(index).split("euclidean, ")[1][:-1], *(f"{t['peer'] / t['fjlt']:.3g}×" for t in times)]
 
 
 def main() -> None:

@@ -84,7 +84,7 @@ def pca(jobs=None, turns: int = 2) -> None:
 
 
 def low_rank() -> None:
-    columns = ("spectrum", "steps", "fjlt", "`randomized_svd`", "error over the least: ours", "theirs")
+    columns = ("spectrum", "steps", "fjlt", "over `randomized_svd`", "error over the least: ours", "theirs")
     table = Table("`svd`: 8192 × 8192, rank 200", *columns)
     n, rank = 8192, 200
     spectra = {"1/i": 1 / np.arange(1, n + 1), "1/√i": np.arange(1, n + 1) ** -0.5}
@@ -109,7 +109,9 @@ def low_rank() -> None:
 
 
 def products() -> None:
-    table = Table("`matmul`: 1024 × 131072 × 1024, k = 4096", "fjlt", "exact product", "error / a Gaussian's")
+    table = Table(
+        "`matmul`: 1024 × 131072 × 1024, k = 4096", "fjlt", "over the exact product", "error / a Gaussian's"
+    )
     A, B = random_matrix(1024, 131072), random_matrix(131072, 1024, seed=1)
     times, results = race_keeping({"fjlt": lambda: matmul(A, B, 4096), "exact": lambda: A @ B}, turns=3)
     norms = [np.linalg.norm(np.linalg.norm(M, axis=1).astype(float)) for M in (A, B, results["exact"])]

@@ -7,10 +7,9 @@ from collections.abc import Callable
 import fht_cpu
 import numpy as np
 from everyday import hashed_rows
-from map_kernels import BLOCK
 from limits import adder, additions_per_row
 from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
-from timing import Table, at_least, at_most, duration, race, random_matrix
+from timing import Table, at_least, duration, race, random_matrix
 
 import fjlt
 
@@ -22,6 +21,8 @@ SHAPES = [
     (1024, 65536, 2048, 30, 4),
     (64, 2**20, 1024, 8, 4),
 ]
+
+EMBEDDING_SHAPES = [(768, 256), (1024, 256), (1536, 256), (1536, 512), (3072, 512), (4096, 512), (4096, 1024)]
 
 # In a process of its own, since a peak cannot be reset.
 PEAK = """
@@ -58,10 +59,10 @@ def main_shapes() -> None:
     columns = (
         "n × d → k",
         "fjlt",
-        "scikit-learn",
-        "`fht_cpu`",
-        "with a kept buffer",
-        "time / reading",
+        "over scikit-learn",
+        "over `fht_cpu`",
+        "over that with a kept buffer",
+        "over reading",
         "memory",
     )
     table = Table("The default map", *columns)
@@ -76,16 +77,16 @@ def main_shapes() -> None:
             at_least(min(times["gaussian"], times["sparse"]) / times["fjlt"], against_sklearn),
             at_least(times["fht"] / times["fjlt"], 3),
             at_least(times["fht, buffer kept"] / times["fjlt"], 3),
-            at_most(times["fjlt"] / times["read"], against_reading),
+            at_least(times["read"] / times["fjlt"], 1 / against_reading),
             f"{max(peak, 0) / 1e6:.0f} MB",
         )
 
 
 def shares_of_the_limit() -> None:
-    columns = ("n × d → k", "fjlt", "reading", "adding", "share of the limit")
+    columns = ("n × d → k", "fjlt, into `out`", "reading", "adding", "share of the limit")
     table = Table("`block` into `out`, against the greater of reading and adding", *columns)
     add, additions = adder()
-    for n, d, k in [*((2**26 // d, d, k) for d, k in BLOCK), *(shape[:3] for shape in SHAPES[2:])]:
+    for n, d, k in [*((2**26 // d, d, k) for d, k in EMBEDDING_SHAPES), *(shape[:3] for shape in SHAPES[2:])]:
         X, T, ones = random_matrix(n, d), fjlt.plan(d, k, "block"), np.ones(d, np.float32)
         Y = T.apply(X)
         times = race({"fjlt": lambda: T.apply(X, out=Y), "read": lambda: X @ ones, "add": add})
@@ -95,7 +96,7 @@ def shares_of_the_limit() -> None:
 
 
 def other_cases() -> None:
-    table = Table("Other cases", "case", "fjlt", "scikit-learn")
+    table = Table("Other cases", "case", "fjlt", "over scikit-learn")
     X = hashed_rows()
     T = fjlt.plan(X.shape[1], 1024, "sparse")
     peers = {
@@ -118,7 +119,9 @@ def other_cases() -> None:
 
 
 def awkward_input() -> None:
-    table = Table("Time for each entry, against C-ordered float32 of the next power of two", "input", "ratio")
+    table = Table(
+        "Speed for each entry, against C-ordered float32 of the next power of two", "input", "speed-up"
+    )
     for n, d, k in [(32768, 1024, 256), (2048, 16384, 1024)]:
         X, T = random_matrix(n, d), fjlt.plan(d, k)
         odd = 784 if d == 1024 else 10304
@@ -134,7 +137,7 @@ def awkward_input() -> None:
         times = race({name: lambda A=A: maps[A.shape[1]].apply(A) for name, A in inputs.items()})
         for name, A in list(inputs.items())[1:]:
             table.row(
-                f"{n} × {d} → {k}, {name}", at_most(times[name] / A.size / (times["clean"] / X.size), 2)
+                f"{n} × {d} → {k}, {name}", at_least(times["clean"] / X.size / (times[name] / A.size), 0.5)
             )
 
 

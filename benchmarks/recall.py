@@ -3,7 +3,7 @@
 import corpora
 import numpy as np
 from search import Truth, has_corpora
-from timing import Table, at_most, duration, race, race_keeping
+from timing import Table, at_least, duration, race, race_keeping
 
 from fjlt.neighbors import Index
 
@@ -41,10 +41,10 @@ def growth(X: np.ndarray, Q: np.ndarray) -> None:
     table = Table(
         "Nine times the points: Fashion-MNIST with shifted copies",
         "1000 queries",
-        "time over the original's",
+        "over the original",
         "recall",
     )
-    table.row(duration(times["large"]), at_most(times["large"] / times["small"], 3.5), f"{recall:.3f}")
+    table.row(duration(times["large"]), at_least(times["small"] / times["large"], 1 / 3.5), f"{recall:.3f}")
 
 
 def main() -> None:

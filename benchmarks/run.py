@@ -10,7 +10,6 @@ import fjlt
 
 TOPICS = (
     "projection",
-    "map_kernels",
     "everyday",
     "walsh",
     "constructions",
@@ -19,7 +18,6 @@ TOPICS = (
     "sweep_lstsq",
     "low_rank",
     "sweep_svd",
-    "linalg_release",
     "search",
     "recall",
     "codes",

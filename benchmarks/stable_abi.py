@@ -7,7 +7,7 @@ needs Python 3.12 or later.
 import sys
 
 from builds import server
-from timing import Table, duration, race
+from timing import Table, race
 
 SETUP = (
     "X = data[: 20_000 * 128].reshape(-1, 128); wide = data.reshape(-1, 4096); x = wide[0].copy(); "
@@ -22,13 +22,13 @@ CALLS = {  # and how many make one timing
 
 
 def main(stable_folder: str, plain_folder: str) -> None:
-    table = Table("The stable ABI", "call", "time", "over that of a build for one Python")
+    table = Table("The stable ABI", "call", "over a build for one Python")
     with server(stable_folder) as stable, server(plain_folder) as plain:
         stable(SETUP), plain(SETUP)
         for name, (call, count) in CALLS.items():
             loop = f"for _ in range({count}): {call}"
             times = race({"stable": lambda: stable(loop), "plain": lambda: plain(loop)}, 21, settle=0.01)
-            table.row(name, duration(times["stable"] / count), f"{times['stable'] / times['plain']:.3g}×")
+            table.row(name, f"{times['plain'] / times['stable']:.3g}×")
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.colors import LogNorm
-from timing import Table, at_most, duration, race, random_matrix
+from timing import Table, at_least, duration, race, random_matrix
 
 import fjlt
 
@@ -91,7 +91,7 @@ def plot(timed: list[Case], path: str) -> None:
     figure.supxlabel("d")
     figure.supylabel("k")
     figure.suptitle(
-        "Speed-up of auto over a dense product, at the worst n (calls over 100 µs; bold: over 1.2× slower)"
+        "Speed-up of auto over a dense product, at the worst n (calls over 100 µs; bold: under 0.83)"
     )
     figure.colorbar(image, ax=panels, shrink=0.6, ticks=[1 / 16, 1 / 4, 1, 4, 16], format="%g")
     figure.savefig(path, dpi=90)
@@ -101,8 +101,8 @@ def main() -> None:
     timed = [case for case in cases() if case.seconds > SHORTEST_CALL]
     plot(timed, "sweep.png")
     losses = sorted((case for case in timed if case.slowdown > ALLOWED), key=lambda case: -case.slowdown)
-    title = f"`auto` loses to a dense product by over {ALLOWED}× in {len(losses)} of {len(timed)} calls"
-    table = Table(title, "n × d → k", "type", "axis", "method", "fjlt", "slowdown")
+    title = f"`auto` has a speed-up under {1 / ALLOWED:.2f}× in {len(losses)} of {len(timed)} calls"
+    table = Table(title, "n × d → k", "type", "axis", "method", "fjlt", "speed-up")
     for d, k, n, dtype, axis, seconds, slowdown in losses:
         table.row(
             f"{n} × {d} → {k}",
@@ -110,7 +110,7 @@ def main() -> None:
             axis,
             fjlt.plan(d, k).method,
             duration(seconds),
-            at_most(slowdown, ALLOWED),
+            at_least(1 / slowdown, 1 / ALLOWED),
         )
 
 

@@ -114,8 +114,8 @@ def fastest_peer(case: Case, b: np.ndarray, x: np.ndarray) -> tuple[str, Callabl
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    title = "`lstsq`: its time over that of the fastest peer that is as accurate"
-    table = Table(title, "shape", "matrix", "type", "layout", "route", "fjlt", "peer", "time ratio")
+    title = "`lstsq`: the speed-up over the fastest peer that is as accurate"
+    table = Table(title, "shape", "matrix", "type", "layout", "route", "fjlt", "peer", "speed-up")
     rng = np.random.default_rng(0)
     for case in cases(rng):
         A = case.A
@@ -130,7 +130,7 @@ def main() -> None:
         if ours > 0.7 * theirs:  # one turn is enough only for a clear result
             times = race({"fjlt": lambda: lstsq(A, b), "peer": peer}, 3, 0.02, settle=SETTLE, warm_up=False)
             ours, theirs = times["fjlt"], times["peer"]
-        ratio = f"{ours / theirs:.3g}×"
+        ratio = f"{theirs / ours:.3g}×"
         shape = " × ".join(map(str, A.shape))
         table.row(shape, case.kind, A.dtype, case.layout, fit.solver, duration(ours), name, ratio)
 

@@ -110,7 +110,7 @@ def error_of(wide, factors, rank: int, eps: float) -> float:
 
 
 def main(cases=CASES) -> None:
-    columns = ("shape", "rank", "type", "layout or density", "route", "`svd`", "peer", "our time over its")
+    columns = ("shape", "rank", "type", "layout or density", "route", "`svd`", "peer", "speed-up")
     table = Table("`svd` against the fastest peer that is as accurate", *columns)
     for m, n, rank, dtype, kind in cases:
         A, eps = matrix(m, n, dtype, kind), np.finfo(dtype).eps
@@ -132,7 +132,7 @@ def main(cases=CASES) -> None:
         close = {name: candidates[name] for name in seconds if seconds[name] < 1.5 * min(seconds.values())}
         times = race({"fjlt": lambda: svd(A, rank)} | close, 3, 0.0, settle=0.05, warm_up=False)
         ours, best = times.pop("fjlt"), min(times, key=times.get, default=None)
-        ratio = "" if best is None else f"{ours / times[best]:.3g}×"
+        ratio = "" if best is None else f"{times[best] / ours:.3g}×"
         table.row(
             f"{m} × {n}", rank, np.dtype(dtype), kind, result.route, duration(ours), best or "none", ratio
         )

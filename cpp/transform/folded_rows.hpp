@@ -50,8 +50,8 @@ struct FoldedPlan {
         // Larger tables would leave the second cache, and longer rows are summed in spans.
         constexpr Index most_table_bytes = 128 << 10;
         const Stage& first = program.stages.front();
-        // benchmarks/kernels.py: one block goes faster abreast with narrow vectors, whose rows then fit in the first
-        // cache. With the widest it does if it is short and much of it is padding, which abreast saves a transposition.
+        // One block goes faster abreast with narrow vectors, whose rows then fit in the first cache.
+        // With the widest it does if it is short and much of it is padding, which abreast saves a transposition.
         const bool short_and_padded = first.block <= 2048 && 4 * first.inputs <= 3 * first.block;
         if (FJLT_VECTOR_BYTES == 16 ? first.blocks() == 1 : FJLT_VECTOR_BYTES == 64 && short_and_padded) return false;
         return program.step_after_fold() && first.spans() == 1 && 4 * span <= first.block && first.block <= 64 * span &&
