@@ -203,6 +203,7 @@ SHARED_IDS = {"t.csv": "id,x,y,z\n70,1.5,-2,3\n70,4,5.25,6\n900,-7.5,8,9\n"}
 IMAGES = fjlt.plan(3, 3).apply(np.array(X))
 MOVED = {**POINTS, "t.csv": NAMED, "more.csv": "c,99,99,99.5\n"}
 KEEPERS = [[0, 0], [0, APART[0, 1]], [2, 0]]
+DISTINCT = [[0, 0], [1, 0], [2, 0]]
 SIDE = {"a.npy": saved(np.save, np.transpose(XY)), "b.npy": saved(np.save, np.dot(XY, [2, 3])), **POINTS}
 TALL = np.random.default_rng(0).normal(size=(600, 5))
 NOISY = {"t.npy": saved(np.save, TALL)}
@@ -262,6 +263,12 @@ COMMANDS = [
          "neighbors x.npy --bits 8 --save-index x.index; neighbors x.index", [[0]] * 3,
          f"neighbors x.index x.npy {SEARCH}"),
     Case("only shows radii", "--radius", POINTS, "dedup x.npy -o out.npy", KEEPERS, valued(9)),
+    Case("or as --similarity", "--similarity", POINTS, "dedup x.npy --metric cosine", DISTINCT,
+         valued("0.99 -o out.npy")),
+    Case("If you mean a similarity", "--similarity 0.99", POINTS, "dedup x.npy --metric cosine --radius 0.99",
+         DISTINCT, "dedup x.npy --metric cosine {advice} -o out.npy"),
+    Case("has no similarity", "--radius", POINTS, "dedup x.npy --metric euclidean --similarity 0.9", KEEPERS,
+         "dedup x.npy --metric euclidean {advice} 9 -o out.npy"),
     Case("Choose a radius", "--radius", POINTS, "dedup x.npy", KEEPERS, valued("9 -o out.npy")),
     Case("row numbers instead", "--id-column none --text-column 1", SHARED_IDS, f"neighbors t.csv {SEARCH}",
          NEAREST, "{line} {advice}"),
@@ -353,7 +360,7 @@ def test_every_message_that_names_a_flag_has_a_case():
 @pytest.mark.parametrize(
     ("line", "suggested"),
     [
-        ("dedup x --threshold 0.9", "--radius"),
+        ("dedup x --threshold 0.9", "--similarity or --radius"),
         ("neighbors x --threshold 0.9", None),
         ("neighbors x --n-jobs 2", "--threads"),
         ("neighbors x --thraeds 2", "--threads"),

@@ -1,4 +1,5 @@
 import csv
+import json
 import re
 from pathlib import Path
 
@@ -79,6 +80,11 @@ def test_the_survey_of_a_sample_foretells_the_result(run, rng):
         ("--radius -1", 2, "not a distance"),
         ("--radius nan", 2, "not a distance"),
         ("-o out.csv", 2, "without --radius"),
+        ("--kept out.csv", 2, "without --radius"),
+        ("--radius 0.1 --similarity 0.9", 2, "leave out --radius"),
+        ("--similarity 0.9 --metric euclidean", 2, "has no similarity"),
+        ("--similarity 95", 2, "between -1 and 1"),
+        ("--report x.csv", 1, "would replace"),
         ("--radius 1 -o out.ivecs", 1, "write .csv"),
         ("--radius 1 -o x.csv", 1, "would replace"),
         ("--radius 1 --metric hamming", 1, "packed bits"),
@@ -93,3 +99,52 @@ def test_a_cluster_reads_no_csv(run, table, monkeypatch):
     inputs = pytest.importorskip("fjlt.dask.inputs", exc_type=ImportError)
     monkeypatch.setattr(inputs, "connected", lambda address: pytest.fail("it must refuse before it connects"))
     assert "Zarr" in run("dedup x.csv --radius 1 --scheduler unused", 1).err
+
+
+def test_a_similarity_is_one_minus_the_radius(run, table):
+    by_radius = run("dedup x.csv --metric cosine --radius 0.05")
+    assert run("dedup x.csv --similarity 0.95") == by_radius and "warning" not in by_radius.err
+    assert "give --similarity 0.95" in run("dedup x.csv --metric cosine --radius 0.95").err
+    assert "warning" not in run("dedup x.csv --radius 0.95").err
+
+
+LONG = "the same words again and " * 8
+TEXTS = [
+    "red\x1b[2J\u202e fox\nruns",
+    "<script>alert(1)</script> fox",
+    LONG + "cats",
+    LONG + "dogs",
+    "猫" * 90,
+]
+
+
+@pytest.fixture
+def texts(tmp_path):
+    vectors = [[1, 0, 0.5], [1, 0.1, 0.5], [0, 1, 0.5], [0, 1, 0.7], [-1, 0, 0.5]]
+    rows = [{"id": f"d{n}", "lang": "en", "text": text, "v": vectors[n]} for n, text in enumerate(TEXTS)]
+    (tmp_path / "x.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+
+
+@pytest.mark.parametrize("flags", ["", "--drop id --drop lang"])
+@pytest.mark.parametrize("width", [60, 100])
+def test_the_preview_shows_harmless_text_within_the_terminal(run, texts, monkeypatch, flags, width):
+    monkeypatch.setenv("COLUMNS", str(width))
+    shown = run(f"dedup x.jsonl --metric cosine {flags}").out
+    assert "similarity" in shown and r"red\x1b[2J\u202e fox runs" in shown
+    assert "and cats\n" in shown and "and dogs\n" in shown and "猫猫...\n" in shown
+    assert all(line.isprintable() and len(line) + line.count("猫") <= width for line in shown.splitlines())
+
+
+@pytest.mark.parametrize("flags", ["", "--radius 0.05 --kept k.jsonl"])
+def test_the_report_shows_pairs_as_text(run, texts, flags):
+    run(f"dedup x.jsonl --metric cosine --report r.html {flags}")
+    page = Path("r.html").read_text(encoding="utf-8")
+    assert "&lt;script&gt;" in re.sub("</?mark>", "", page) and "<script" not in page and "http:" not in page
+    assert "<mark>cats</mark>" in page and "<mark>dogs</mark>" in page
+    assert ("<b>3</b><p>rows kept" in page) == bool(flags)
+
+
+def test_a_report_on_equal_rows(run):
+    np.save("x.npy", np.ones((3, 2)))
+    run("dedup x.npy --report r.html")
+    assert "Radius 0: 2 would go" in Path("r.html").read_text(encoding="utf-8")

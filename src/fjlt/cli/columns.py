@@ -44,6 +44,15 @@ def target_numbers(source: Source, cells: list[str], decimal: str | None) -> np.
     return np.array(values)
 
 
+def compares_bits(metric: str | None) -> bool:
+    return metric in ("hamming", "jaccard")
+
+
+def has_similarity(metric: str) -> bool:
+    """Whether the distance is 1 minus a similarity."""
+    return metric in ("cosine", "correlation", "jaccard")
+
+
 def as_points(values: Any, metric: str) -> Any:
     """For hamming, the bytes that a table or another type holds, signed or not, as uint8."""
     if metric != "hamming" or not isinstance(values, np.ndarray) or values.dtype == np.uint8:

@@ -7,9 +7,18 @@ from contextlib import contextmanager, suppress
 
 def say(message: str) -> None:
     """Print one line. Names from files cannot steer the terminal, and a closed pipe stops no work."""
-    line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(message.splitlines()))
+    line = printable(" ".join(message.splitlines()))
     with suppress(OSError):
         print(f"fjlt: {line}", file=sys.stderr, flush=True)
+
+
+def printable(text: str) -> str:
+    """With escapes for what would steer a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def percent(share: float) -> str:
+    return f"{float(f'{100 * share:.3g}'):g}%"
 
 
 def counted(count: int, noun: str) -> str:

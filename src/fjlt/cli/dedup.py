@@ -1,29 +1,30 @@
 """``fjlt dedup``."""
 
 import importlib
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from decimal import Decimal
 
 import click
 import numpy as np
 
 from fjlt.cli import flags
-from fjlt.cli.columns import as_points
-from fjlt.cli.console import counted, progress_bar, say
-from fjlt.cli.inputs import flags_for_row_numbers, naming_rows, open_input, read_whole
-from fjlt.cli.outputs import Outputs, writing
+from fjlt.cli.beside import open_with_same_columns
+from fjlt.cli.columns import has_similarity
+from fjlt.cli.console import progress_bar, say
+from fjlt.cli.held import Held, commonest_id, hold, hold_on_cluster
+from fjlt.cli.inputs import flags_for_row_numbers, naming_rows, open_input
+from fjlt.cli.keepers import Keepers, lists_dropped
+from fjlt.cli.outputs import writing
+from fjlt.cli.preview import Preview, print_preview
 from fjlt.io import STANDARD_OUTPUT, ReadOptions, Source, output_format
+from fjlt.io.subset import Target
 from fjlt.neighbors.pairs.close.jobs import METRICS, Search
 from fjlt.neighbors.pairs.close.points import Progress
-from fjlt.neighbors.pairs.close.survey import Survey, survey
+from fjlt.neighbors.pairs.close.survey import survey
 
-_TABLES = ("csv", "tsv", "parquet")
-_ROWS_PER_WRITE = 1 << 16
-_EXAMPLES = 2
-
-Ids = list[str] | None
+_LIKELY_A_SIMILARITY = 0.5  # from here on, the rows within a radius are less alike than unlike
 
 
 @click.command()
@@ -35,25 +36,35 @@ Ids = list[str] | None
     help="Rows within this distance are duplicates.  Without it, a sample shows what several radii would do.",
 )
 @click.option(
+    "--similarity",
+    type=float,
+    metavar="S",
+    help="In place of --radius: rows with a cosine similarity of S or more are duplicates.",
+)
+@click.option("--kept", metavar="FILE", help="Write the rows that stay, as they are stored in IN.")
+@click.option("--dropped", metavar="FILE", help="Write the other rows, each with its keeper and distance.")
+@click.option(
     "-o",
     "--output",
     metavar="OUT",
-    help="CSV, TSV and Parquet get id, keeper and distance; other formats the keeper's row number and the "
-    "distance.  [default: standard output]",
+    help="List every row's keeper. CSV, TSV and Parquet get id, keeper and distance; other formats the "
+    "keeper's row number and the distance.  [default: standard output, without --kept and --dropped]",
 )
+@click.option("--report", metavar="FILE.html", help="Write a page with example pairs at several radii.")
 @click.option(
     "--metric",
     type=click.Choice(METRICS),
     default="euclidean",
     show_default=True,
-    help="For cosine, the distance is 1 minus the similarity. For hamming, each value is a byte of 8 bits.",
+    help="For cosine, the distance is 1 minus the similarity. For hamming, the data is a column of hashes, "
+    "or bytes of 8 bits.",
 )
 @click.option(
     "--recall",
     type=click.FloatRange(0, 1, min_open=True),
     default=0.95,
     show_default=True,
-    help="The least probability that a pair within the radius is found; 1 compares all pairs.",
+    help="The least probability that a pair within the radius is found; 1 misses none.",
 )
 @click.option("--seed", type=int, default=0, show_default=True, help="The same seed gives the same result.")
 @click.option("--threads", type=flags.COUNT, help="[default: all cores; on a cluster, 1 for each task]")
@@ -62,57 +73,116 @@ Ids = list[str] | None
 def dedup(
     name: str,
     radius: float | None,
+    similarity: float | None,
+    kept: str | None,
+    dropped: str | None,
     output: str | None,
+    report: str | None,
     metric: str,
     recall: float,
     seed: int,
     threads: int | None,
     scheduler: str | None,
     read: ReadOptions,
+    against: str | None = None,
 ) -> None:
-    """Find the near-duplicates among the rows of IN.
+    """Find the near-duplicates among the rows of IN, and write it without them.
 
     Rows are taken in order. A row is kept, and is its own keeper, unless an earlier kept row is within the
     radius: then that row is its keeper.
     """
-    if radius is None:
-        flags.refuse_given(
-            ["output", "recall"], "without --radius, the command only shows radii to choose from"
-        )
-    elif not radius >= 0:
-        raise click.BadParameter(f"{radius} is not a distance of 0 or more", param_hint="--radius")
-    elif output_format(output := output or STANDARD_OUTPUT) in ("fvecs", "ivecs"):
-        raise ValueError(f"cannot write {output}: it cannot hold both row numbers and distances; write .csv")
-    source = open_input(name, read)
-    with writing([source], [output]) as outputs, _rows_of(source, metric, scheduler) as (X, ids):
-        _warn_of_repeats(ids, source)
-        if radius is None or output is None:
-            with _showing("sampling", X.shape[0]) as progress:
-                found = survey(X, metric, seed, threads, progress)
-            _print_survey(found, ids, metric)
+    radius, metric = _radius_and_metric(radius, similarity, metric)
+    if radius is not None and output is None and kept is None and dropped is None:
+        output = STANDARD_OUTPUT
+    _check_outputs(radius, output, kept, dropped)
+    sources = _open(name, against, read)
+    listed = dropped if dropped is not None and lists_dropped(sources[0], dropped) else None
+    copied = {True: kept, False: None if listed else dropped}
+    targets = {stays: Target(sources[0], path) for stays, path in copied.items() if path is not None}
+    files = [target.name for target in targets.values() if target.name != STANDARD_OUTPUT]
+    folders = [target.name for target in targets.values() if target.is_folder]
+    previewing = radius is None or report is not None
+
+    with (
+        writing(sources, [output, listed], [*files, report], folders) as outputs,
+        _holding(sources, metric, scheduler, previewing) as (rows, reference),
+    ):
+        if output is not None or dropped is not None:
+            _warn_of_repeats(reference, reference is rows)
+        keepers = None if radius is None else _compare(rows, reference, radius, metric, recall, seed, threads)
+        if previewing:
+            preview = _preview(rows, reference, metric, seed, threads)
+        if report is not None:
+            from fjlt.cli.dedup_report import render_dedup_report
+
+            outputs.draft(report).write_text(render_dedup_report(preview, radius, keepers), encoding="utf-8")
+        if keepers is None:
+            print_preview(preview)
             return
-        with _showing("comparing", X.shape[0]) as progress:
-            search = Search(X, radius, metric, recall, seed, threads, progress)
-            keeper = search.keepers()
-            dropped, distances = np.flatnonzero(keeper != np.arange(len(keeper))), np.zeros(len(keeper))
-            distances[dropped] = search.points.distances(np.stack([keeper[dropped], dropped]))
-        _write(outputs, output, keeper, distances, ids)
-    say(_summary(keeper, dropped, ids, f"{metric} distance {radius:g}"))
+        if output is not None:
+            keepers.write_list(outputs, output, np.arange(len(rows)))
+        if listed is not None:
+            keepers.write_list(outputs, listed, keepers.dropped)
+        for stays, target in targets.items():
+            keepers.write_rows(outputs, target, stays)
+    say(keepers.summary(f"{metric} distance {radius:g}"))
+
+
+def _radius_and_metric(
+    radius: float | None, similarity: float | None, metric: str
+) -> tuple[float | None, str]:
+    if similarity is not None:
+        flags.refuse_given(["radius"], "--similarity takes its place, as 1 minus the radius")
+        metric = metric if flags.was_given("metric") else "cosine"
+        if not has_similarity(metric):
+            flags.refuse_given(
+                ["similarity"], f"{metric} has no similarity, so give its distance as --radius"
+            )
+        if not -1 <= similarity <= 1:
+            raise click.BadParameter(f"{similarity:g} is not between -1 and 1", param_hint="--similarity")
+        return float(1 - Decimal(repr(similarity))), metric  # 0.05 for 0.95, as --radius would be given
+    if radius is not None and not radius >= 0:
+        raise click.BadParameter(f"{radius} is not a distance of 0 or more", param_hint="--radius")
+    if radius is not None and has_similarity(metric) and _LIKELY_A_SIMILARITY < radius <= 1:
+        say(
+            f"warning: the radius is a distance, so {radius:g} takes rows with a similarity of only "
+            f"{1 - radius:g} for duplicates. If you mean a similarity, give --similarity {radius:g}"
+        )
+    return radius, metric
+
+
+def _check_outputs(radius: float | None, output: str | None, kept: str | None, dropped: str | None) -> None:
+    if radius is None:
+        reason = "without --radius or --similarity, the command only shows radii to choose from"
+        flags.refuse_given(["output", "kept", "dropped", "recall"], reason)
+    if output is not None and output_format(output) in ("fvecs", "ivecs"):
+        raise ValueError(f"cannot write {output}: it cannot hold both row numbers and distances; write .csv")
+    if [output, kept, dropped].count(STANDARD_OUTPUT) > 1:
+        raise ValueError("only one output can go to standard output: give the others file names")
+
+
+def _open(name: str, against: str | None, read: ReadOptions) -> list[Source]:
+    source = open_input(name, replace(read, same_columns=against is not None))
+    if against is None:
+        return [source]
+    return [source, open_with_same_columns(against, read, name, source.width, source.named_columns())]
 
 
 @contextmanager
-def _rows_of(source: Source, metric: str, scheduler: str | None) -> Iterator[tuple[Any, Ids]]:
+def _holding(
+    sources: list[Source], metric: str, scheduler: str | None, with_text: bool
+) -> Iterator[tuple[Held, Held]]:
+    """The rows, and those that they are compared with."""
     if scheduler is None:
-        rows = read_whole(source)
-        yield as_points(rows.values, metric), rows.ids
+        held = [hold(source, metric, with_text) for source in sources]
+        yield held[0], held[-1]
         return
     cluster = importlib.import_module("fjlt.dask.inputs")
-    cluster.require_readable(source)
-    with cluster.running_on(scheduler), naming_rows(source, 0):
-        X = cluster.chunked_rows(source)
-        if metric == "hamming":
-            X = X.map_blocks(as_points, metric, meta=np.empty((0, 0), np.uint8))
-        yield X, cluster.gathered_ids(source)
+    for source in sources:
+        cluster.require_readable(source)
+    with cluster.running_on(scheduler), naming_rows(sources[0], 0):
+        held = [hold_on_cluster(source, metric) for source in sources]
+        yield held[0], held[-1]
 
 
 @contextmanager
@@ -121,65 +191,27 @@ def _showing(title: str, count: int) -> Iterator[Progress]:
         yield lambda share: show(share, count)
 
 
-def _names(ids: Ids, rows: np.ndarray) -> list[str]:
-    return [str(row) if ids is None else ids[row] for row in rows.tolist()]
+def _compare(
+    rows: Held, reference: Held, radius: float, metric: str, recall: float, seed: int, threads: int | None
+) -> Keepers:
+    with _showing("comparing", len(rows)) as progress:
+        search = Search(rows.points, radius, metric, recall, seed, threads, progress)
+        keepers = Keepers(rows, rows, search.keepers(), np.zeros(len(rows)))
+        dropped = keepers.dropped
+        keepers.distances[dropped] = search.points.distances(np.stack([keepers.keeper[dropped], dropped]))
+    return keepers
 
 
-def _warn_of_repeats(ids: Ids, source: Source) -> None:
-    for name, count in Counter(ids).most_common(1):
-        if count > 1:
-            say(
-                f"warning: {count:,} rows share the id {name!r}, so a dropped row can look like its own "
-                f"keeper; {flags_for_row_numbers(source)} gives row numbers instead"
-            )
+def _preview(rows: Held, reference: Held, metric: str, seed: int, threads: int | None) -> Preview:
+    with _showing("sampling", len(rows)) as progress:
+        return Preview(survey(rows.points, metric, seed, threads, progress), rows, reference, metric)
 
 
-def _write(outputs: Outputs, output: str, keeper: np.ndarray, distances: np.ndarray, ids: Ids) -> None:
-    as_table = output_format(output) in _TABLES
-    if as_table:
-        sink = outputs.sink(output, 1, float, id_name="id", text_names=["keeper"], column_names=["distance"])
-    else:
-        sink = outputs.sink(output, 2, float, id_name=None if ids is None else "id")
-    for start in range(0, len(keeper), _ROWS_PER_WRITE):
-        rows = np.arange(start, min(start + _ROWS_PER_WRITE, len(keeper)))
-        if as_table:
-            sink.write(distances[rows, None], _names(ids, rows), {"keeper": _names(ids, keeper[rows])})
-        else:
-            sink.write(np.column_stack([keeper[rows], distances[rows]]), ids and _names(ids, rows))
-
-
-def _summary(keeper: np.ndarray, dropped: np.ndarray, ids: Ids, within: str) -> str:
-    kept = f"kept {len(keeper) - len(dropped):,} of {counted(len(keeper), 'row')}"
-    if not len(dropped):
-        return f"{kept}: no duplicates within {within}"
-    keepers, sizes = np.unique(keeper[dropped], return_counts=True)
-    (largest,) = _names(ids, keepers[[sizes.argmax()]])
-    return (
-        f"{kept}: {counted(len(dropped), 'duplicate')} ({_percent(len(dropped) / len(keeper))}) "
-        f"within {within}, in {counted(len(keepers), 'group')}; "
-        f"the largest has {sizes.max() + 1:,} rows and keeps {largest!r}"
-    )
-
-
-def _percent(share: float) -> str:
-    return f"{float(f'{100 * share:.3g}'):g}%"
-
-
-def _print_survey(found: Survey, ids: Ids, metric: str) -> None:
-    lines, before = [("radius", "rows that would go", "share", "the farthest such pairs")], 0
-    for radius in found.radii(whole_numbers=metric == "hamming"):
-        least, likely, most = found.estimate(radius)
-        amount = f"{likely:,}" if least == most else f"{likely:,} ({least:,} to {most:,})"
-        within = found.within(radius)
-        shown = np.arange(max(before, within - _EXAMPLES), within)[::-1]
-        pairs = zip(_names(ids, found.rows[shown]), _names(ids, found.nearest[shown]), shown, strict=True)
-        examples = ", ".join(f"{row!r} ~ {near!r} ({found.distances[k]:.4g})" for row, near, k in pairs)
-        lines.append((f"{radius:g}", amount, _percent(likely / found.count), examples))
-        before = within
-    widths = [max(len(line[column]) for line in lines) for column in range(3)]
-    for *numbers, examples in lines:
-        click.echo("  ".join([*map(str.rjust, numbers, widths), examples]).rstrip())
-    if len(found.rows) < found.count - 1:
-        say(f"the counts are from a sample of {len(found.rows):,} rows, with 95% intervals")
-    say(f"they count rows with an earlier row within that {metric} distance; at wide radii, fewer rows go")
-    say("Choose a radius, and give it as --radius")
+def _warn_of_repeats(keepers: Held, is_own: bool) -> None:
+    name, count = commonest_id(keepers.ids or ())
+    if count > 1:
+        doubt = "a dropped row can look like its own keeper" if is_own else "a keeper may be any of them"
+        say(
+            f"warning: {count:,} rows share the id {name[:60]!r}, so {doubt}; "
+            f"{flags_for_row_numbers(keepers.source)} gives row numbers instead"
+        )

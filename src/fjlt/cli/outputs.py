@@ -35,9 +35,9 @@ class Outputs:
         self._sinks.append((name, sink, f"{width:,} {np.dtype(dtype)}"))
         return sink
 
-    def draft(self, name: str) -> Path:
-        """The path at which to write the file `name`."""
-        self._files.append(name)
+    def draft(self, name: str, contents: str | None = None) -> Path:
+        """The path at which to write the file or folder `name`."""
+        self._files.append(name if contents is None else f"{name}: {contents}")
         return self._stack.enter_context(replacing(name))
 
     def finish(self) -> list[str]:
@@ -54,11 +54,17 @@ class Outputs:
 
 @contextmanager
 def writing(
-    inputs: Sequence[Input], matrices: Iterable[str | None] = (), files: Iterable[str | None] = ()
+    inputs: Sequence[Input],
+    matrices: Iterable[str | None] = (),
+    files: Iterable[str | None] = (),
+    folders: Sequence[str] = (),
 ) -> Iterator[Outputs]:
-    """Check the names of all outputs before any work is done, and put them in place if the block succeeds."""
+    """Check the names of all outputs before any work is done, and put them in place if the block succeeds.
+
+    `folders` says which of `files` are folders.
+    """
     tables, others = ([name for name in names if name is not None] for names in (matrices, files))
-    _check_names(inputs, tables, others)
+    _check_names(inputs, tables, others, folders)
     try:
         with ExitStack() as stack:
             outputs = Outputs(stack, inputs)
@@ -73,18 +79,20 @@ def writing(
         say(f"wrote {description}")
 
 
-def _check_names(inputs: Sequence[Input], matrices: list[str], files: list[str]) -> None:
+def _check_names(
+    inputs: Sequence[Input], matrices: list[str], files: list[str], folders: Sequence[str]
+) -> None:
     if matrices.count(STANDARD_OUTPUT) > 1 or STANDARD_OUTPUT in files:
         raise ValueError("only one output, a table, can go to standard output: give the others file names")
     for name in files:
         refuse_to_replace(name, inputs)
-        if Path(name).is_dir():
+        if Path(name).is_dir() and name not in folders:
             raise ValueError(f"cannot write {name}: it is a folder")
     places = [output_place(name, inputs)[0] for name in matrices if name != STANDARD_OUTPUT]
     taken = set()
     for place in [*places, *map(Path, files)]:
         real = Path(os.path.realpath(place))
-        if real in taken:
+        if real in taken or not set(real.parents).isdisjoint(Path(name).resolve() for name in folders):
             raise ValueError(f"two outputs would go to {place}: give each a file of its own")
         if not os.access(real.parent, os.W_OK):
             problem = "is not writable" if real.parent.exists() else "does not exist"

@@ -1,14 +1,13 @@
 """One self-contained HTML page on how well a projection kept its data."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from html import escape
-from importlib import resources
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from fjlt.cli.charts import Chart, round_ticks
+from fjlt.cli.page import card, inert, page, table
 from fjlt.diagnostics.distortion import Distortion, distortion
 from fjlt.diagnostics.pairs import Comparison, Pairs
 from fjlt.diagnostics.points import Floats
@@ -56,8 +55,8 @@ def render_report(
 
     Examples
     --------
-    >>> page = render_report(np.eye(3), np.eye(3), settings={"seed": 0}, ids=["a", "b", "<c>"])
-    >>> "&lt;c&gt;" in page
+    >>> html = render_report(np.eye(3), np.eye(3), settings={"seed": 0}, ids=["a", "b", "<c>"])
+    >>> "&lt;c&gt;" in html
     True
     """
     result = distortion(X, Y, norm)
@@ -70,7 +69,7 @@ def render_report(
     if total < n:
         raise ValueError(f"total_rows is {total}, fewer than the {n} rows given")
 
-    files = f"<b>{_text(input_name)}</b> → <b>{_text(output_name)}</b>"
+    files = f"<b>{inert(input_name)}</b> → <b>{inert(output_name)}</b>"
     shape = f"{total:,} rows, from {np.shape(X)[1]:,} to {np.shape(Y)[1]:,} dimensions"
     overview, cards = "", []
     if result.pairs:
@@ -88,24 +87,10 @@ def render_report(
             _worst_pairs_card(result, names, worst),
             _quantiles_card(result, law),
         ]
-    cards.append(_card("The map", _table(("setting", "value"), settings.items())))
-    style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
-    return f"""<!DOCTYPE html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>Projection report: {_text(input_name)}</title>
-<style>{style}</style>
-</head>
-<body>
-<header><h1>Projection report</h1><p>{files}: {shape}.</p><p>{_coverage(result, total)}</p></header>
-{overview}
-<main>{"".join(cards)}</main>
-</body>
-</html>
-"""
+    cards.append(card("The map", table(("setting", "value"), settings.items())))
+    header = f"<h1>Projection report</h1><p>{files}: {shape}.</p><p>{_coverage(result, total)}</p>"
+    body = f"<header>{header}</header>\n{overview}\n<main>{''.join(cards)}</main>"
+    return page(f"Projection report: {input_name}", body)
 
 
 def _distances_from_queries(comparison: Comparison) -> tuple[Floats, Floats]:
@@ -190,12 +175,12 @@ def _histogram_card(result: Distortion, law: Law | None, map_is_known: bool) -> 
     else:
         chart.line(100 * errors, 100 * curve, "law")
         note = (
-            f"The curve is the predicted law: {_text(law)}. All pairs share one map, so the bars can sit "
+            f"The curve is the predicted law: {inert(law)}. All pairs share one map, so the bars can sit "
             "to one side of it when a few directions dominate the data."
         )
     if beyond := result.pairs - int(counts.sum()):
         note += f" Pairs beyond the edges of the chart: {beyond:,}."
-    return _card("Distortion", chart.svg("error (%)", "share of pairs (%)"), note)
+    return card("Distortion", chart.svg("error (%)", "share of pairs (%)"), note)
 
 
 def _distances_card(result: Distortion, true: Floats, projected: Floats, worst: Floats) -> str:
@@ -214,7 +199,7 @@ def _distances_card(result: Distortion, true: Floats, projected: Floats, worst: 
         "Blue dots are random pairs, orange dots the worst ones. On the dashed line a distance is kept "
         "exactly; the shaded wedge holds 99% of the pairs measured."
     )
-    return _card("Projected against true distances", chart.svg("true distance", label), note)
+    return card("Projected against true distances", chart.svg("true distance", label), note)
 
 
 def _neighbours_card(kept: dict[int, float], neighbours: int, shape: tuple[int, ...], total: int) -> str:
@@ -230,7 +215,7 @@ def _neighbours_card(kept: dict[int, float], neighbours: int, shape: tuple[int, 
     )
     if shape[1] + 1 < total:
         note += " Neighbours lie closer together in the whole file, where fewer may be kept."
-    return _card("Neighbours kept", chart.svg(*labels, ticks, round_ticks(0, 100)), note)
+    return card("Neighbours kept", chart.svg(*labels, ticks, round_ticks(0, 100)), note)
 
 
 def _worst_pairs_card(result: Distortion, names: Sequence[object], distances: Floats) -> str:
@@ -238,9 +223,9 @@ def _worst_pairs_card(result: Distortion, names: Sequence[object], distances: Fl
         (names[i], names[j], f"{true:.5g}", f"{projected:.5g}", ("−" if error < 0 else "+") + _percent(error))
         for (i, j, error), (true, projected) in zip(result.worst_pairs, distances, strict=True)
     ]
-    table = _table(("row", "other row", "true", "projected", "error"), rows, "pairs")
+    pairs = table(("row", "other row", "true", "projected", "error"), rows, "pairs")
     note = "The distances are shown as they are; the error is that of their squares."
-    return _card("Worst pairs", table, note if result.norm == "l2" else "")
+    return card("Worst pairs", pairs, note if result.norm == "l2" else "")
 
 
 def _quantiles_card(result: Distortion, law: Law | None) -> str:
@@ -248,25 +233,9 @@ def _quantiles_card(result: Distortion, law: Law | None) -> str:
         (f"{100 * share:g}%", _percent(error), "–" if law is None else _percent(law.eps(1 - share)))
         for share, error in result.quantiles.items()
     ]
-    return _card("Errors by share of pairs", _table(("pairs", "measured within", "predicted within"), rows))
-
-
-def _card(title: str, content: str, note: str = "") -> str:
-    return f"<section><h2>{title}</h2>{content}{f'<p>{note}</p>' if note else ''}</section>\n"
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]], style: str = "") -> str:
-    head = "".join(f"<th>{name}</th>" for name in header)
-    body = "".join("<tr>" + "".join(f"<td>{_text(cell)}</td>" for cell in row) + "</tr>" for row in rows)
-    return f'<table class="{style}"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
+    return card("Errors by share of pairs", table(("pairs", "measured within", "predicted within"), rows))
 
 
 def _percent(error: float) -> str:
     size = 100 * abs(error)
     return f"{size:.1f}%" if 1 <= size < 1e6 else f"{size:.2g}%"
-
-
-def _text(value: object) -> str:
-    """Any value as inert text. A file name may hold surrogates, which UTF-8 cannot encode."""
-    text = value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
-    return escape(text.encode("utf-8", "replace").decode())

@@ -18,7 +18,7 @@ from fjlt.io.foreign import refuse_foreign
 from fjlt.io.format import FORMATS, READ_FORMATS, format_named
 from fjlt.io.options import ReadOptions
 from fjlt.io.shards import joined_source
-from fjlt.io.source import Batch, Batches, Source, reading
+from fjlt.io.source import Batch, Batches, Source, StoredFile, reading
 from fjlt.io.spool import Spool
 
 STANDARD_INPUT = "-"
@@ -136,10 +136,10 @@ def _open_file(path: Path, dataset: str | None, options: ReadOptions) -> Source:
     names_columns = options.drop or options.text_column or options.id_column not in (None, "none")
     if not FORMATS[kind].table and names_columns and not options.optional_columns:
         raise ValueError(f"--drop, --id-column and --text-column are for tables, and this is {kind}")
-    before, format = _version(path), FORMATS[kind]
+    stored, format = StoredFile.at(path, options.encoding), FORMATS[kind]
     source = _open(path, kind, dataset, options)
     if not (format.text or format.table or format.container):
-        source = _unless_changed(source, path, before)
+        source = _unless_changed(source, stored)
     if options.exact_integers and not format.table and source.dtype in (np.int64, np.uint64):
         source = with_exact_integers(source)
     if options.id_column == "none" and not FORMATS[kind].table and source.id_name is not None:
@@ -147,21 +147,16 @@ def _open_file(path: Path, dataset: str | None, options: ReadOptions) -> Source:
     if source.dataset is not None and dataset is None:
         source.notes.insert(0, f"data: the array {source.dataset!r}")
     source.format, source.paths, source.transposed = kind, [path, *source.paths], options.transpose
+    source.stored = stored
     return source
 
 
-def _version(path: Path) -> tuple[int, int, int]:
-    status = path.stat()
-    return status.st_ino, status.st_size, status.st_mtime_ns
-
-
-def _unless_changed(source: Source, path: Path, before: tuple[int, int, int]) -> Source:
+def _unless_changed(source: Source, stored: StoredFile) -> Source:
     """A flat file is opened again to be read, and another one's bytes would pass under the first's header."""
     stream, whole = source.stream, source.whole
 
     def checked(batch: Batch) -> Batch:
-        if _version(path) != before:
-            raise ValueError("it has changed since it was opened; try again when it is complete")
+        stored.require_unchanged()
         return batch
 
     def batches() -> Batches:

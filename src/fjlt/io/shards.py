@@ -16,7 +16,7 @@ from fjlt.io import text
 from fjlt.io.arrays import attach, transposed
 from fjlt.io.format import FORMATS
 from fjlt.io.options import ReadOptions
-from fjlt.io.source import Batch, Batches, NoRowsError, Source, reading
+from fjlt.io.source import Batch, Batches, NoRowsError, Source, StoredFile, reading
 from fjlt.io.spool import mapped_copy
 from fjlt.io.table.columns import listing
 
@@ -75,6 +75,7 @@ def _open_all(files: list[Path], open_file: OpenFile, options: ReadOptions) -> l
             failed.append((file, error))
             continue
         part.format, part.paths = part.format or parts[0].format, part.paths or [file]
+        part.stored = StoredFile.at(file, options.encoding)
         parts = [*parts, part] if not parts or parts[0].rows != 0 else [part]
     parts = [part for part in parts if part.rows != 0] or parts[:1]
     for file, refusal in failed:
@@ -131,7 +132,8 @@ def _carry_partitions(parts: list[Source]) -> None:
     names = [key for key in keys[0] if key not in taken and all(key in found for found in keys)]
     names = [key for key in names if len({found[key] for found in keys}) > 1]
     for part, found in zip(parts, keys, strict=True) if names else ():
-        part.stream = _with_constants(part.stream, {name: unquote(found[name]) for name in names})
+        part.folder_columns = {name: unquote(found[name]) for name in names}
+        part.stream = _with_constants(part.stream, part.folder_columns)
         part.text_names, part.whole = [*part.text_names, *names], None
     if names:
         parts[0].notes.append(f"carried as text, from the folders' names: {listing(names)}")
@@ -154,7 +156,7 @@ def _joined(parts: list[Source]) -> Source:
     ends, notes = list(accumulate(sizes)), list(first.notes)
 
     def stream_of(number: int) -> Batches:
-        part, said = parts[number], len(parts[number].notes)
+        part, said, count = parts[number], len(parts[number].notes), 0
         with reading(part.paths[0]), closing(part.stream()) as batches:
             for batch in batches:
                 values = batch.values.astype(dtype, copy=False)
@@ -163,7 +165,9 @@ def _joined(parts: list[Source]) -> Source:
 
                     values = scipy.sparse.csr_array(values)
                 progress = (ends[number] - sizes[number] * (1 - batch.progress)) / ends[-1]
-                yield Batch(values, batch.ids, batch.text, progress)
+                count += len(batch)
+                yield replace(batch, values=values, progress=progress)
+        part.rows = count
         notes.extend(note for note in part.notes[said:] if note not in notes)
 
     def stream() -> Batches:
@@ -183,6 +187,7 @@ def _joined(parts: list[Source]) -> Source:
         column_ids=first.column_ids,
         header=first.header,
         id_columns=first.id_columns,
+        id_dtype=first.id_dtype if len({part.id_dtype for part in parts}) == 1 else None,
         delimiter=first.delimiter,
         vector_name=first.vector_name,
         notes=notes,

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -31,12 +31,15 @@ class Batch:
         The columns that are carried along, by name.
     progress : float
         The share of the source that has been read, from 0 to 1.
+    lines : ndarray of shape (rows, 2), or None
+        In delimited text, the numbers of each row's first and last line in its own file.
     """
 
     values: Any
     ids: list[str] | None = None
     text: dict[str, list[str]] = field(default_factory=dict)
     progress: float = 1.0
+    lines: np.ndarray | None = None
 
     def __len__(self) -> int:
         return int(self.values.shape[0])
@@ -45,10 +48,37 @@ class Batch:
         """Rows `start` to `stop`."""
         ids = None if self.ids is None else self.ids[start:stop]
         text = {name: cells[start:stop] for name, cells in self.text.items()}
-        return Batch(self.values[start:stop], ids, text, progress)
+        lines = None if self.lines is None else self.lines[start:stop]
+        return Batch(self.values[start:stop], ids, text, progress, lines)
 
 
 Batches = Generator[Batch, None, None]
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class StoredFile:
+    """Where a source's bytes are, even if they came through a pipe, and how they were when it was opened."""
+
+    path: Path = Path()
+    version: tuple[int, int, int] = (0, 0, 0)
+    encoding: str | None = None  # as the user gave it
+
+    @classmethod
+    def at(cls, path: Path, encoding: str | None = None) -> "StoredFile":
+        status = path.stat()
+        return cls(path, (status.st_ino, status.st_size, status.st_mtime_ns), encoding)
+
+    def require_unchanged(self) -> None:
+        if self.at(self.path).version != self.version:
+            raise ValueError("it has changed since it was opened; try again when it is complete")
+
+
+class TopLines(NamedTuple):
+    """The lines above the rows of delimited text, which begin at line `start`."""
+
+    start: int
+    levels: list[tuple[int, int, int]]  # of the header: first line, last line, and cells lacking at the end
 
 
 @dataclass(kw_only=True)
@@ -108,6 +138,12 @@ class Source:
     id_columns: list[int] = field(default_factory=list, repr=False)  # all that name the rows, by position
     delimiter: str | None = None
     decimal: str | None = None
+    id_dtype: np.dtype | None = None  # if the ids are stored as numbers
+    # For copying rows as they are stored.
+    stored: StoredFile = field(default=StoredFile(), repr=False)
+    top: TopLines | None = field(default=None, repr=False)
+    by_lines: bool = False  # JSON that is a sequence of rows
+    folder_columns: dict[str, str] = field(default_factory=dict, repr=False)  # as in year=2024/
     # Reads the names of columns that are stored apart from the numbers, as genes are.
     column_ids: Callable[[], list[str]] | None = field(default=None, repr=False)
     # Opens another file with this one's layout, or gives None if that does not fit.
@@ -125,7 +161,7 @@ class Source:
         if max_rows < 1:
             raise ValueError(f"max_rows must be at least 1, not {max_rows}")
         done, count = 0.0, 0
-        with reading(self.paths[0]), closing(_read_ahead(self.stream())) as batches:
+        with reading(self.paths[0]), closing(read_ahead(self.stream())) as batches:
             for batch in batches:
                 size = len(batch)
                 for start in range(0, size, max_rows):
@@ -210,7 +246,8 @@ def reading(path: os.PathLike[str]) -> Iterator[None]:
         raise ValueError(f"{path}: {cause}") from error
 
 
-def _read_ahead(batches: Batches) -> Batches:
+def read_ahead(batches: Generator[Item, None, None]) -> Generator[Item, None, None]:
+    """The same items, while a thread makes the next."""
     with closing(batches), ThreadPoolExecutor(1, thread_name_prefix="fjlt-read") as pool:
         pending = pool.submit(next, batches, None)
         while (batch := pending.result()) is not None:

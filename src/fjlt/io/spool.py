@@ -1,5 +1,7 @@
 """Temporary files: for input that can be read only once, and for a matrix that no one file holds."""
 
+import io
+import math
 import shutil
 import tempfile
 import weakref
@@ -25,6 +27,44 @@ class Spool:
             raise _no_room(error) from error
 
 
+class Spill:
+    """Bytes that are appended, and then read as one array.
+
+    Beyond `held` bytes they go to a temporary file, or stay in memory if there is no room for one.
+    """
+
+    def __init__(self, held: int) -> None:
+        self._held, self._size = float(held), 0
+        self._file: IO[bytes] = io.BytesIO()
+
+    def append(self, data: bytes | memoryview) -> None:
+        try:
+            if isinstance(self._file, io.BytesIO) and self._size + len(data) > self._held:
+                file = tempfile.TemporaryFile(buffering=0, prefix="fjlt-")  # noqa: SIM115
+                weakref.finalize(self, file.close)
+                _write_all(file, self._file.getbuffer())
+                self._file = file
+            _write_all(self._file, data)
+        except OSError:
+            self._file.seek(0)
+            self._file, self._held = io.BytesIO(self._file.read(self._size)), math.inf
+            self._file.seek(self._size)
+            self._file.write(data)
+        self._size += len(data)
+
+    def array(self) -> np.ndarray:
+        """All of them, read-only. Nothing may be appended after this."""
+        if isinstance(self._file, io.BytesIO):
+            return np.frombuffer(self._file.getbuffer().toreadonly(), np.uint8)
+        return np.asarray(np.memmap(self._file, np.uint8, "r"))
+
+
+def _write_all(file: IO[bytes], data: bytes | memoryview) -> None:
+    rest = memoryview(data)
+    while rest:
+        rest = rest[file.write(rest) :]
+
+
 def mapped_copy(source: Source) -> Batch:
     """All rows of a dense source, mapped from a file that goes when the array does."""
     ids: list[str] = []
@@ -32,9 +72,7 @@ def mapped_copy(source: Source) -> Batch:
     with tempfile.TemporaryFile(buffering=0) as file:
         for batch in source.stream():
             try:
-                rest = np.ascontiguousarray(batch.values).reshape(-1).view("u1").data
-                while rest:
-                    rest = rest[file.write(rest) :]
+                _write_all(file, np.ascontiguousarray(batch.values).reshape(-1).view("u1").data)
             except OSError as error:
                 raise _no_room(error) from error
             ids += batch.ids or ()

@@ -19,7 +19,8 @@ _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
-_NOT_UTF8 = "what is not UTF-8 in it is read as Windows-1252; if names look wrong, give --encoding"
+_WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")  # the first's mark starts with the third's
+NOT_UTF8 = "what is not UTF-8 in it is read as Windows-1252; if names look wrong, give --encoding"
 _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 _AS_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
@@ -70,8 +71,8 @@ def lenient_utf8(text: str, notes: list[str]) -> str:
     """Text that was decoded with surrogateescape, with what was not UTF-8 read as Windows-1252."""
     if not text.isascii() and _ESCAPED_BYTE.search(text):
         text = _ESCAPED_BYTE.sub(lambda byte: _AS_CP1252[ord(byte[0])], text)
-        if _NOT_UTF8 not in notes:
-            notes.append(_NOT_UTF8)
+        if NOT_UTF8 not in notes:
+            notes.append(NOT_UTF8)
     return text
 
 
@@ -88,6 +89,36 @@ def byte_blocks(path: Path, longest: int) -> Generator[tuple[bytes, float], None
             if len(rest := stream.readline(longest)) == longest:
                 raise ValueError(f"a line is longer than the limit of {longest} bytes")
             yield (data + rest).removeprefix(codecs.BOM_UTF8), min(1.0, file.tell() / size)
+
+
+def wide_encoding(path: Path, encoding: str | None) -> str | None:
+    """UTF-16 or UTF-32 with its byte order, if the file is in one of these."""
+    with path.open("rb") as file, _decompressed(file) as stream:
+        start = stream.read(4096)
+    marked = next((name for name in _WIDE if start.startswith("\ufeff".encode(name))), None)
+    if marked or start.startswith(codecs.BOM_UTF8):
+        return marked
+    name = codecs.lookup(encoding).name if encoding else _detect_encoding(start)
+    return name if name in _WIDE else None
+
+
+def stored_lines(path: Path, encoding: str | None) -> Generator[tuple[list[bytes], float], None, None]:
+    """The lines that `blocks` numbers, as they are stored, with the share of the file read so far.
+
+    Those of a file in a `wide_encoding` are given in UTF-8, from which they can be restored exactly.
+    """
+    size, wide = max(1, path.stat().st_size), wide_encoding(path, encoding)
+    decoder = None if wide is None else codecs.getincrementaldecoder(wide)()
+    with path.open("rb") as file, _decompressed(file) as stream:
+        rest = b""
+        while data := stream.read(max(BLOCK_BYTES, len(rest))):
+            data = data if decoder is None else decoder.decode(data).encode()
+            # The last line may go on, even after a carriage return.
+            *lines, rest = (rest + data).splitlines(keepends=True) or [b""]
+            if lines:
+                yield lines, min(1.0, file.tell() / size)
+    if rest:
+        yield [rest], 1.0
 
 
 def start_of(path: Path, encoding: str | None) -> str:

@@ -1,6 +1,6 @@
 """Arrow's files and streams, and Feather."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -13,31 +13,36 @@ from fjlt.io.table.arrow import arrow_layout, arrow_source
 _SAMPLE_ROWS = 256
 
 
-def read_arrow(path: Path, options: ReadOptions) -> Source:
+def is_stream(path: Path) -> bool:
+    with path.open("rb") as file:
+        return not file.read(6).startswith((b"ARROW1", b"FEA1"))
+
+
+def stored_batches(path: Path) -> Generator[Any, None, None]:
+    """The schema, and then each record batch with the share of the file that has been read."""
     pa = require("pyarrow", "files", "Reading Arrow and Feather")
     size = path.stat().st_size
+    with pa.OSFile(str(path)) as file:
+        start = file.read(6)
+        file.seek(0)
+        if start == b"ARROW1":
+            reader = pa.ipc.open_file(file)
+            yield reader.schema
+            count = reader.num_record_batches
+            yield from ((reader.get_batch(n), (n + 1) / count) for n in range(count))
+        elif start.startswith(b"FEA1"):
+            table = require("pyarrow.feather", "files", "Reading Feather").read_table(file)
+            yield table.schema
+            yield from ((part, 1.0) for part in table.to_batches())
+        else:
+            reader = pa.ipc.open_stream(file)
+            yield reader.schema
+            yield from ((part, min(1.0, (file.tell() + 8) / size)) for part in reader)
 
-    def stored() -> Iterator[Any]:
-        """The schema, and then each record batch with the share of the file that has been read."""
-        with pa.OSFile(str(path)) as file:
-            start = file.read(6)
-            file.seek(0)
-            if start == b"ARROW1":
-                reader = pa.ipc.open_file(file)
-                yield reader.schema
-                count = reader.num_record_batches
-                yield from ((reader.get_batch(n), (n + 1) / count) for n in range(count))
-            elif start.startswith(b"FEA1"):
-                table = require("pyarrow.feather", "files", "Reading Feather").read_table(file)
-                yield table.schema
-                yield from ((part, 1.0) for part in table.to_batches())
-            else:
-                reader = pa.ipc.open_stream(file)
-                yield reader.schema
-                yield from ((part, min(1.0, (file.tell() + 8) / size)) for part in reader)
 
+def read_arrow(path: Path, options: ReadOptions) -> Source:
     def parts() -> Iterator[tuple[Any, float]]:
-        with closing(stored()) as items:  # type: ignore[type-var]
+        with closing(stored_batches(path)) as items:
             next(items)
             before = 0.0
             for part, share in items:
@@ -48,7 +53,7 @@ def read_arrow(path: Path, options: ReadOptions) -> Source:
                     yield part.slice(start, stop - start), before + (share - before) * stop / rows
                 before = share
 
-    with closing(stored()) as items:  # type: ignore[type-var]
+    with closing(stored_batches(path)) as items:
         schema = next(items)
     with closing(parts()) as items:  # type: ignore[type-var]
         first = next((part.slice(0, _SAMPLE_ROWS) for part, _ in items), None)

@@ -216,10 +216,10 @@ def _whole_records(parts: Iterator[Block], start: int, delimiter: str) -> Iterat
         yield held
 
 
-def _cell(text: str) -> str:
+def as_cell(text: str, delimiter: str = ",") -> str:
     """`text` as a cell that a spreadsheet shows rather than evaluates."""
     text = guarded(text)
-    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+    return '"' + text.replace('"', '""') + '"' if delimiter in text or _NEEDS_QUOTES.search(text) else text
 
 
 def start_delimited(output: Output, file: TextIO) -> Write:
@@ -230,13 +230,13 @@ def start_delimited(output: Output, file: TextIO) -> Write:
 
     def write(values: np.ndarray, carried: list[list[str]]) -> None:
         for start, stop in spans(len(values), 1 + 100_000 // output.width):
-            columns = [map(_cell, cells[start:stop]) for cells in carried]
+            columns = [map(as_cell, cells[start:stop]) for cells in carried]
             rows = (numbers % tuple(row) for row in values[start:stop].tolist())
             file.write("".join(map(delimiter.join, zip(*columns, rows, strict=True))))
 
     if output.carried or output.column_names:
         names = output.column_names or [f"{OUTPUT_PREFIX}{i}" for i in range(output.width)]
-        file.write(delimiter.join(map(_cell, [*output.carried, *names])) + "\n")
+        file.write(delimiter.join(map(as_cell, [*output.carried, *names])) + "\n")
     return write
 
 

@@ -135,8 +135,9 @@ def read_json(path: Path, dataset: str | None, options: ReadOptions) -> Source:
         rows = rows if answers is None else answers.rows(rows)
         return [records_batch(layout, rows, done)] if rows else []
 
+    by_lines = document is None and not listed and not (answers and answers.several)
+
     def stream() -> Batches:
-        by_lines = document is None and not listed and not (answers and answers.several)
         if by_lines and (parse := _line_parser(layout, start, path, options)):
             yield from _by_lines(path, layout, parse, batches, notes)
             return
@@ -148,7 +149,7 @@ def read_json(path: Path, dataset: str | None, options: ReadOptions) -> Source:
 
     source = layout.source(stream, None if document is None else len(document))
     notes += source.notes
-    source.notes, source.dataset = notes, dataset
+    source.notes, source.dataset, source.by_lines = notes, dataset, by_lines
     return source
 
 

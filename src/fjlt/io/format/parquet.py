@@ -18,7 +18,7 @@ MAX_ROW_VALUES = 1 << 26  # a few bytes of runs can stand for any number
 _SAMPLE_ROWS, _SAMPLE_VALUES = 256, 1 << 18
 
 
-def _open(path: Path) -> Any:
+def open_parquet(path: Path) -> Any:
     pq = require("pyarrow.parquet", "files", "Reading Parquet")
     return pq.ParquetFile(str(path), pre_buffer=False, buffer_size=1 << 16)
 
@@ -35,7 +35,7 @@ def _row_values(metadata: Any) -> int:
 
 
 def read_parquet(path: Path, options: ReadOptions) -> Source:
-    with _open(path) as file:
+    with open_parquet(path) as file:
         schema, metadata = file.schema_arrow, file.metadata
         count = min(_SAMPLE_ROWS, max(2, _SAMPLE_VALUES // _row_values(metadata)))
         first = next(file.iter_batches(count, use_threads=False), None) if metadata.num_rows else None
@@ -52,7 +52,7 @@ def read_parquet(path: Path, options: ReadOptions) -> Source:
         with other.open("rb") as raw:
             if raw.read(4) != b"PAR1":
                 return None
-        with _open(other) as file:
+        with open_parquet(other) as file:
             own = file.schema_arrow
             return _source(other, layout, own, file.metadata, options) if own.equals(schema) else None
 
@@ -74,7 +74,7 @@ def _source(path: Path, layout: TypedLayout, schema: Any, metadata: Any, options
 
     def parts() -> Iterator[tuple[Any, float]]:
         done = 0
-        with _open(path) as file:
+        with open_parquet(path) as file:
             for group in range(file.num_row_groups):  # one at a time, or the reader keeps those it has read
                 for part in file.iter_batches(step, [group], wanted, use_threads=layout.vector is None):
                     done += len(part)

@@ -26,7 +26,7 @@ from fjlt.io.table.typed import (
 from fjlt.io.table.vectors import SURVEYED_ROWS
 
 CARRIED_KEY = b"fjlt_carried"  # on a field that we write: it is text, even if it spells numbers
-_UNNAMED_INDEX = "__index_level_0__"  # as pandas names it when it does store it
+UNNAMED_INDEX = "__index_level_0__"  # as pandas names it when it does store it
 
 
 def _pyarrow() -> Any:
@@ -221,7 +221,7 @@ def arrow_source(
 def _add_range(source: Source, index: dict[str, Any], options: ReadOptions) -> None:
     """pandas stores an index that counts evenly as its bounds alone."""
     numbers = range(index["start"], index["stop"], index["step"])
-    name = _UNNAMED_INDEX if index.get("name") is None else str(index["name"])
+    name = UNNAMED_INDEX if index.get("name") is None else str(index["name"])
     plain = index.get("name") is None and (numbers.start, numbers.step) == (0, 1)
     if (plain and not options.row_numbers) or options.id_column is not None:
         return
@@ -247,4 +247,5 @@ def _add_range(source: Source, index: dict[str, Any], options: ReadOptions) -> N
         source.text_names.append(name)
     else:
         source.id_name, source.text_names = name, [*filter(None, [earlier]), *source.text_names]
+        source.id_dtype = np.dtype(np.int64)
         source.notes[0] = "; ".join(["ids: pandas's index", *source.notes[0].split("; ")[1:]])

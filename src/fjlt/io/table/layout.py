@@ -28,6 +28,7 @@ class Layout:
     vector: Candidate | None = None
     headers: list[list[str]] = field(default_factory=list)  # which may come again, where files were joined
     top: int = 0  # the header's last line, or else the first row's
+    levels: list[tuple[int, int, int]] = field(default_factory=list)  # as in `TopLines`
     exact_integers: bool = False
 
     @property
@@ -76,6 +77,7 @@ def find_layout(rows: list[Record], options: ReadOptions) -> Layout:
         vector=vector,
         headers=top.repeats,
         top=last.line,
+        levels=top.level_lines(names),
         exact_integers=options.exact_integers,
     )
 

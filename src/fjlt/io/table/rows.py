@@ -8,6 +8,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from operator import length_hint
 from typing import Any, TypeVar
 
 import numpy as np
@@ -89,9 +90,29 @@ def parse_block(block: Block, layout: Layout, delimiter: str, decimal: str | Non
             break
         if layout.exact_integers and has_large(values) and rounded_integer(block.text):
             break
+        filled = np.arange(len(lines)) if len(values) == len(lines) else np.flatnonzero([*map(bool, lines)])
+        if len(values) != len(filled):
+            break
         if np.isfinite(values).all() and not any(any(cells[column]) for column in layout.blank):
-            return _batch(values, cells, layout, block.progress)
-    return parse_records(records(lines, block.line, delimiter), layout, decimal, block.progress)
+            return _batch(values, cells, layout, block.progress, block.line + filled)
+    return _parse_slowly(lines, block, layout, delimiter, decimal)
+
+
+def _parse_slowly(
+    lines: list[str], block: Block, layout: Layout, delimiter: str, decimal: str | None
+) -> Batch:
+    """A quoted cell may span lines. A row's last is the last that was taken when the row comes."""
+    untaken, last_lines = iter(lines), {}
+
+    def noted() -> Iterator[Record]:
+        for row in records(untaken, block.line, delimiter):
+            last_lines[row.line] = block.line + len(lines) - length_hint(untaken) - 1
+            yield row
+
+    batch = parse_records(noted(), layout, decimal, block.progress)
+    assert batch.lines is not None
+    batch.lines[:, 1] = [last_lines[first] for first in batch.lines[:, 0].tolist()]
+    return batch
 
 
 def _may_repeat_header(values: np.ndarray, layout: Layout, decimal: str | None) -> bool:
@@ -159,7 +180,7 @@ def parse_records(rows: Iterable[Record], layout: Layout, decimal: str | None, p
     if layout.exact_integers and has_large(matrix):
         for at, column in enumerate(data):
             refuse_rounded(matrix if layout.vector else matrix[:, at], cells_of(column), place(column))
-    return _batch(matrix, carried, layout, progress)
+    return _batch(matrix, carried, layout, progress, np.array(lines, np.int64))
 
 
 def _passing_over(layout: Layout) -> str:
@@ -206,10 +227,13 @@ def _carried(layout: Layout) -> list[int]:
     return [*([] if columns.id is None else [columns.id]), *columns.text, *layout.blank]
 
 
-def _batch(values: np.ndarray, cells: dict[int, list[str]], layout: Layout, progress: float) -> Batch:
+def _batch(
+    values: np.ndarray, cells: dict[int, list[str]], layout: Layout, progress: float, lines: np.ndarray
+) -> Batch:
     columns = layout.columns
     text = {name: cells[column] for name, column in zip(columns.text_names, columns.text, strict=True)}
-    return Batch(values, None if columns.id is None else cells[columns.id], text, progress)
+    ids = None if columns.id is None else cells[columns.id]
+    return Batch(values, ids, text, progress, np.column_stack([lines, lines]))
 
 
 def _unquoted(cell: str) -> str:

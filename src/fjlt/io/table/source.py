@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fjlt.io.options import ReadOptions
-from fjlt.io.source import Batches, Source
+from fjlt.io.source import Batches, Source, TopLines
 from fjlt.io.table.cells import Record
 from fjlt.io.table.layout import Layout
 
@@ -46,6 +46,7 @@ def table_source(
         id_columns=columns.row_names(),
         delimiter=delimiter,
         decimal=decimal,
+        top=TopLines(layout.start, layout.levels),
     )
 
 

@@ -43,6 +43,15 @@ class Top:
         notes.append(f"{note} to {lower[-1].line}" if lower else note)
         return [*map(unguarded, _joined_names(names, lower))], notes
 
+    def level_lines(self, names: list[str]) -> list[tuple[int, int, int]]:
+        """Each level's first and last line, and how many cells it lacks at its end."""
+        levels = []
+        for line, cells in self.headers:
+            lacks_first = len(self.headers) == 1 and not names[0] and bool(cells[0])
+            last = line + sum(cell.count("\n") for cell in cells)
+            levels.append((line, last, max(0, self.fields - len(cells) - lacks_first)))
+        return levels
+
 
 def find_top(rows: list[Record], options: ReadOptions) -> Top:
     lenient = options.column not in (None, "none")

@@ -65,6 +65,7 @@ class TypedLayout:
 
     def source(self, stream: Callable[[], Batches], rows: int | None) -> Source:
         columns = self.columns
+        ids = None if columns.id is None else self.fields[columns.id]
         notes = columns.notes(self.width)
         notes += [f"left out as empty: {columns.describe(self.empty)}"] if self.empty else []
         return Source(
@@ -80,6 +81,7 @@ class TypedLayout:
             notes=notes,
             header=columns.names,
             id_columns=columns.row_names(),
+            id_dtype=ids.dtype if ids and ids.kind == "number" else None,
         )
 
 
