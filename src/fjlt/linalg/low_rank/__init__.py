@@ -54,6 +54,11 @@ class SVDResult(tuple[np.ndarray, np.ndarray, np.ndarray]):
     def Vt(self) -> np.ndarray:
         return self[2]
 
+    def __repr__(self) -> str:
+        values = np.array2string(self.s, precision=4, threshold=8, separator=", ", max_line_width=200)
+        shapes = f"U of shape {self.U.shape}, s={values}, Vt of shape {self.Vt.shape}"
+        return f"SVDResult({shapes}, error={self.error:.4g}, route={self.route!r})"
+
 
 def svd(
     A: Any,

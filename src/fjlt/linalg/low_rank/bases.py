@@ -19,6 +19,13 @@ _NEARLY_ORTHOGONAL = 0.7  # cosines this near to the identity have a condition n
 _LOSS, _FIRST_LOSS = 3, 1000  # whitening loses the condition number; more is borne if another follows
 
 
+def left_singular_vectors(block: np.ndarray, threads: int) -> np.ndarray:
+    """An orthonormal basis of `block` that keeps its weak directions apart from its strong ones."""
+    block = np.array(block, order="C")
+    to_basis, factor = orthonormalize(block, threads)
+    return multiply_in_place(block, to_basis @ np.linalg.svd(factor)[0], threads)
+
+
 def orthonormal(block: np.ndarray, threads: int, loss: float = _LOSS) -> np.ndarray:
     """A basis of `block` with as many columns, orthonormal to about `loss` roundings."""
     block = np.array(block, order="C")

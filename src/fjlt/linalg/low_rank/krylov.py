@@ -1,8 +1,8 @@
 """The leading right singular vectors by block Lanczos, with a basis on the shorter side only.
 
-This is the block Krylov iteration of Musco and Musco, with full reorthogonalisation. It starts from a sketch
-of the rows, whose orthonormal columns shorten under B as the singular values do. That is why squaring B
-costs the small values none of their accuracy.
+This is the block Krylov iteration of Musco and Musco, with full reorthogonalisation. It starts from the left
+singular vectors of a sketch of the rows, which shorten under B as the singular values do. That is why
+squaring B costs the small values none of their accuracy. Another basis of the same span would lose half.
 """
 
 import warnings
@@ -43,7 +43,7 @@ def leading_vectors(
     (m, n), dtype, size = operator.shape, operator.dtype, sketch.shape[1]
     eps = float(np.finfo(dtype).eps)
     room = np.empty((n, min(n + size, size * effort.blocks)), dtype, order="F")
-    block = room[:, :size] = bases.orthonormal(sketch, threads)
+    block = room[:, :size] = bases.left_singular_vectors(sketch, threads)
     del sketch
     # Keeping B times the basis spares a last product, if it is under a quarter of B.
     keeps = operator.is_local and effort.residual is None
