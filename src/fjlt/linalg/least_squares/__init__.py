@@ -11,7 +11,7 @@ import numpy as np
 from fjlt.base import validation
 from fjlt.base.adapters import adapter_for
 from fjlt.linalg.least_squares import choice
-from fjlt.linalg.least_squares.problem import Problem, Solution
+from fjlt.linalg.least_squares.problem import CUTOFF, Problem, Solution, data_precision
 from fjlt.linalg.least_squares.system import System
 from fjlt.linalg.least_squares.triangles import lengths
 from fjlt.linalg.rows import ConvergenceWarning
@@ -34,7 +34,8 @@ class LstsqResult:
     iterations : int
         Steps of conjugate gradients or of refinement, on the route that gave x; each reads A once.
     rank : int
-        The numerical rank of A with the ridge, at most A's smaller side; the highest, if sides differ.
+        The numerical rank of A with the ridge, at most A's smaller side; the highest, if sides differ. What
+        counts as a rounding error follows from A's type, and not from b's.
     converged : bool
         The residual is as low as LAPACK's in the same precision, with or without scaled columns; with
         `eps`, within 1 + eps of that.
@@ -111,7 +112,8 @@ def lstsq(
         system = tall_system(A, b, threads)
     else:
         system = System(A if isinstance(A, Blocks) else ArrayBlocks(A, threads), b)
-    problem = Problem(system, float(ridge), max_iterations, float(np.finfo(system.dtype).eps))
+    precision = float(np.finfo(system.dtype).eps)
+    problem = Problem(system, float(ridge), max_iterations, precision, data_precision(A.dtype, system.dtype))
     solution = choice.solve(problem, solver, method, seed, eps)
     x = _in_the_units_of_b(problem, solution)
     if solution.failure:
@@ -136,7 +138,7 @@ def _in_the_units_of_b(problem: Problem, solution: Solution) -> np.ndarray:
     if not np.isfinite(x).all():
         raise ValueError(f"the solution overflows {dtype}: scale A up or b down")
     lost = lengths((x / solution.b_scales - solution.x) * scales)
-    if np.any(lost > problem.cutoff * np.hypot(lengths(solution.x * scales), 1)):
+    if np.any(lost > CUTOFF * problem.precision * np.hypot(lengths(solution.x * scales), 1)):
         raise ValueError(f"the solution underflows {dtype}: scale A down or b up")
     return x
 

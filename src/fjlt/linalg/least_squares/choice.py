@@ -17,6 +17,8 @@ import numpy as np
 
 from fjlt.base import validation
 from fjlt.base.memory import usable_bytes
+from fjlt.linalg.least_squares import rank
+from fjlt.linalg.least_squares.preconditioner import column_scales
 from fjlt.linalg.least_squares.problem import Problem, Solution, factor_bytes
 from fjlt.linalg.least_squares.solvers import cholesky, conjugate_gradients, qr, sketch, wide
 from fjlt.linalg.rows import gram
@@ -34,6 +36,8 @@ _PASS_COST, _STEP_COST = 80, 4e6
 
 def solve(problem: Problem, solver: str, method: str, seed: int, eps: float | None) -> Solution:
     m, n = problem.system.shape
+    if m == n and _is_centred_coarsely(problem):  # its rows are dependent, so it is wide in all but shape
+        return wide.by_qr(replace(problem, system=problem.system.gather()))
     if m >= n:
         attempts = _attempts(problem, solver, method, seed, eps)
         return next(filter(None, attempts), None) or qr.solve(problem)
@@ -42,6 +46,13 @@ def solve(problem: Problem, solver: str, method: str, seed: int, eps: float | No
     problem = replace(problem, system=problem.system.gather())
     by_cholesky = solver == "cholesky" or (solver == "auto" and m * n > _SMALL_ENTRIES)
     return (wide.by_cholesky(problem) if by_cholesky else None) or wide.by_qr(problem)
+
+
+def _is_centred_coarsely(problem: Problem) -> bool:
+    if problem.ridge or not problem.coarse:
+        return False
+    with np.errstate(invalid="ignore"):  # the solver names a NaN or an infinity
+        return rank.is_centred(problem, column_scales(np.sqrt(problem.system.column_squares())))
 
 
 def _attempts(

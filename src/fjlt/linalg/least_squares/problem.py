@@ -1,7 +1,7 @@
 """What every solver is given, and what it gives back."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,16 +22,32 @@ class Problem:
     system: System
     ridge: float
     max_iterations: int
-    precision: float  # of the data and of the solution; the arithmetic is double
+    precision: float  # of the solution; the arithmetic is double
+    data_precision: float  # of A's entries, and never finer than the solution's. It decides the rank
 
     @property
     def single(self) -> bool:
+        """Whether the solution is in single precision."""
         return self.precision > DOUBLE
+
+    @property
+    def coarse(self) -> bool:
+        """Whether A's entries count as rounded to less than double precision."""
+        return self.data_precision > DOUBLE
 
     @property
     def cutoff(self) -> float:
         """Singular values below this share of the largest may be rounding errors."""
-        return CUTOFF * self.precision
+        return CUTOFF * self.data_precision
+
+
+def data_precision(of_A: np.dtype[Any], of_x: np.dtype[Any]) -> float:
+    """That of A's own type, whatever b's is. Integers are exact, so for them only x's counts."""
+    if of_A.kind not in "fc":
+        return float(np.finfo(of_x).eps)
+    if of_A.itemsize == 2:  # three digits cannot spare a margin, so the cutoff is one rounding
+        return float(np.finfo(np.float16).eps) / CUTOFF
+    return max(float(np.finfo(of_A).eps), DOUBLE)
 
 
 class Solution(NamedTuple):

@@ -18,17 +18,33 @@ from fjlt.linalg.rows.gram import gram
 DOUBTFUL = 1500 * DOUBLE  # what sums of equal terms, as in a constant column, can add to a QR factor's level
 # In units of the precision: the level that centring leaves, for means of some hundred times the spread.
 _CENTRING_ERROR = 1024
-# A gap is a fall by this factor, in double and in single precision: a quarter of the digits or more.
-_GAP = 1e4, 100
+# The means that centring left show how much it magnified the rounding errors. Those reach this many times
+# the largest of them.
+_TIMES_THE_MEANS = 4
+_DOUBLE_GAP, _COARSE_GAP = 1e4, 100  # a gap is a fall by a quarter of the digits or more
 _PROBES = 64  # they overstate the norm of k like directions by 1 + sqrt(k / 64), which errs towards QR
 _OCTAVES, _HEAVY_OCTAVES = 256, 10  # a row is heavy from 2¹⁰ times the median length
 
 
 def noise_level(problem: Problem, norms: np.ndarray) -> float:
-    """Below this, and beneath a gap, directions may be rounding errors. Centring makes a wide A singular."""
+    """Below this, and beneath a gap, directions may be rounding errors."""
     m, n = problem.system.shape
-    roundings = _CENTRING_ERROR if m < n and _is_centred(problem, norms) else CUTOFF
-    return max(DOUBTFUL, roundings * problem.precision)
+    if not problem.coarse:
+        return DOUBTFUL
+    if (means := _means_left(problem, norms)) is None:
+        return problem.cutoff
+    of_centring = _CENTRING_ERROR * problem.data_precision
+    if m <= n:  # centring alone makes such an A singular
+        return of_centring
+    return float(np.clip(_TIMES_THE_MEANS * means, problem.cutoff, of_centring))
+
+
+def is_lifted_by_centring(problem: Problem, factors: Preconditioner) -> bool:
+    """Whether a kept direction may be an error of centring, which lies above the usual cutoff."""
+    if not problem.coarse or factors.is_clear_of(_CENTRING_ERROR * problem.data_precision):
+        return False
+    level = noise_level(problem, factors.norms)
+    return level > problem.cutoff and not factors.is_clear_of(level / 2)
 
 
 def rank_range(problem: Problem, levels: np.ndarray, norms: np.ndarray) -> tuple[int, int]:
@@ -38,20 +54,41 @@ def rank_range(problem: Problem, levels: np.ndarray, norms: np.ndarray) -> tuple
         return int(np.count_nonzero(levels > level))
 
     (m, n), clear = problem.system.shape, above(noise_level(problem, norms))
-    if 0 < clear < len(levels) and levels[clear - 1] < _GAP[problem.single] * levels[clear]:
-        # LAPACK keeps what is above the precision, and its own errors can lift a level from a quarter of it.
-        return above(problem.cutoff), above(problem.precision / 4)
+    if clear == len(levels):
+        return clear, clear
     # Centring errs by the same amount in each row, so its errors would fit the mean of b.
-    if m < n or clear == len(levels) or _is_centred(problem, norms):
+    centred = is_centred(problem, norms)
+    gap = _COARSE_GAP if problem.coarse else _DOUBLE_GAP
+    if clear and levels[clear - 1] < gap * levels[clear]:
+        most = m - 1 if centred and not problem.ridge else m  # centred rows add up to zero
+        # LAPACK keeps what is above the precision, and its own errors can lift a level from a quarter of it.
+        return min(most, above(problem.cutoff)), min(most, above(problem.data_precision / 4))
+    if m < n or centred:
         return clear, clear
     # Of a column's rounding errors, the less lies outside the others' span the nearer A is to square.
-    return clear, above(max(problem.precision * max(1 - clear / m, 1 / 4), CUTOFF * DOUBLE))
+    return clear, above(max(problem.data_precision * max(1 - clear / m, 1 / 4), CUTOFF * DOUBLE))
 
 
-def _is_centred(problem: Problem, norms: np.ndarray) -> bool:
-    """Whether each column's mean is under the square root of the precision, beside its spread."""
-    sums = problem.system.sum_over_pieces(lambda piece, _: np.ones(piece.shape[0]) @ piece)
-    return bool(np.all(np.abs(sums / norms) ** 2 <= problem.precision * problem.system.shape[0]))
+def is_centred(problem: Problem, norms: np.ndarray) -> bool:
+    return _means_left(problem, norms) is not None
+
+
+def _means_left(problem: Problem, norms: np.ndarray) -> float | None:
+    """The largest mean of a column, over its spread, if the means were subtracted; None otherwise.
+
+    That leaves each under the square root of the precision. It also leaves few zeros, unlike the differences
+    in a graph's Laplacian, whose sums are as small.
+    """
+
+    def sums_and_counts(piece: Any, _: np.ndarray) -> np.ndarray:
+        ones = np.ones(piece.shape[0])
+        return np.array([ones @ piece, ones @ (piece != 0)])
+
+    m = problem.system.shape[0]
+    sums, counts = problem.system.sum_over_pieces(sums_and_counts)
+    largest = float(np.abs(sums / norms).max()) / math.sqrt(m)
+    is_full = 2 * counts.real.sum() >= m * np.count_nonzero(counts)
+    return largest if is_full and largest <= math.sqrt(problem.data_precision) else None
 
 
 def choose_ranks(
@@ -64,7 +101,7 @@ def choose_ranks(
     start, most = np.zeros((1, len(rest))), len(values)
     missed = rest**2 + np.vstack([np.cumsum(np.abs(target[::-1]) ** 2, axis=0)[::-1], start])
     terms = np.cumsum(np.vstack([start, np.abs(target[:most] / values[:, None]) ** 2]), axis=0)
-    rounding = (ROUNDING * problem.precision) ** 2 * terms
+    rounding = (ROUNDING * problem.data_precision) ** 2 * terms
     costs = (missed[: most + 1] + rounding)[least:]
     return least + np.argmax(costs <= costs.min(axis=0) * (1 + MATERIAL) + rounding[least], axis=0)
 
@@ -86,7 +123,14 @@ def step_towards_null(problem: Problem, factors: Preconditioner, vectors: np.nda
     return factors.step(product - problem.ridge * vectors)
 
 
-def can_drop(problem: Problem, factors: Preconditioner) -> bool:
+def is_settled(problem: Problem, factors: Preconditioner) -> bool:
+    """Whether QR of A itself would keep and drop the same directions as these factors do."""
+    if is_lifted_by_centring(problem, factors):
+        return False
+    return not factors.null.size or _can_drop(problem, factors)
+
+
+def _can_drop(problem: Problem, factors: Preconditioner) -> bool:
     """Whether QR of A itself would drop the directions that a sketch or a Gram matrix calls null."""
     basis = np.linalg.qr(factors.null)[0]
     if basis.shape[1] > _PROBES:

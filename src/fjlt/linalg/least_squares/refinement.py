@@ -11,7 +11,7 @@ import numpy as np
 
 from fjlt.linalg.least_squares import backward_error, rank, rounding
 from fjlt.linalg.least_squares.preconditioner import Preconditioner
-from fjlt.linalg.least_squares.problem import MATERIAL, ROUNDING, Problem, Solution
+from fjlt.linalg.least_squares.problem import CUTOFF, MATERIAL, ROUNDING, Problem, Solution
 from fjlt.linalg.least_squares.shortest import NullSpace
 from fjlt.linalg.least_squares.triangles import DOUBLE, lengths
 
@@ -21,8 +21,8 @@ _STABLE = 4  # times the cutoff: the backward error that is accepted, since drop
 _FAINT = 1e-3
 _SINGLE_ROUNDINGS = 16  # by which a float32 x may be off along its weakest direction
 _UNNOTICED = 5e-4  # a shift of A x by this share of the residual changes that in its eighth digit
-# Shortening x may add this many roundings of b to the residual, in single and in double precision.
-_ROUNDINGS_TO_SHORTEN = 100, 30_000
+# Shortening x may add this many roundings of b to the residual, for coarse and for double data.
+_COARSE_ROUNDINGS_TO_SHORTEN, _DOUBLE_ROUNDINGS_TO_SHORTEN = 100, 30_000
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -80,7 +80,7 @@ class Refinement:
 
     def finish(self, solver: str, plain: bool = False) -> Solution | None:
         """The refined, shortest solution; None if it is not stable or leaves out a direction that matters."""
-        if self.factors.null.size and not rank.can_drop(self.problem, self.factors):
+        if not rank.is_settled(self.problem, self.factors):
             return None
         self.shorten()
         self.run(plain)
@@ -100,14 +100,15 @@ class Refinement:
     def shorten(self) -> None:
         """Takes the null space out of x and of every later change, unless it is not null enough for that."""
         if self.factors.null.size:
-            self._null_space, precision = NullSpace(self.problem, self.factors), self.problem.precision
-            of_b = precision * _ROUNDINGS_TO_SHORTEN[not self.problem.single]
+            self._null_space = NullSpace(self.problem, self.factors)
+            precision, coarse = self.problem.data_precision, self.problem.coarse
+            of_b = precision * (_COARSE_ROUNDINGS_TO_SHORTEN if coarse else _DOUBLE_ROUNDINGS_TO_SHORTEN)
             of_x = ROUNDING * precision * self.factors.length(self.x)
             allowed = np.hypot(self.objective * (1 + MATERIAL), np.maximum(of_b, of_x))
             self._move_unless_above(self._null_space.project_out(self.x, self.objective), allowed)
 
     def is_stable(self) -> bool:
-        cutoff = self.problem.cutoff
+        cutoff = CUTOFF * self.problem.precision
         # A sketch can overstate the excess threefold.
         allowed = np.maximum(3 * math.sqrt(MATERIAL) * self.objective, cutoff * self.factors.length(self.x))
         limit = _STABLE * cutoff

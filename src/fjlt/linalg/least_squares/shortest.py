@@ -20,7 +20,7 @@ class NullSpace:
     """An orthonormal basis of A's null space, from the preconditioner's for the scaled columns."""
 
     def __init__(self, problem: Problem, factors: Preconditioner) -> None:
-        self._factors, self._precision, norms = factors, problem.precision, factors.norms
+        self._factors, self._precision, norms = factors, problem.data_precision, factors.norms
         if norms.max() < _LIKE_SCALES * norms.min():
             self._basis = np.linalg.qr(factors.null * (norms.max() / norms[:, None]))[0]
         else:
@@ -58,7 +58,8 @@ def _graded_basis(null: np.ndarray, norms: np.ndarray, problem: Problem) -> np.n
     echelon[np.abs(echelon) < problem.cutoff] = 0
     units = np.where(echelon != 0, norms[:, None], np.inf).min(axis=0)
     # A direction with under a quarter of its digits left is damped: moving along it would spoil the residual.
-    damped = np.vstack([echelon * units / norms[:, None], problem.precision**0.75 * np.eye(len(units))])
+    damping = problem.data_precision**0.75 * np.eye(len(units))
+    damped = np.vstack([echelon * units / norms[:, None], damping])
     # With pivoting and the long rows first, the short rows keep their digits too (Cox and Higham).
     order = np.argsort(-np.abs(damped).max(axis=1))
     return scipy.linalg.qr(damped[order], mode="economic", pivoting=True)[0][np.argsort(order)[: len(norms)]]

@@ -86,7 +86,7 @@ def attempts_by_sample(problem: Problem) -> Iterator[Solution | None]:
     gains_by_single = n > WIDEST_FOR_KERNEL and system.dtype.kind == "f"
     if gains_by_single and factors and not factors.null.size and factors.condition < _MOST_SINGLE_CONDITION:
         yield solve(problem, single=True)
-    if factors or problem.single:  # for float32, a Gram matrix in double precision resolves all that counts
+    if factors or problem.coarse:  # for float32, a Gram matrix in double precision resolves all that counts
         yield solve(problem)
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.linalg
 
-from fjlt.linalg.least_squares import triangles
+from fjlt.linalg.least_squares import rank, triangles
 from fjlt.linalg.least_squares.preconditioner import JacobiPreconditioner
 from fjlt.linalg.least_squares.problem import Problem, Solution, powers_of_two
 from fjlt.linalg.least_squares.refinement import Refinement
@@ -23,8 +23,10 @@ def solve(problem: Problem) -> Solution | None:
     norms = np.sqrt(squares + problem.ridge)
     if (extremes := _trial(problem, JacobiPreconditioner(norms, (1, 1)))) is None:
         return None
-    b_scales = powers_of_two(np.sqrt(b_squares))
-    refinement = Refinement(problem, JacobiPreconditioner(norms, extremes), b_scales, start)
+    factors = JacobiPreconditioner(norms, extremes)
+    if not (factors.is_clear_of(problem.cutoff / 2) and rank.is_settled(problem, factors)):
+        return None
+    refinement = Refinement(problem, factors, powers_of_two(np.sqrt(b_squares)), start)
     refinement.run()
     is_done = refinement.is_stable() and refinement.iterations < problem.max_iterations
     return refinement.solution("cg") if is_done else None

@@ -55,7 +55,7 @@ def solve(problem: Problem, k: int, method: str, seed: int, eps: float | None) -
         factors = Preconditioner.truncated(pivoted, pivoted.rank(cutoff * factors.largest), reduced.norms)
     refinement = Refinement(problem, factors, reduced.b_scales, factors.times(target[: len(factors.kept)]))
     # The sketch's size rests on a Gaussian's law, and a sparse map can do worse on coherent rows.
-    if eps is not None and (not factors.null.size or rank.can_drop(problem, factors)):
+    if eps is not None and rank.is_settled(problem, factors):
         refinement.shorten()
         # A sketch overstates the excess by 1 / (1 - n / k).
         share = math.sqrt(1 - (1 + eps) ** -2) / (1 - min(n / k, 1 / (1 + _LEAST_ASPECT)))

@@ -1,4 +1,4 @@
-"""The shortest solution where A, in memory, has fewer rows than columns.
+"""The shortest solution where A, in memory, has fewer rows than columns, or as many and is centred.
 
 Scaling the columns would change which solution that is, so both solvers bear their lengths as they are.
 """
@@ -93,7 +93,8 @@ def by_qr(problem: Problem) -> Solution:
 
     def solve_at(count: int) -> Solution:
         equations = _adjoint(vectors[:, :count] / weights) @ columns
-        inverse = _pseudo_inverse(equations, column_lengths, values[count - 1] * problem.precision**0.75)
+        share = values[count - 1] * problem.data_precision**0.75
+        inverse = _pseudo_inverse(equations, column_lengths, share)
         range_basis, x = _adjoint(basis[:, :count]), np.zeros((columns.shape[1], system.sides), b.dtype)
         for _ in range(2):  # the second step refines the first
             defect = b - precise_product(columns / units.T, x * units) if x.any() else b
