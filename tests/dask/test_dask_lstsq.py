@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import regressions
 import scipy.sparse
+from error_bounds import assert_least_squares
 
 import fjlt
 from fjlt.linalg import lstsq
@@ -52,7 +53,7 @@ def test_a_well_conditioned_problem_reads_each_chunk_twice(rng):
 def test_many_chunks_and_any_shape(rng, shape):
     A, b = rng.normal(size=shape), rng.normal(size=shape[0])
     fit = lstsq(da.from_array(A, (70, 200)), da.from_array(b, 100))
-    np.testing.assert_allclose(fit.x, np.linalg.lstsq(A, b, rcond=None)[0], atol=1e-10)
+    assert_least_squares(fit.x, A, b)
 
 
 @pytest.mark.parametrize("solver", ["cholesky", "cg", "sketch", "lapack"])
@@ -61,7 +62,7 @@ def test_each_solver_works_on_chunks(rng, solver):
     A, b = rng.normal(size=(600, 4)), rng.normal(size=(600, 2))
     fit = lstsq(da.from_array(A, (250, 3)), da.from_array(b, (100, 1)), solver=solver)
     assert fit.solver == solver
-    np.testing.assert_allclose(fit.x, np.linalg.lstsq(A, b, rcond=None)[0], atol=1e-14)
+    assert_least_squares(fit.x, A, b)
 
 
 @pytest.mark.usefixtures("one_thread")
@@ -71,7 +72,7 @@ def test_the_advice_on_an_unknown_shape_and_empty_chunks(rng):
     with pytest.raises(ValueError, match="compute_chunk_sizes"):
         lstsq(kept, kept[:, 1])
     kept.compute_chunk_sizes()
-    np.testing.assert_allclose(lstsq(kept, kept[:, 1]).x, [0, 1, 0], atol=1e-14)
+    assert_least_squares(lstsq(kept, kept[:, 1]).x, kept.compute(), kept[:, 1].compute())
     assert np.array_equal(lstsq(kept[:0], kept[:0, 1]).x, np.zeros(3))
     assert lstsq(kept, kept[:, :0]).x.shape == (3, 0)
 
@@ -104,7 +105,7 @@ def test_lstsq(dtype, chunks, settings):
         assert fit.converged and fit.solver == settings.get(
             "solver", "sketch" if "method" in settings else "cholesky"
         )
-        np.testing.assert_allclose(fit.x, wanted, atol=tolerance)
+        assert_least_squares(fit.x, A, np.asarray(given))
         residual = np.linalg.norm(A @ wanted - np.asarray(given), axis=0)
         np.testing.assert_allclose(fit.residual_norm, residual, rtol=tolerance)
 

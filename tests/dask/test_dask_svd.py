@@ -3,6 +3,7 @@ import os
 import numpy as np
 import pytest
 import scipy.sparse
+from error_bounds import of_sum
 
 import fjlt
 
@@ -19,9 +20,16 @@ def far_table(dtype=np.float32):
 
 
 def assert_same_svd(result, expected):
-    for got, wanted in zip([*result, result.error], [*expected, expected.error], strict=True):
-        assert np.result_type(got) == np.result_type(wanted)
-        np.testing.assert_allclose(got, wanted, rtol=1e-5, atol=2e-5)
+    """Rounding moves a value by a share of the largest, and turns a vector by that over its gap (Wedin)."""
+    U, s, Vt = expected
+    assert [factor.dtype for factor in result] == [factor.dtype for factor in expected]
+    rounding = of_sum(max(len(U), Vt.shape[1]), s.dtype)
+    turn = rounding * s[0] / np.abs(np.diff(s)).min()
+    np.testing.assert_allclose(result.s, s, rtol=0, atol=rounding * s[0])
+    np.testing.assert_allclose(result.U, U, rtol=0, atol=turn)
+    np.testing.assert_allclose(result.Vt, Vt, rtol=0, atol=turn)
+    # Its square may be a difference of squares.
+    assert result.error**2 == pytest.approx(expected.error**2, abs=rounding)
 
 
 @pytest.mark.parametrize(("sparse", "wide"), [(False, False), (True, False), (True, True)])

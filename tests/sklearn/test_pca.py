@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.stats
+from error_bounds import of_sum
 
 pytest.importorskip("sklearn")
 
@@ -71,7 +72,9 @@ def test_sparse_components_converge_as_arpacks_do(rng, monkeypatch, shape):
     exact = PCA(3, svd_solver="full").fit(X.toarray())
     assert_same_model(FastPCA(3, random_state=0).fit(X), exact, 1e-7)
     rough = FastPCA(3, svd_solver="randomized", iterated_power=1, random_state=0)
-    np.testing.assert_allclose(rough.fit_transform(X), rough.transform(X), atol=1e-12)
+    np.testing.assert_allclose(
+        rough.fit_transform(X), rough.transform(X), atol=of_sum(400) * exact.singular_values_[0]
+    )
     assert np.abs(rough.components_ - exact.components_).max() > 1e-3
     monkeypatch.setattr(krylov, "_MOST_STEPS_TO_CONVERGE", 2)
     with pytest.warns(krylov.ConvergenceWarning, match="still changing"):
@@ -86,7 +89,7 @@ def test_single_precision_far_from_the_origin(rng, kind):
     pca = FastPCA(3, copy=False)
     for Y in (pca.fit_transform(kind(X)), pca.transform(kind(X))):
         assert Y.dtype == pca.components_.dtype == np.float32
-        np.testing.assert_allclose(Y, expected, atol=2e-5)
+        np.testing.assert_allclose(Y, expected, atol=of_sum(500, np.float32) * np.abs(expected).max())
 
 
 def of_low_rank(name, rng):

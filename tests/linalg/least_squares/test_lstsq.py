@@ -4,8 +4,8 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.io
-import scipy.linalg
 import scipy.sparse
+from error_bounds import assert_least_squares, of_sum
 
 from fjlt.linalg import ConvergenceWarning, lstsq
 
@@ -34,10 +34,12 @@ def backward_error(A, b, x):
 def test_sketched_path_is_backward_stable(rng, condition, residual):
     A, b, _ = problem(rng, condition, residual)
     fit = lstsq(A, b, solver="sketch")
-    limit = (2 if fit.rank == 40 else 20) * EPS  # dropping a direction costs up to the cutoff
+    # The iteration goes on to half a rounding, measured within twofold by a sketch that distorts threefold.
+    # Dropping a direction costs up to the cutoff of 15 more.
+    limit = (3 if fit.rank == 40 else 20) * EPS
     assert fit.converged and backward_error(A, b, fit.x) < limit
     assert fit.backward_error < limit
-    assert fit.residual_norm == pytest.approx(np.linalg.norm(b - A @ fit.x), rel=1e-3, abs=1e-15)
+    assert fit.residual_norm == pytest.approx(np.linalg.norm(b - A @ fit.x), rel=1e-3, abs=of_sum(40))
 
 
 def test_the_unrefined_solution_is_not_stable_and_says_so(rng):
@@ -60,7 +62,7 @@ def test_every_kind_of_input_agrees_with_numpy(rng, solver, layout, dtype, sides
     fit = lstsq(layout(A), b, solver=solver)
     expected = np.linalg.lstsq(A.astype(complex), b, rcond=None)[0]
     assert fit.converged and fit.x.dtype == (float if dtype == np.int32 else dtype)
-    np.testing.assert_allclose(fit.x, expected, atol=3e-7 if dtype == np.float32 else 1e-15)
+    assert_least_squares(fit.x, A, b)
     np.testing.assert_allclose(fit.residual_norm, np.linalg.norm(b - A @ expected, axis=0), rtol=1e-5)
 
 
@@ -80,8 +82,8 @@ def test_units_do_not_matter_with_zero_and_repeated_columns(rng, solver, scale):
     A, b = rng.normal(size=(900, 8)), rng.normal(size=900)
     A[:, 2], A[:, 5] = 0, A[:, 6] + A[:, 7]
     fit = lstsq(A * scale, b, solver=solver)
-    assert fit.converged and fit.backward_error < 10 * EPS
-    np.testing.assert_allclose(fit.x * scale, np.linalg.pinv(A, 1e-12) @ b, atol=1e-13)
+    assert fit.converged and fit.backward_error < of_sum(8)
+    assert_least_squares(fit.x * scale, A, b, rank=6)
 
 
 @both_solvers
@@ -133,7 +135,7 @@ def test_a_ridge_far_above_the_data_costs_no_digits(rng, shape, solver, size):
     assert fit.converged and fit.solver == solver
     # An iteration bounds the error of x as a whole, and a factorisation that of each entry.
     sizes = np.linalg.norm(A, axis=None if solver in ("cg", "sketch") else 0)
-    assert np.all(np.abs(fit.x - wanted) < 30 * EPS * sizes * np.linalg.norm(b))
+    assert np.all(np.abs(fit.x - wanted) < of_sum(max(shape)) * sizes * np.linalg.norm(b))
 
 
 @both_solvers
@@ -150,7 +152,7 @@ def test_coherent_rows(rng, method):
     A = np.vstack([np.eye(64), 1e-9 * rng.normal(size=(8128, 64))])
     b = rng.normal(size=8192)
     fit = lstsq(A, b, method=method, solver="sketch")
-    assert fit.solver == "sketch" and fit.converged and backward_error(A, b, fit.x) < 2 * EPS
+    assert fit.solver == "sketch" and fit.converged and backward_error(A, b, fit.x) < 3 * EPS
 
 
 @pytest.mark.parametrize("eps", [None, 1.0])
@@ -172,7 +174,7 @@ def test_ridge_and_wide_problems(rng, shape, solver, ridge):
     fit = lstsq(A, b, ridge=ridge, solver=solver)
     stacked = np.vstack([A, np.sqrt(ridge) * np.eye(30)])
     np.testing.assert_allclose(fit.x, np.linalg.pinv(stacked)[:, : len(A)] @ b, atol=1e-12)
-    assert fit.converged and fit.backward_error < 10 * EPS
+    assert fit.converged and fit.backward_error < of_sum(30)
     assert fit.residual_norm == pytest.approx(np.linalg.norm(b - A @ fit.x), abs=1e-12)
 
 
@@ -205,15 +207,16 @@ def test_memory_mapped_input_is_not_copied(rng, tmp_path):
 
 
 @pytest.mark.parametrize(("name", "degree"), [("Norris", 1), ("Longley", 0), ("Wampler1", 5), ("Filip", 10)])
-def test_nist_values_are_matched_as_well_as_by_qr(data_dir, name, degree):
+def test_nist_values_are_matched_to_rounding(data_dir, name, degree):
     path = data_dir / "lstsq" / f"{name}.dat"
     certified = np.array(re.findall(r"^\s*B\d+\s+(\S+)", path.read_text(), re.M), float)
     data = np.loadtxt(path, skiprows=60)
     A = data[:, 1:] ** np.arange(degree + 1) if degree else np.c_[np.ones(len(data)), data[:, 1:]]
-    q, r = np.linalg.qr(A)
-    by_qr = scipy.linalg.solve_triangular(r, q.T @ data[:, 0])
-    errors = [np.abs(x / certified - 1).max() for x in (lstsq(A, data[:, 0]).x, by_qr)]
-    assert errors[0] < 10 * errors[1]
+    norms, fit = np.linalg.norm(A, axis=0), lstsq(A, data[:, 0])
+    values, size = np.linalg.svd(A / norms, compute_uv=False), np.linalg.norm(certified * norms)
+    # Wedin's bound for scaled columns, and the 15 digits of the certificate.
+    allowed = of_sum(len(A)) * values[0] / values[-1] * (size + fit.residual_norm / values[-1])
+    assert np.linalg.norm((fit.x - certified) * norms) < allowed + 1e-14 * size
 
 
 @both_solvers
@@ -258,4 +261,4 @@ def test_many_dependent_columns_need_no_second_factorisation(rng):
     b = rng.normal(size=900)
     fit = lstsq(left @ right.T, b)
     assert (fit.solver, fit.rank) == ("cholesky", 300)
-    np.testing.assert_allclose(fit.x, right @ (left.T @ b), rtol=0, atol=1e-13)
+    assert np.linalg.norm(fit.x - right @ (left.T @ b)) < 2 * of_sum(900) * np.linalg.norm(b)

@@ -3,6 +3,7 @@ import pytest
 import regressions
 import scipy.linalg
 import scipy.sparse
+from error_bounds import of_sum
 from regressions import KINDS, objective
 
 from fjlt.linalg import ConvergenceWarning, lstsq
@@ -25,7 +26,8 @@ def compare(A, b, ridge, ways):
         assert objective(A, b, fit.x, ridge) <= max(1.002 * least, allowed)
         if doubt < 0.01:
             assert np.linalg.norm(fit.x - wanted) <= doubt * np.linalg.norm(wanted)
-        assert fit.residual_norm == pytest.approx(objective(A, b, fit.x), rel=1e-5, abs=3 * rounding)
+        of_sums = 3 * rounding + of_sum(A.shape[1]) * rounding / eps  # which are in double precision
+        assert fit.residual_norm == pytest.approx(objective(A, b, fit.x), rel=1e-5, abs=of_sums)
 
 
 def ways(shape):

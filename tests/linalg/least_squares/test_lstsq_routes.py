@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import regressions
 import scipy.sparse
+from error_bounds import assert_least_squares, of_sum
 
 from fjlt.linalg import lstsq
 from fjlt.linalg.least_squares.choice import SOLVERS
@@ -27,8 +28,10 @@ def assert_solved(A, b, fit, ridge=0.0):
     size, residual = np.sqrt((abs(wide) ** 2).sum()), b - wide @ fit.x
     gradient = wide.conj().T @ residual - ridge * fit.x.astype(wide.dtype)
     scale = size * (size * np.linalg.norm(fit.x) + np.linalg.norm(b))
-    assert fit.converged and np.linalg.norm(gradient) < np.finfo(fit.x.dtype).eps * scale
-    assert np.all(fit.backward_error < 2 * np.finfo(fit.x.dtype).eps)
+    # x is rounded once, after sums in double precision.
+    rounding = np.finfo(fit.x.dtype).eps + of_sum(min(A.shape))
+    assert fit.converged and np.linalg.norm(gradient) < rounding * scale
+    assert np.all(fit.backward_error < 2 * rounding)
     np.testing.assert_allclose(
         fit.residual_norm, np.linalg.norm(residual, axis=0), 1e-6, 1e-14 * scale / size
     )
@@ -146,7 +149,7 @@ def test_what_cannot_be_squared_is_solved_all_the_same(rng, shape, of_A, of_b):
 def test_a_column_too_short_to_square_is_not_taken_for_zero(rng):
     A, b = rng.normal(size=(7000, 20)), rng.normal(size=7000)
     scales = np.where(np.arange(20) == 4, 1e-200, 1)
-    np.testing.assert_allclose(lstsq(A * scales, b).x * scales, lstsq(A, b).x, atol=1e-14)
+    assert_least_squares(lstsq(A * scales, b).x * scales, A, b)
 
 
 @pytest.mark.parametrize(

@@ -119,7 +119,9 @@ def test_dependent_long_columns_do_not_spoil_the_residual_of_a_wide_problem(rng,
     A[:, :2] *= length
     A[:, 2] = A[:, 0] - A[:, 1]
     fit = lstsq(A := A.astype(dtype), b)
-    assert fit.rank == 10 and regressions.objective(A, b, fit.x) < np.finfo(dtype).eps ** 0.5
+    assert fit.rank == 10 and regressions.objective(A, b, fit.x) < np.finfo(
+        dtype
+    ).eps ** 0.5 * np.linalg.norm(b)
 
 
 def test_a_small_difference_of_long_columns_counts_in_the_shortest_solution(rng):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+from error_bounds import of_sum
 from scipy.sparse.linalg import aslinearoperator
 
 from fjlt.linalg import ConvergenceWarning, svd
@@ -52,7 +53,7 @@ def test_every_kind_of_input(rng, route, kind, dtype, center):
         A = A - A.mean(axis=0)
     assert U.dtype == Vt.dtype == dtype and s.dtype == A.real.dtype
     for vectors in (U, Vt.T):
-        np.testing.assert_allclose(vectors.conj().T @ vectors, np.eye(10), atol=50 * np.finfo(dtype).eps)
+        np.testing.assert_allclose(vectors.conj().T @ vectors, np.eye(10), atol=2 * of_sum(120, dtype))
     np.testing.assert_allclose(s, np.linalg.svd(A, compute_uv=False)[:10], rtol=1e-5)
     assert true_error(A, result) < 1.0001 * least_error(A, 10)
     assert result.error == pytest.approx(true_error(A, result), rel=1e-4)
@@ -72,9 +73,9 @@ def test_the_error_tells_the_truth(rng, n_iter, values):
 @pytest.mark.parametrize("A", [np.zeros((90, 70)), np.eye(90, 70) * (np.arange(70) < 3), np.ones((70, 90))])
 def test_a_rank_above_the_true_one_stays_orthonormal(route, kind, A):
     U, s, Vt = result = svd(kind(A), 8)
-    np.testing.assert_allclose([U.T @ U, Vt @ Vt.T], [np.eye(8)] * 2, atol=1e-13)
-    np.testing.assert_allclose(U * s @ Vt, A, atol=1e-13)
-    assert result.error < 1e-13
+    np.testing.assert_allclose([U.T @ U, Vt @ Vt.T], [np.eye(8)] * 2, atol=2 * of_sum(90))
+    assert np.linalg.norm(U * s @ Vt - A) <= 2 * of_sum(90) * np.linalg.norm(A)
+    assert result.error < 2 * of_sum(90)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -127,6 +128,11 @@ def test_real_matrices(data_dir, name):
     wide = A.astype(float) if len(A) < A.shape[1] else A.T.astype(float)
     squares = np.linalg.eigvalsh(wide @ wide.T)
     assert true_error(A, svd(A, 15)) < 1.0001 * np.sqrt(squares[:-15].sum() / squares.sum())
+
+
+def test_the_result_prints_its_error_and_route():
+    printed = str(svd(np.diag([3.0, 12.0, 4.0]), 1, route="gram"))
+    assert printed == "SVDResult(U of shape (3, 1), s=[12.], Vt of shape (1, 3), error=0.3846, route='gram')"
 
 
 def test_the_result_survives_pickling(rng):
@@ -223,10 +229,11 @@ def test_the_tiny_error_of_a_huge_sparse_matrix():
 def test_small_singular_values_keep_their_digits(rng, route, dtype, smallest):
     A = with_spectrum(rng, np.geomspace(1, smallest**4, 117), 300, dtype)
     expected = np.linalg.svd(A.astype(float), compute_uv=False)[:30]
-    np.testing.assert_allclose(svd(A, 30).s, expected, rtol=0, atol=10 * np.finfo(dtype).eps)
+    rounding = of_sum(117, dtype)
+    np.testing.assert_allclose(svd(A, 30).s, expected, rtol=0, atol=rounding)
     if smallest < 1e-4:  # the control: a Gram matrix alone does lose them
         squares = np.linalg.eigvalsh(A.T @ A)[::-1][:30]
-        assert np.abs(np.sqrt(np.abs(squares)) - expected).max() > 10 * np.finfo(dtype).eps
+        assert np.abs(np.sqrt(np.abs(squares)) - expected).max() > rounding
 
 
 @pytest.mark.parametrize("transposed", [False, True])
@@ -250,7 +257,9 @@ def test_a_sketch_alone_finds_a_low_rank(rng, monkeypatch, method, kind):
     monkeypatch.setattr(routes, "_LARGEST_PLAIN_SKETCH", 0)
     monkeypatch.setattr(routes, "_cheapest", lambda *_: "krylov")
     A = rng.integers(50, size=(300, 3)) @ rng.integers(50, size=(3, 70))
-    assert svd(kind(A.astype(np.int16)), 4, n_iter=0, method=method, center=True).error < 1e-6
+    assert svd(kind(A.astype(np.int16)), 4, n_iter=0, method=method, center=True).error < of_sum(
+        70, np.float32
+    )
 
 
 @pytest.mark.parametrize("shape", [(1500, 40), (40, 1500)])

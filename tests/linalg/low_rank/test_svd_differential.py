@@ -1,11 +1,17 @@
 """`svd` against LAPACK in double precision, on the tables that people really decompose."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse
+from error_bounds import of_sum
+from marks import slow_except
+from regressions import streamed
+from scipy.sparse.linalg import aslinearoperator
 
 from fjlt.linalg import svd
-from fjlt.linalg.low_rank import tiles
+from fjlt.linalg.low_rank import bases, tiles
 
 
 def counts(rng, m, n):
@@ -49,6 +55,8 @@ class Reference:
             self.A -= self.A.T.copy().mean(axis=1)
         self.values, self.eps = np.linalg.svd(self.A, compute_uv=False), np.finfo(A.dtype).eps
         self.norm = np.linalg.norm(self.values)
+        # Longer sums are formed in parts. Both the result and the reference err.
+        self.rounding = of_sum(min(max(A.shape), 2000), A.dtype) + of_sum(min(max(A.shape), 2000))
 
     def least_error(self, rank):
         return np.linalg.norm(self.values[rank:]) / self.norm
@@ -56,12 +64,11 @@ class Reference:
     def check(self, result):
         """Gives the true error."""
         U, s, Vt = (factor.astype(float) for factor in result)
-        rank, eps, slack = len(s), self.eps, 0.01 * (result.route == "krylov")
-        # Sums of many like terms cost LAPACK's own QR over 50 eps.
-        assert np.abs([U.T @ U, Vt @ Vt.T] - np.eye(rank)).max() < 100 * eps
-        assert (np.abs(s - self.values[:rank]) <= 50 * eps * s[0] + slack * s).all()
+        rank, slack = len(s), 0.01 * (result.route == "krylov")
+        assert np.abs([U.T @ U, Vt @ Vt.T] - np.eye(rank)).max() < 2 * self.rounding
+        assert (np.abs(s - self.values[:rank]) <= self.rounding * s[0] + slack * s).all()
         error = np.linalg.norm(self.A - U * s @ Vt) / self.norm
-        assert error <= (1 + slack / 10) * self.least_error(rank) + 50 * eps
+        assert error <= (1 + slack / 10) * self.least_error(rank) + self.rounding
         assert result.error == pytest.approx(error, rel=2e-3, abs=10 * np.finfo(float).eps)
         return error
 
@@ -98,6 +105,79 @@ def test_tol_is_a_bound_and_wastes_no_rank(rng, table):
         assert reference.check(result) <= tol < 1.01 * reference.least_error(len(result.s) - 1)
 
 
+def distances(m, n):
+    return np.abs(np.linspace(0, 1, m)[:, None] - np.linspace(0, 1, n))
+
+
+def with_values(rng, m, n, values):
+    left, right = (np.linalg.qr(rng.normal(size=(size, len(values))))[0] for size in (m, n))
+    return left * values @ right.T
+
+
+# No noise: each spectrum falls to the rounding errors of its type.
+STEEP = {
+    "gaussian kernel": lambda rng, m, n: np.exp(-((distances(m, n) / 0.2) ** 2)),
+    "rational kernel": lambda rng, m, n: 1 / (1 + distances(m, n) ** 2),
+    "hilbert": lambda rng, m, n: 1 / (1 + np.add.outer(np.arange(m), np.arange(n))),
+    "geometric": lambda rng, m, n: with_values(rng, m, n, 0.3 ** np.arange(40)),
+    "stairs": lambda rng, m, n: with_values(rng, m, n, 1e-3 ** (np.arange(36) // 6)),
+}
+STEEP_WAYS = [
+    (np.asarray, {"route": "gram"}),
+    (np.asarray, {"route": "lapack"}),
+    (np.asarray, {"route": "krylov"}),
+    (np.asarray, {"route": "krylov", "n_iter": 1, "center": True}),
+    (np.asarray, {"method": "sparse"}),
+    (scipy.sparse.csr_array, {"route": "krylov"}),
+    (streamed, {"route": "krylov"}),
+    (aslinearoperator, {}),
+]
+
+
+def assert_right_to_rounding(reference, result):
+    U, s, Vt = (factor.astype(float) for factor in result)
+    assert np.abs(s - reference.values[: len(s)]).max() <= reference.rounding * s[0]
+    error = np.linalg.norm(reference.A - U * s @ Vt) / reference.norm
+    assert error <= 1.001 * reference.least_error(len(s)) + reference.rounding
+
+
+@pytest.mark.parametrize(
+    ("kind", "dtype", "shape"),
+    slow_except(
+        itertools.product(STEEP, [np.float32, np.float64], [(200, 130), (130, 200), (700, 500)]),
+        ("gaussian kernel", np.float64, (200, 130)),
+        ("geometric", np.float32, (130, 200)),
+    ),
+)
+def test_steep_spectra_on_both_sides_of_the_numerical_rank(rng, monkeypatch, kind, dtype, shape):
+    monkeypatch.setattr(bases, "_CHEAP_QR", 0)  # as for large blocks
+    A = STEEP[kind](rng, *shape).astype(dtype)
+    references = {center: Reference(A, center) for center in (False, True)}
+    for layout, settings in STEEP_WAYS:
+        reference = references[settings.get("center", False)]
+        numerical = np.count_nonzero(reference.values > reference.eps * reference.values[0])
+        for rank in (numerical // 2, numerical - 1, numerical + 6):
+            assert_right_to_rounding(reference, svd(layout(A), rank, **settings))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_large_smooth_kernel_keeps_its_digits(rng, dtype):
+    K = STEEP["gaussian kernel"](rng, 1200, 1200).astype(dtype)
+    U, s, Vt = result = svd(K, 24)
+    error = np.linalg.norm(K - U.astype(float) * s @ Vt) / np.linalg.norm(K)
+    assert result.route == "krylov" and error < 2e-14 + of_sum(1200, dtype)  # the 25th value is 1e-14
+
+
+def test_the_check_of_steep_spectra_fails_a_start_that_mixes_strong_and_weak_directions(rng, monkeypatch):
+    def mixed(block, threads):
+        return np.linalg.qr(block)[0] @ np.linalg.qr(rng.normal(size=(block.shape[1],) * 2))[0]
+
+    monkeypatch.setattr(bases, "left_singular_vectors", mixed)
+    A = STEEP["gaussian kernel"](rng, 200, 130)
+    with pytest.raises(AssertionError):
+        assert_right_to_rounding(Reference(A, False), svd(A, 24, route="krylov"))
+
+
 @pytest.mark.parametrize("table", ["dummies", "copies"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_all_vectors_of_a_tall_table_of_lower_rank(rng, table, dtype):
@@ -111,7 +191,7 @@ def test_the_means_of_a_wide_sparse_table_are_summed_without_drift(rng):
     A = TABLES["coordinates"](rng, 100_000, 12).astype(np.float32).T
     reference = Reference(A, True)
     result = svd(scipy.sparse.csr_array(A), 4, center=True, oversample=2, route="krylov")
-    assert np.abs(result.s - reference.values[:4]).max() <= 5 * reference.eps * result.s[0]
+    assert np.abs(result.s - reference.values[:4]).max() <= of_sum(12, np.float32) * result.s[0]
 
 
 @pytest.mark.slow

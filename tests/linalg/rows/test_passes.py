@@ -3,6 +3,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import scipy.sparse
+from error_bounds import of_sum
 
 from fjlt.base.runtime import core
 from fjlt.linalg.least_squares.solvers.qr import precise_product
@@ -23,14 +24,14 @@ def wide_indices(A):
     return A
 
 
-def close(found, wanted):
-    np.testing.assert_allclose(found, wanted, rtol=0, atol=200 * EPS * np.abs(wanted).max())
+def close(found, wanted, terms=5000):
+    np.testing.assert_allclose(found, wanted, rtol=0, atol=of_sum(terms) * np.abs(wanted).max())
 
 
-def check_gram(found, A, b, tolerance=200 * EPS):
+def check_gram(found, A, b, dtype=float):
     n, both = A.shape[1], np.c_[A, b].astype(np.result_type(A, float))
     wanted = both.conj().T @ both
-    assert np.abs(np.triu(found[0] - wanted[:n])).max() <= tolerance * np.abs(wanted).max()
+    assert np.abs(np.triu(found[0] - wanted[:n])).max() <= of_sum(max(A.shape), dtype) * np.abs(wanted).max()
     close(found[1], wanted.diagonal()[n:])
 
 
@@ -65,7 +66,7 @@ def test_gram_matrix_and_triangle_of_many_columns(rng, layout):
     matrix, b = layout(np.round(100 * rng.normal(size=(700, 322)))), rng.normal(size=(700, 2))
     A, system = dense(matrix), system_of(matrix, b, threads=2)
     check_gram(system.gram(), A, b)
-    check_gram(system.gram(single=True), A, b, 1e-5)
+    check_gram(system.gram(single=True), A, b, np.float32)
     triangle = system.triangle()
     check_gram(system_of(triangle[:, :322], triangle[:, 322:]).gram(), A, b)
 
@@ -75,17 +76,17 @@ def test_a_sparse_gram_matrix_bears_entries_out_of_order_and_repeated(rng, rows)
     entries = rng.normal(size=2 * rows), rng.integers(40, size=2 * rows), 2 * np.arange(rows + 1)
     A, b = scipy.sparse.csr_array(entries, (rows, 40)), rng.normal(size=(rows, 1))
     wanted = np.triu((A.T @ A).toarray())
-    close(np.triu(system_of(A, b).gram()[0][:, :40]), wanted)
+    close(np.triu(system_of(A, b).gram()[0][:, :40]), wanted, rows)
     A.sum_duplicates()
-    close(np.triu(system_of(A, b).gram()[0][:, :40]), wanted)
+    close(np.triu(system_of(A, b).gram()[0][:, :40]), wanted, rows)
 
 
 def test_a_tree_of_triangles_keeps_the_solution_and_the_residual(rng):
     A, b = rng.normal(size=(70_001, 3)), rng.normal(size=(70_001, 2))
     triangle = system_of(A, b).triangle()
     x, squares = np.linalg.lstsq(A, b, rcond=None)[:2]
-    close(np.linalg.solve(triangle[:3, :3], triangle[:3, 3:]), x)
-    close(triangle[3, 3:] ** 2, squares)
+    close(np.linalg.solve(triangle[:3, :3], triangle[:3, 3:]), x, len(A))
+    close(triangle[3, 3:] ** 2, squares, len(A))
 
 
 def test_results_do_not_depend_on_the_threads(rng):
