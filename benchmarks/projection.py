@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import fht_cpu
 import numpy as np
+import pandas as pd
 from everyday import hashed_rows
 from limits import adder, additions_per_row
 from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
@@ -23,6 +24,15 @@ SHAPES = [
 ]
 
 EMBEDDING_SHAPES = [(768, 256), (1024, 256), (1536, 256), (1536, 512), (3072, 512), (4096, 512), (4096, 1024)]
+COLUMN_SHAPES = [
+    (384, 128, "f4"),
+    (768, 128, "f4"),
+    (768, 128, "f8"),
+    (1024, 256, "f4"),
+    (1536, 256, "f4"),
+    (4096, 512, "f4"),
+    (16384, 1024, "f4"),
+]
 
 # In a process of its own, since a peak cannot be reset.
 PEAK = """
@@ -130,7 +140,6 @@ def awkward_input() -> None:
             "uint8": (X * 40).astype(np.int16).astype(np.uint8),
             "int16": (X * 40).astype(np.int16),
             "int32 (computed in float64)": (X * 40).astype(np.int32),
-            "Fortran order": np.asfortranarray(X),
             f"d = {odd}": X[:, :odd].copy(),
         }
         maps = {d: T, odd: fjlt.plan(odd, k)}
@@ -141,11 +150,26 @@ def awkward_input() -> None:
             )
 
 
+def columns_against_rows(entries: int = 2**25) -> None:
+    layouts = ("Fortran order", "a frame of one block", "a frame of separate columns")
+    table = Table("`project` of data in columns, over C order", "n × d → k", "type", "C order", *layouts)
+    for d, k, dtype in COLUMN_SHAPES:
+        X = random_matrix(entries // d, d).astype(dtype, copy=False)
+        columns = np.asfortranarray(X)
+        frame = pd.DataFrame(columns, copy=False)
+        separate = pd.DataFrame(dict(enumerate(columns.T)), copy=False)
+        inputs = dict(zip(("rows", *layouts), (X, columns, frame, separate), strict=True))
+        times = race({name: lambda A=A: fjlt.project(A, k) for name, A in inputs.items()}, settle=0.01)
+        speed_ups = (at_least(times["rows"] / times[name], 1 / 1.3) for name in layouts)
+        table.row(f"{len(X)} × {d} → {k}", X.dtype, duration(times["rows"]), *speed_ups)
+
+
 def main() -> None:
     main_shapes()
     shares_of_the_limit()
     other_cases()
     awkward_input()
+    columns_against_rows()
 
 
 if __name__ == "__main__":

@@ -74,7 +74,7 @@ FJLT_COLD void make_stage(Stage* self, Index inputs, Index block, Index outputs,
     new (self) Stage(std::move(stage));
 }
 
-FJLT_COLD void make_program(Program* self, nb::handle stages, double scale) {
+FJLT_COLD void make_program(Program* self, nb::handle stages, double scale, const char* kernel) {
     std::vector<Stage> copies;
     copies.reserve(nb::len(stages));
     for (const nb::handle item : stages) {
@@ -82,7 +82,7 @@ FJLT_COLD void make_program(Program* self, nb::handle stages, double scale) {
         if (!stage) throw nb::type_error("expected stages of this core");
         copies.push_back(*stage);
     }
-    new (self) Program(std::move(copies), scale);
+    new (self) Program(std::move(copies), scale, kernel_named(kernel));
 }
 
 bool run_on_dense(const Program& program, nb::handle input, nb::handle output, int axis, bool transposed, Index first, int threads) {
@@ -135,7 +135,7 @@ FJLT_COLD void bind_program(nb::module_& module) {
     nb::class_<HashedSigns>(module, "HashedSigns").def("__init__", make_hashed_signs);
     nb::class_<Stage>(module, "Stage").def("__init__", make_stage);
     nb::class_<Program>(module, "Program")
-        .def("__init__", make_program)
+        .def("__init__", make_program, nb::arg(), nb::arg(), nb::arg() = "fastest")
         .def("run_dense", run_on_dense)
         .def("run_sparse", run_on_sparse);
 }

@@ -125,6 +125,38 @@ void check_sparse_routes(Index d, Index block, Index k) {
     }
 }
 
+// Each kernel of the default map that this target has for its block, whatever the executor would choose.
+template <class T>
+void check_forced_kernels(Index rows, Index d, Index block, Index k) {
+    const std::vector<Stage> stages{folded(d, block, block), without_repeats(default_sampled(block, k))};
+    const Program unforced(stages, 0.75);
+    start_case<T>("forced kernels", rows, d);
+    const Vector x = drawn<double>(rows * d, [] { return random_word() % 30 ? 0 : random_value(); });
+    Vector wanted;
+    for (auto row = x.begin(); row != x.end(); row += d)
+        for (double value : formulas::mapped(unforced, Vector(row, row + d))) wanted.push_back(value);
+
+    SameBits same;
+    for (Kernel kernel : {Kernel::general, Kernel::folded_rows, Kernel::folded_columns, Kernel::abreast}) {
+        const Program program(stages, 0.75, kernel);
+        if (!detail::can_run<T>(kernel, program, {false, 0, {}}, d)) continue;
+        for (Layout in_layout : layouts)
+            for (Layout out_layout : {Layout::rows, in_layout}) {
+                Matrix<T> in(rows, d, in_layout, x), out(rows, k, out_layout);
+                expect(run_dense<T>(program, in.array(), out.array(), 1, {false, 0, {3}}), "the result is not finite");
+                expect_close<T>(out.values(), wanted);
+                same(out.values());
+            }
+    }
+    for (Kernel kernel : {Kernel::general, Kernel::sign_patterns, Kernel::computed_columns, Kernel::kept_columns}) {
+        const Program program(stages, 0.75, kernel);
+        if (!can_run_sparse(program, false)) continue;
+        Matrix<T> out(rows, k, Layout::rows);
+        run_sparse(program, SparseRows<T, std::int32_t>(x, d).csr(), d, out.array(), {false, 0, {}});
+        expect_close<T>(out.values(), wanted);
+    }
+}
+
 template <class T>
 void check_program(const std::string& name, Index rows, std::vector<Stage> stages) {
     const Program program(std::move(stages), 0.75);
@@ -191,6 +223,10 @@ void check_transforms() {
     // Each radix of the pass that folds, on each target.
     for (Index block = 256; block <= 8192; block *= 2)
         check_program<T>("default", 9, {folded(block + 70, block, block), default_sampled(block, 37)});
+    // Strips that are whole, that end with whole registers, and that do not.
+    check_forced_kernels<T>(80, 389, 1024, 37);
+    check_forced_kernels<T>(67, 1100, 512, 3);
+    for (Index block = 2048; block <= 16384; block *= 2) check_forced_kernels<T>(16, block + 70, block, 37);
     check_sparse_routes<T>(3001, 1024, 130);
     check_sparse_routes<T>(140'001, 512, 20);
     // Large enough for threads: across rows, across the spans of one row, and inside one block.

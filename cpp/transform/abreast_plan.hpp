@@ -230,15 +230,24 @@ class AbreastPlan {
     T zero_;
 };
 
-// The plan for a batch of this many vectors, or null if they are better taken singly.
+// Past this many entries in a block, the buffers leave the second cache; and past the other, nothing repays that.
+constexpr Index longest_cached_abreast = 4096, longest_abreast = 12288;
+
 template <class T>
-const AbreastPlan<T>* abreast_plan(const Program& program, bool transposed, Index vectors, int threads) {
+bool abreast_pays(const Program& program, Index vectors, int threads) {
+    const bool fills_lanes = 4 * vectors >= 3 * ceil_div(vectors, width<T>) * width<T>;
+    // Leaving the cache pays only for a rotation, whose permutations would go entry by entry, and only if each thread
+    // fills its buffers several times.
+    const bool goes_far = !program.stages.front().step_fused_with_fold() && vectors >= 4 * width<T> * threads;
+    const Index longest = std::max(program.largest(&Stage::block), program.largest(&Stage::outputs));
+    return fills_lanes && (goes_far || longest <= longest_cached_abreast);
+}
+
+// Null if the program cannot run abreast.
+template <class T>
+const AbreastPlan<T>* abreast_plan(const Program& program, bool transposed) {
     if constexpr (runs_abreast<T>) {
-        const bool fills_lanes = 4 * vectors >= 3 * ceil_div(vectors, width<T>) * width<T>;
-        // Past 4096 the buffers leave the second cache. That pays only for a rotation, whose permutations would go
-        // entry by entry, and only if each thread fills its buffers several times.
-        const bool goes_far = !program.stages.front().step_fused_with_fold() && vectors >= 4 * width<T> * threads;
-        if (!fills_lanes || !AbreastPlan<T>::suits(program, goes_far ? 12288 : 4096)) return nullptr;
+        if (!AbreastPlan<T>::suits(program, longest_abreast)) return nullptr;
         const auto& plan =
             program.derived->abreast[sizeof(T) == 8][transposed].template get<AbreastPlan<T>>(program, transposed);
         if (plan.usable) return &plan;

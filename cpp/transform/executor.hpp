@@ -2,6 +2,7 @@
 #pragma once
 
 #include "abreast.hpp"
+#include "folded_columns.hpp"
 #include "folded_rows.hpp"
 #include "worker.hpp"
 
@@ -19,7 +20,7 @@ namespace detail {
 template <class T>
 using Locate = Callback<std::pair<Source<T>, Strip>(Index group)>;
 
-// The Runner is Abreast or FoldedRows.
+// The Runner is Abreast, FoldedRows or FoldedColumns.
 template <class Runner, class T>
 FJLT_OUTLINE bool run_planned(const typename Runner::Plan& plan, Threads threads, Index groups, Index work_per_group, Locate<T> locate) {
     threads = threads.limited_by(groups * work_per_group);
@@ -136,6 +137,35 @@ Index choose_lanes(const Program& program, const Batch& batch, Index step, int t
     return lanes;
 }
 
+// Whether a kernel for dense input can take vectors of `length` entries.
+template <class T>
+bool can_run(Kernel kernel, const Program& program, Request request, Index length) {
+    const bool whole = length == (request.transposed ? program.outputs() : program.inputs());
+    switch (kernel) {
+        case Kernel::folded_rows: return whole && !request.transposed && FoldedPlan<T>::can_run(program);
+        case Kernel::folded_columns: return whole && !request.transposed && FoldedColumnsPlan<T>::can_run(program);
+        case Kernel::abreast: return whole && abreast_plan<T>(program, request.transposed);
+        default: return kernel == Kernel::general;
+    }
+}
+
+// All give the same bits. `steps` are the bytes between a vector's entries, in the input and the output.
+template <class T>
+Kernel choose_kernel(const Program& program, Request request, const Batch& batch, Index length, Batch::Offsets steps) {
+    const auto can = [&](Kernel kernel) { return can_run<T>(kernel, program, request, length); };
+    if (program.kernel != Kernel::fastest) {
+        require_forced_kernel(can(program.kernel));
+        return program.kernel;
+    }
+    const int threads = request.threads.count;
+    const bool interleaved = std::abs(batch.across.in) < std::abs(steps.in);
+    const bool in_rows = !interleaved && std::abs(batch.across.out) >= std::abs(steps.out);
+    if (interleaved && FoldedColumnsPlan<T>::pays(batch, threads) && can(Kernel::folded_columns)) return Kernel::folded_columns;
+    if (in_rows && FoldedPlan<T>::pays(program, batch.across.size) && can(Kernel::folded_rows)) return Kernel::folded_rows;
+    if (in_rows && abreast_pays<T>(program, batch.across.size, threads) && can(Kernel::abreast)) return Kernel::abreast;
+    return Kernel::general;
+}
+
 // Entries touched for each vector, roughly.
 inline Index work_per_vector(const Program& program, Index entries) {
     Index work = entries + 64;
@@ -164,17 +194,14 @@ FJLT_OUTLINE bool run_dense(const Program& program, const Array& in, const Array
     detail::check_lengths(program, request, length, out.shape[axis]);
     if (batch.vectors() == 0) return true;
 
-    const Index whole = request.transposed ? program.outputs() : program.inputs();
-    const bool in_rows = std::abs(batch.across.in) >= std::abs(step) && std::abs(batch.across.out) >= std::abs(out.strides[axis]);
-    const bool plannable = in_rows && length == whole;
-    const auto* folded = plannable && !request.transposed ? folded_plan<T>(program, batch.across.size) : nullptr;
-    const auto* abreast = plannable && !folded ? abreast_plan<T>(program, request.transposed, batch.across.size, request.threads.count) : nullptr;
-    const Index lanes = folded    ? folded->rows_at_once()
-                        : abreast ? width<T>
-                                  : detail::choose_lanes<T>(program, batch, step, request.threads.count);
+    const Kernel kernel = detail::choose_kernel<T>(program, request, batch, length, {step, out.strides[axis]});
+    const Index lanes = kernel == Kernel::folded_rows      ? folded_plan<T>(program).rows_at_once()
+                        : kernel == Kernel::folded_columns ? FoldedColumnsPlan<T>::lanes
+                        : kernel == Kernel::abreast        ? width<T>
+                                                           : detail::choose_lanes<T>(program, batch, step, request.threads.count);
     const Index per_sheet = lanes == 1 ? batch.across.size : ceil_div(batch.across.size, lanes);
     const bool aligned_floats = in.holds_aligned<T>();
-    const bool consecutive = (folded || abreast || lanes == 1) && step > 0 && step <= 8;
+    const bool consecutive = (kernel == Kernel::folded_rows || kernel == Kernel::abreast || lanes == 1) && step > 0 && step <= 8;
     const bool packed = batch.across.in == length * step;
     const Index work = lanes * detail::work_per_vector(program, request.transposed ? program.inputs() : length);
     const auto locate = [&](Index group) {
@@ -185,10 +212,15 @@ FJLT_OUTLINE bool run_dense(const Program& program, const Array& in, const Array
         if (consecutive) source.array_end = source.strip.data + (packed ? left : 1) * length * step;
         return std::pair(Source<T>(source), Strip{out.data + at.out, out.strides[axis], batch.across.out, live});
     };
-    if (folded) return detail::run_planned<FoldedRows<T>, T>(*folded, request.threads, batch.sheets * per_sheet, work, locate);
+    const Index groups = batch.sheets * per_sheet;
+    if (kernel == Kernel::folded_rows)
+        return detail::run_planned<FoldedRows<T>, T>(folded_plan<T>(program), request.threads, groups, work, locate);
+    if (kernel == Kernel::folded_columns)
+        return detail::run_planned<FoldedColumns<T>, T>(folded_columns_plan<T>(program), request.threads, groups, work, locate);
     if constexpr (runs_abreast<T>)
-        if (abreast) return detail::run_planned<Abreast<T>, T>(*abreast, request.threads, batch.sheets * per_sheet, work, locate);
-    return detail::run_groups<T>(program, request, batch.sheets * per_sheet, lanes, work, locate);
+        if (kernel == Kernel::abreast)
+            return detail::run_planned<Abreast<T>, T>(*abreast_plan<T>(program, request.transposed), request.threads, groups, work, locate);
+    return detail::run_groups<T>(program, request, groups, lanes, work, locate);
 }
 
 // Row i of `in`, which has `length` columns, goes to row i of `out`.
@@ -201,7 +233,9 @@ bool run_sparse(const Program& program, Csr<T, I> in, Index length, const Array&
     const Index per_row = in.entries / in.rows;
     const Index touched = first.steps.empty() ? per_row : std::min(length, (per_row + 1) * first.block);
     const Index work = detail::work_per_vector(program, request.transposed ? program.inputs() : touched);
+    require_forced_kernel(can_run_sparse(program, request.transposed));
     if (!request.transposed) prepare_for_batch(program, in.rows, in.entries, request.threads);
+    require_forced_kernel(program.kernel != Kernel::kept_columns || kept_columns_of(program));
     const auto locate = [&](Index row) {
         const auto [begin, end] = in.row(row);
         int falls = 0;

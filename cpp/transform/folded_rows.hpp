@@ -46,15 +46,21 @@ struct FoldedPlan {
     const Scratch<VectorSigns<T>> signs, fold_signs;
     const Scratch<std::uint32_t> places;  // in the sum, of each vector that the fold takes
 
-    static bool suits(const Program& program) {
-        // Larger tables would leave the second cache, and longer rows are summed in spans.
-        constexpr Index most_table_bytes = 128 << 10;
+    static bool can_run(const Program& program) {
         const Stage& first = program.stages.front();
-        // One block goes faster abreast with narrow vectors, whose rows then fit in the first cache.
-        // With the widest it does if it is short and much of it is padding, which abreast saves a transposition.
+        // Longer rows are summed in spans.
+        return program.step_after_fold() && first.spans() == 1 && 4 * span <= first.block && first.block <= 64 * span;
+    }
+
+    static bool pays(const Program& program, Index vectors) {
+        constexpr Index fewest_vectors = 8;            // to repay the making of the plan
+        constexpr Index most_table_bytes = 128 << 10;  // larger tables would leave the second cache
+        const Stage& first = program.stages.front();
+        // One block goes faster abreast with narrow vectors, whose rows then fit in the first cache. With the widest it
+        // does if it is short and much of it is padding, which abreast saves a transposition.
         const bool short_and_padded = first.block <= 2048 && 4 * first.inputs <= 3 * first.block;
         if (FJLT_VECTOR_BYTES == 16 ? first.blocks() == 1 : FJLT_VECTOR_BYTES == 64 && short_and_padded) return false;
-        return program.step_after_fold() && first.spans() == 1 && 4 * span <= first.block && first.block <= 64 * span &&
+        return vectors >= fewest_vectors &&
                2 * first.inputs / width<T> * Index(sizeof(VectorSigns<T>)) <= most_table_bytes;
     }
 
@@ -244,12 +250,9 @@ class FoldedRows {
     Lookahead ahead_;
 };
 
-// The plan for a batch of this many vectors, or null if they are better taken in another way.
 template <class T>
-const FoldedPlan<T>* folded_plan(const Program& program, Index vectors) {
-    constexpr Index fewest_vectors = 8;  // to repay the making of the plan
-    if (vectors < fewest_vectors || !FoldedPlan<T>::suits(program)) return nullptr;
-    return &program.derived->folded[sizeof(T) == 8].template get<FoldedPlan<T>>(program);
+const FoldedPlan<T>& folded_plan(const Program& program) {
+    return program.derived->folded[sizeof(T) == 8].template get<FoldedPlan<T>>(program);
 }
 
 }  // namespace fjlt

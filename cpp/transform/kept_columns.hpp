@@ -167,7 +167,10 @@ inline const KeptColumns* kept_columns_of(const Program& program) {
 }
 
 // Computing a tenth of the columns one by one costs about as much as computing and keeping all.
-inline bool worth_keeping(const Program& program, Index columns) { return 10 * columns >= program.inputs(); }
+inline bool worth_keeping(const Program& program, Index columns) {
+    if (program.kernel != Kernel::fastest) return program.kernel == Kernel::kept_columns;
+    return 10 * columns >= program.inputs();
+}
 
 // Leaves the row's image, over column_scale, in `sum`. That and `spectrum` each hold a block.
 template <class T>

@@ -9,6 +9,7 @@
 #include "../base/arrays.hpp"
 #include "../base/lazy.hpp"
 #include "../base/signs.hpp"
+#include "kernel.hpp"
 
 namespace fjlt {
 
@@ -148,17 +149,19 @@ FJLT_COLD inline void validate(const Stage& stage, const HashedSigns& hashed) {
 struct Program {
     std::vector<Stage> stages;
     double scale;
+    Kernel kernel;
 
     // What faster routes derive from the stages when they are first taken.
     struct Derived {
-        Lazy abreast[2][2];  // by precision and direction
-        Lazy folded[2];      // by precision
+        Lazy abreast[2][2];                 // by precision and direction
+        Lazy folded[2], folded_columns[2];  // by precision
         Lazy sign_patterns, kept_columns;
         std::atomic<Index> columns_computed{0};
     };
     std::shared_ptr<Derived> derived = std::make_shared<Derived>();
 
-    FJLT_COLD Program(std::vector<Stage> stages_, double scale_) : stages(std::move(stages_)), scale(scale_) {
+    FJLT_COLD Program(std::vector<Stage> stages_, double scale_, Kernel kernel_ = Kernel::fastest)
+        : stages(std::move(stages_)), scale(scale_), kernel(kernel_) {
         require(!stages.empty(), "a program needs a stage");
         Index inputs = stages.front().inputs;
         for (const Stage& stage : stages) {

@@ -10,14 +10,37 @@ namespace fjlt {
 
 enum class Route { blocks, signs, columns };
 
+inline bool has_sign_patterns(const Stage& stage) {
+    const Hadamard* spread = stage.step_fused_with_fold();
+    return spread && !spread->signs.bytes.empty() && slab_entries <= stage.block && stage.block <= 1 << 18;
+}
+
+// Whether the program's kernel, which may be a forced one, can take sparse rows.
+inline bool can_run_sparse(const Program& program, bool transposed) {
+    switch (program.kernel) {
+        case Kernel::fastest:
+        case Kernel::general:
+            return true;
+        case Kernel::sign_patterns:
+            return !transposed && has_sign_patterns(program.stages.front());
+        case Kernel::computed_columns:
+        case Kernel::kept_columns:
+            return !transposed && step_after_columns_fold(program);
+        default:
+            return false;
+    }
+}
+
 // For a row of `entries` that lie in `touched` blocks.
 inline Route route_for(const Program& program, Index entries, Index touched, bool single_precision) {
+    if (program.kernel == Kernel::general) return Route::blocks;
+    if (program.kernel == Kernel::sign_patterns) return Route::signs;
+    if (program.kernel != Kernel::fastest) return Route::columns;
     const Stage& stage = program.stages.front();
     // Costs, in operations on each entry of a block or of a column.
     const Index transform = 20, column_entry = 3, four_patterns = single_precision ? 11 : 16;
     // A row that would take milliseconds goes by blocks, which threads can share and Ctrl-C can stop.
-    const bool has_patterns =
-        slab_entries <= stage.block && stage.block <= 1 << 18 && entries <= (1 << 26) >> log2_exact(stage.block);
+    const bool has_patterns = has_sign_patterns(stage) && entries <= (1 << 26) >> log2_exact(stage.block);
     const Index by_blocks = transform * touched;
     const Index by_signs = has_patterns ? four_patterns * ceil_div(entries, 4) : by_blocks;
     if (step_after_columns_fold(program) &&

@@ -54,15 +54,16 @@ def tiles(x: Any, out: np.ndarray, axis: int, rows: int) -> Iterator[tuple[Any, 
 class _Fused:
     """Consecutive `Blockwise` stages, as one native program."""
 
-    def __init__(self, stages: Sequence[Blockwise], trim: bool) -> None:
+    def __init__(self, stages: Sequence[Blockwise], trim: bool, kernel: str) -> None:
         self.inputs, self.outputs = stages[0].inputs, stages[-1].outputs
         self._stages = stages
+        self._kernel = kernel
         self._trimmed = trimmed(stages[0]) if trim else None
         self.program = self._native([*self._trimmed, *stages[1:]] if self._trimmed else stages)
 
-    @staticmethod
-    def _native(stages: Sequence[Blockwise]) -> Any:
-        return core().Program([stage.native() for stage in stages], math.prod(s.scale for s in stages))
+    def _native(self, stages: Sequence[Blockwise]) -> Any:
+        scale = math.prod(stage.scale for stage in stages)
+        return core().Program([stage.native() for stage in stages], scale, self._kernel)
 
     @functools.cached_property
     def for_adjoint(self) -> Any:
@@ -84,14 +85,18 @@ class _Fused:
 
 
 class Executor:
-    """A product of stages, ready to run. `trim` skips butterflies whose results nothing reads."""
+    """A product of stages, ready to run. `trim` skips butterflies whose results nothing reads.
 
-    def __init__(self, stages: Sequence[Stage], trim: bool = True) -> None:
+    Tests force a `kernel` of the core by its name in ``cpp/transform/kernel.hpp``. A call that it cannot run
+    is refused.
+    """
+
+    def __init__(self, stages: Sequence[Stage], trim: bool = True, kernel: str = "fastest") -> None:
         self.inputs, self.outputs = stages[0].inputs, stages[-1].outputs
         self._parts: list[Any] = []
         for native, run in itertools.groupby(stages, lambda stage: isinstance(stage, Blockwise)):
             group: list[Any] = list(run)
-            self._parts += [_Fused(group, trim)] if native else group
+            self._parts += [_Fused(group, trim, kernel)] if native else group
         only = self._parts[0] if len(self._parts) == 1 else None
         self._program = only.program if isinstance(only, _Fused) else None
         self._matrix = only if isinstance(only, Dense) else None
