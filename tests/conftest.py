@@ -62,3 +62,17 @@ def python(tmp_path):
         return result.stdout
 
     return run
+
+
+@pytest.fixture
+def each_isa(monkeypatch):
+    """A generator that puts each instruction set in use in turn, for a test that compares them."""
+
+    def each():
+        for name in runtime.instruction_sets():
+            monkeypatch.setenv("FJLT_ISA", name)
+            forget_core()
+            yield name
+
+    yield each
+    forget_core()

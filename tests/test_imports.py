@@ -68,7 +68,10 @@ NEIGHBORS_LAYERS = [
     "answers",
     "state",
     "ivf",
-    "scan",
+    "projected",
+    "tree_search",
+    "exact_search",
+    "costs",
     "settings",
     "store",
 ]

@@ -1,69 +1,24 @@
-#include "../pairs/distances.hpp"
+#include "../distance/listed.hpp"
 #include "../pairs/join.hpp"
 #include "../pairs/parity_codes.hpp"
-#include "python.hpp"
+#include "rows.hpp"
 
 namespace fjlt::pairs {
 
 namespace {
 
 using CodeRows = Packed<const Word, 2>;
-using Distances = Packed<double, 1>;
 
-const double* weights_of(const Flat<double>& weights, Index rows) {
-    require(weights.size() == 0 || Index(weights.size()) == rows, "each row needs a weight");
-    return weights.size() ? weights.data() : nullptr;
-}
-
-Rows rows_of(const Buffer& data, const Flat<double>& weights) {
-    Rows rows = Rows::of(data);
-    rows.weights = weights_of(weights, rows.count);
-    return rows;
-}
-
-PairList list_of(const Flat<Index>& first, const Flat<Index>& second, Index results) {
-    require(has_shape(first, results) && has_shape(second, results), "each pair needs two rows and a result");
-    return {first.data(), second.data(), results};
-}
-
-void dense_codes(nb::handle input, Flat<double> weights, Word key, double scale, Packed<Word, 2> codes, int threads) {
-    const Buffer data(input, false);
-    const Rows rows = rows_of(data, weights);
+void parity_codes(nb::handle arrays, Word key, double scale, Packed<Word, 2> codes, int threads) {
+    HeldArrays held;
+    const Rows rows = held.rows(arrays);
     require(has_shape(codes, rows.count, parity_words), "the codes do not match the rows");
     ReleasedGil released;
-    ParityEncoder(key, scale).encode(rows, codes.data(), interruptible(threads));
-}
-
-template <class T, class I>
-void sparse_codes(Flat<I> row_starts, Flat<I> columns, Flat<T> values, Flat<double> weights, Word key, double scale,
-                  Packed<Word, 2> codes, int threads) {
-    const auto rows = as_csr(row_starts, columns, values);
-    require(has_shape(codes, rows.rows, parity_words), "the codes do not match the rows");
-    ReleasedGil released;
-    ParityEncoder(key, scale).encode(rows, weights_of(weights, rows.rows), codes.data(), interruptible(threads));
-}
-
-void dense_distances(nb::handle input, Flat<double> weights, Flat<Index> first, Flat<Index> second, double limit,
-                     Distances out, int threads) {
-    const Buffer data(input, false);
-    ReleasedGil released;
-    pair_distances(rows_of(data, weights), list_of(first, second, out.size()), limit, out.data(),
-                   interruptible(threads));
-}
-
-template <class T, class I>
-void sparse_distances(Flat<I> row_starts, Flat<I> columns, Flat<T> values, Flat<double> weights, Flat<Index> first,
-                      Flat<Index> second, Distances out, int threads) {
-    const auto rows = as_csr(row_starts, columns, values);
-    ReleasedGil released;
-    pair_distances(rows, weights_of(weights, rows.rows), list_of(first, second, out.size()), out.data(),
-                   interruptible(threads));
-}
-
-void bit_distances(CodeRows codes, Flat<Index> first, Flat<Index> second, Distances out, int threads) {
-    ReleasedGil released;
-    pair_distances(codes.data(), codes.shape(0), codes.shape(1), list_of(first, second, out.size()), out.data(),
-                   interruptible(threads));
+    ParityEncoder encoder(key, scale);
+    if (rows.sparse)
+        rows.sparse->visit([&](auto csr) { encoder.encode(csr, rows.weights, codes.data(), interruptible(threads)); });
+    else
+        encoder.encode(rows, codes.data(), interruptible(threads));
 }
 
 void hash_codes(CodeRows codes, Flat<Word> mask, Packed<Word, 1> hashes) {
@@ -94,18 +49,13 @@ Index join_codes(CodeRows codes, Flat<Index> rows, Index firsts_end, Index secon
 
 // Each pair in turn gives its second row to its first, if both are still their own keepers.
 void assign_keepers(Flat<Index> first, Flat<Index> second, Packed<Index, 1> keepers) {
-    const PairList pairs = list_of(first, second, first.size());
-    pairs.require_below(keepers.size());
+    const Index count = first.size();
+    require(has_shape(second, count), "each pair needs two rows");
+    require_rows(first.data(), count, keepers.size());
+    require_rows(second.data(), count, keepers.size());
     Index* keeper = keepers.data();
-    for (Index k = 0; k < pairs.count; ++k)
-        if (const Index i = pairs.first[k], j = pairs.second[k]; keeper[i] == i && keeper[j] == j) keeper[j] = i;
-}
-
-template <class T, class I>
-void bind_sparse(nb::module_& module) {
-    const nb::arg any;
-    module.def("sparse_parity_codes", sparse_codes<T, I>, exact, exact, exact, exact, any, any, exact, any);
-    module.def("sparse_pair_distances", sparse_distances<T, I>, exact, exact, exact, exact, any, any, exact, any);
+    for (Index k = 0; k < count; ++k)
+        if (const Index i = first.data()[k], j = second.data()[k]; keeper[i] == i && keeper[j] == j) keeper[j] = i;
 }
 
 }  // namespace
@@ -116,16 +66,10 @@ namespace fjlt {
 
 void bind_close_pairs(nb::module_& module) {
     const nb::arg any;
-    module.def("parity_codes", pairs::dense_codes, any, exact, any, any, exact, any);
-    module.def("pair_distances", pairs::dense_distances, any, exact, any, any, any, exact, any);
-    module.def("bit_pair_distances", pairs::bit_distances, exact, any, any, exact, any);
+    module.def("parity_codes", pairs::parity_codes, any, any, any, exact, any);
     module.def("hash_codes", pairs::hash_codes, exact, exact, exact);
     module.def("join_codes", pairs::join_codes, exact, any, any, any, exact, any, any, any, exact, any);
     module.def("assign_keepers", pairs::assign_keepers, any, any, exact);
-    pairs::bind_sparse<float, std::int32_t>(module);
-    pairs::bind_sparse<double, std::int32_t>(module);
-    pairs::bind_sparse<float, std::int64_t>(module);
-    pairs::bind_sparse<double, std::int64_t>(module);
 }
 
 }  // namespace fjlt

@@ -1,12 +1,10 @@
 #include <nanobind/stl/tuple.h>
-#include <nanobind/stl/vector.h>
 
 #include <list>
 
-#include "../search/hamming.hpp"
 #include "../search/ivf_search.hpp"
 #include "../transform/program.hpp"
-#include "python.hpp"
+#include "rows.hpp"
 
 namespace fjlt {
 
@@ -64,11 +62,10 @@ void rotate_tiles(const Program& rotation, const Rows& rows, const Frame& frame,
         });
 }
 
-void rotate_rows(const Program& rotation, nb::handle input, Flat<double> weights, Flat<double> centre, double scale,
-                 Packed<float, 2> out, int threads) {
-    const Buffer data(input, false);
-    Rows rows = Rows::of(data);
-    rows.weights = optional_data(weights, rows.count, "each row needs a weight");
+void rotate_rows(const Program& rotation, nb::handle input, Flat<double> centre, double scale, Packed<float, 2> out,
+                 int threads) {
+    HeldArrays held;
+    const Rows rows = held.dense_rows(input);
     const Frame frame = as_frame(rotation, rows.d, centre, scale);
     require(has_shape(out, rows.count, frame.length), "the output does not match the rows");
     rotate_tiles(rotation, rows, frame, threads, [&](Index first, Index count, float* rotated) {
@@ -142,29 +139,6 @@ void encode_in_cells(CentreArrays arrays, const Levels& levels, Packed<float, 2>
     });
 }
 
-// None, a flag for each point, or a pair: such flags or None, and a rising list of further points.
-Hidden as_hidden(nb::handle given, std::list<Buffer>& held) {
-    const bool pair = nb::isinstance<nb::tuple>(given);
-    require(!pair || nb::len(given) == 2, "expected flags and a list of points");
-    auto vector = [&](nb::handle object, Element element, Index bytes) -> const Buffer& {
-        const Buffer& array = held.emplace_back(object, false);
-        require(array.element == element && array.axes == 1 && (array.shape[0] <= 1 || array.strides[0] == bytes) &&
-                    (array.shape[0] == 0 || reinterpret_cast<std::uintptr_t>(array.data) % bytes == 0),
-                "expected a flag for each point, or a list of points in int64");
-        return array;
-    };
-    Hidden hidden;
-    if (const nb::handle flags = pair ? PyTuple_GetItem(given.ptr(), 0) : given; !flags.is_none()) {
-        const Buffer& array = vector(flags, Element::boolean, 1);
-        hidden.flags = reinterpret_cast<const std::uint8_t*>(array.data), hidden.flagged = array.shape[0];
-    }
-    if (pair) {
-        const Buffer& array = vector(PyTuple_GetItem(given.ptr(), 1), Element::i64, 8);
-        hidden.list = reinterpret_cast<const Index*>(array.data), hidden.listed = array.shape[0];
-    }
-    return hidden;
-}
-
 // Holds the arrays of one run of inverted lists. They are checked and measured once, however many files share them.
 struct HeldLists {
     HeldLists(Blocks blocks, Flat<float> offsets, Flat<float> slopes, Flat<std::uint32_t> points, Flat<Index> starts,
@@ -195,18 +169,15 @@ struct HeldLists {
 // Holds the arrays of an InvertedFile, whose sizes it checks once.
 class HeldFile {
   public:
-    HeldFile(nb::handle rotation, const Levels& levels, int metric, Flat<double> centre, double scale,
-             CentreArrays centres, nb::tuple runs, nb::list parts, std::vector<Flat<double>> weights)
-        : rotation_(nb::borrow(rotation)),
-          runs_(runs),
-          centre_(centre),
-          centres_(centres),
-          weights_(std::move(weights)) {
+    HeldFile(nb::handle rotation, const Levels& levels, std::string_view metric, Flat<double> centre, double scale,
+             CentreArrays centres, nb::tuple runs, nb::list parts)
+        : rotation_(nb::borrow(rotation)), runs_(runs), centre_(centre), centres_(centres) {
         const Program* program = nb::cast<const Program*>(rotation);
-        require(program && 0 <= metric && metric <= int(Metric::inner) && runs.size() < 256 &&
-                    parts.size() == weights_.size(),
-                "the index's parts do not match");
-        file_.d = centre.size(), file_.metric = Metric(metric),
+        require(program && runs.size() < 256, "the index's parts do not match");
+        file_.d = centre.size();
+        file_.metric = metric_named(metric);
+        require(file_.metric == Metric::euclidean || file_.metric == Metric::cosine || file_.metric == Metric::inner,
+                "an inverted file cannot serve this metric");
         file_.frame = as_frame(*program, file_.d, centre, scale);
         file_.rotate = [program](float* rows, Index count) { map_rows(*program, rows, rows, count); };
         file_.centres = as_centres(centres), file_.shapes = CellShapes(file_.centres.count);
@@ -214,8 +185,7 @@ class HeldFile {
                 "the centres do not match the rotation");
         Index points = 0;
         for (nb::handle part : parts) {
-            Rows rows = Rows::of(buffers_.emplace_back(part, false));
-            rows.weights = optional_data(weights_[file_.parts.size()], rows.count, "each row needs a weight");
+            const Rows rows = parts_.dense_rows(part);
             require(rows.d == file_.d, "the rows do not match the centre");
             file_.parts.push_back(rows), file_.firsts.push_back(points);
             points += rows.count;
@@ -250,12 +220,13 @@ class HeldFile {
                     "the results do not match the queries");
             return out.data;
         };
-        const IvfResults results{reinterpret_cast<double*>(table(distances, Element::f64, 8, n)),
-                                 reinterpret_cast<Index*>(table(points, Element::i64, 8, n)),
+        const IvfResults results{{reinterpret_cast<double*>(table(distances, Element::f64, 8, n)),
+                                  reinterpret_cast<Index*>(table(points, Element::i64, 8, n)), n},
                                  reinterpret_cast<Index*>(table(work, Element::i64, 8, 2))};
-        require(results.points, "the results do not match the queries");
+        require(results.nearest.points, "the results do not match the queries");
+        HeldArrays hidden_arrays;
         const IvfRequest request{std::apply([](auto... values) { return StoppingRule{values...}; }, rule), n,
-                                 as_hidden(hidden, held)};
+                                 hidden_arrays.hidden(hidden)};
         require(request.rule.patience >= 1 && 0 <= request.rule.deviations && request.rule.deviations <= 10,
                 "the rule is out of range");
         ReleasedGil released;
@@ -266,25 +237,9 @@ class HeldFile {
     nb::object rotation_, runs_;
     Flat<double> centre_;
     CentreArrays centres_;
-    std::vector<Flat<double>> weights_;
-    std::list<Buffer> buffers_;
+    HeldArrays parts_;
     InvertedFile file_;
 };
-
-void search_bits(Blocks blocks, Index count, Index first, nb::handle hidden, Packed<const std::uint8_t, 2> queries,
-                 Packed<double, 2> distances, Packed<Index, 2> points, int threads) {
-    const Index bytes = blocks.shape(1), number = queries.shape(0), n = distances.shape(1);
-    require(count >= 0 && first >= 0 && bytes > 0 && bytes % 2 == 0 &&
-                has_shape(blocks, ceil_div(count, block_points), bytes, block_points) &&
-                has_shape(queries, number, bytes) && n > 0 && has_shape(distances, number, n) &&
-                has_shape(points, number, n),
-            "the codes, queries and results do not match");
-    std::list<Buffer> held;
-    const Hidden flags = as_hidden(hidden, held);
-    ReleasedGil released;
-    hamming_search(blocks.data(), bytes, count, first, flags, queries.data(), number, n, distances.data(),
-                   points.data(), interruptible(threads));
-}
 
 }  // namespace
 
@@ -294,18 +249,17 @@ void bind_codes(nb::module_& module) {
     nb::class_<Levels>(module, "Levels").def("__init__", [](Levels* self, Index d, int bits, Flat<float> curve) {
         new (self) Levels(make_levels(d, bits, curve));
     });
-    module.def("rotate_rows", rotate_rows, any, any, exact, exact, any, exact, any);
+    module.def("rotate_rows", rotate_rows, any, any, exact, any, exact, any);
     module.def("quantize_rows", quantize_rows, any, any, any, exact, exact, any);
     module.def("decode_rows", decode_rows, any, exact, exact, any);
     module.def("assign_cells", assign_cells, exact, exact, exact, exact, exact, exact, any);
     module.def("encode_in_cells", encode_in_cells, exact, any, exact, exact, exact, exact, any);
-    module.def("search_bits", search_bits, exact, any, any, optional, exact, exact, exact, any);
     nb::class_<HeldLists>(module, "InvertedLists")
         .def(nb::init<Blocks, Flat<float>, Flat<float>, Flat<std::uint32_t>, Flat<Index>,
                       Packed<const std::uint8_t, 2>>());
     nb::class_<HeldFile>(module, "InvertedFile")
-        .def(nb::init<nb::handle, const Levels&, int, Flat<double>, double, CentreArrays, nb::tuple, nb::list,
-                      std::vector<Flat<double>>>())
+        .def(nb::init<nb::handle, const Levels&, std::string_view, Flat<double>, double, CentreArrays, nb::tuple,
+                      nb::list>())
         .def("search", &HeldFile::search, any, any, optional, any, any, optional, any);
 }
 

@@ -4,19 +4,14 @@
 #include "../graph/encode.hpp"
 #include "../graph/groups.hpp"
 #include "../graph/ranking.hpp"
-#include "python.hpp"
+#include "rows.hpp"
 
 namespace fjlt::graph {
 
 namespace {
 
 using Ids = Flat<Id>;
-using SparseArrays = std::tuple<Flat<Index>, Flat<Index>, Flat<double>, Flat<float>>;
-
-const double* optional_weights(const Flat<double>& weights, Index count) {
-    require(weights.size() == 0 || Index(weights.size()) == count, "each point needs a weight");
-    return weights.size() ? weights.data() : nullptr;
-}
+using SparseCodes = std::tuple<Flat<Index>, Flat<Index>, Flat<float>, Index>;
 
 // `may_lack` allows nobody, and `spare_bits` are no part of a number.
 FJLT_OUTLINE void require_below(const Id* ids, std::size_t count, Index end, bool may_lack = false, Id spare_bits = 0) {
@@ -41,39 +36,32 @@ Lists as_lists(Packed<Entry, 2> lists, Index points) {
     return {lists.data(), length};
 }
 
-Results as_results(Packed<double, 2> distances, Packed<Id, 2> found) {
-    require(distances.shape(1) > 0 && has_shape(found, distances.shape(0), distances.shape(1)),
-            "the results' shapes differ");
-    return {distances.data(), found.data(), Index(distances.shape(1))};
-}
-
 // Keeps the arrays of its points alive.
 class HeldPoints {
   public:
-    // `rows` is a matrix, or the number of columns of `sparse`, or None for packed bits.
-    HeldPoints(Flat<std::uint32_t> records, Index count, Index record_words, nb::handle rows,
-               std::optional<SparseArrays> sparse, Flat<double> weights, bool inner, double scale)
-        : records_(records), sparse_(sparse), weights_(weights) {
+    // `sparse` holds the CSR arrays of sparse rows' codes, and the number of their columns.
+    HeldPoints(std::string_view metric, nb::handle rows, double scale, Index record_words, Flat<std::uint32_t> records,
+               std::optional<SparseCodes> sparse)
+        : records_(records),
+          sparse_(sparse),
+          points_{metric_named(metric), arrays_.rows(rows), scale, record_words, records.data(), {}, 0} {
+        const Index count = points_.count;
+        require_alike(points_.metric, points_.rows, points_.rows);
         require(0 < count && count < fresh_bit && header_words <= record_words && record_words < fresh_bit &&
                     count * record_words + cache_line / 4 <= Index(records.size()),
                 "the records do not match the points");
-        points_ = {Storage::bits, inner, scale, count, record_words, records.data(), {}, {}, nullptr};
-        if (sparse) {
-            const auto& [starts, columns, values, units] = *sparse;
-            const Index d = points_.rows.d = nb::cast<Index>(rows);
-            points_.storage = Storage::sparse, points_.sparse = as_csr(starts, columns, values),
-            points_.sparse_units = units.data();
-            require(points_.sparse.rows == count && units.size() == values.size(),
-                    "the sparse rows do not match the points");
-            require(std::all_of(columns.data(), columns.data() + columns.size(),
-                                [d](Index column) { return 0 <= column && column < d; }),
+        require(bool(sparse) == bool(points_.rows.sparse), "sparse rows need sparse codes, and no others do");
+        if (!sparse) return;
+        const auto& [starts, columns, values, width] = *sparse;
+        points_.sparse = as_csr(starts, columns, values);
+        points_.sparse_columns = width;
+        require(points_.sparse.rows == count, "the sparse rows do not match the points");
+        for (Index at = 0; at < points_.sparse.entries; ++at)
+            require(0 <= columns.data()[at] && columns.data()[at] < width,
                     "the sparse matrix is damaged: a column is out of range");
-        } else if (!rows.is_none()) {
-            points_.storage = Storage::dense, points_.rows = Rows::of(dense_.emplace(rows, false));
-            require(points_.rows.count == count, "the rows do not match the points");
-        }
-        points_.rows.weights = optional_weights(weights, count);
     }
+
+    HeldPoints(const HeldPoints&) = delete;
 
     void choose_leaders(Ids members, Flat<Index> starts, Ids leaders, Flat<Index> leader_starts, Packed<Id, 2> labels,
                         int threads) const {
@@ -111,16 +99,14 @@ class HeldPoints {
     void rank_lists(Packed<Entry, 2> entries, Ids queries, Packed<double, 2> distances, Packed<Id, 2> found,
                     int threads) const {
         const Lists lists = as_lists(entries, points_.count);
-        const Results results = as_results(distances, found);
-        require(queries.size() == distances.shape(0), "each query needs a row of the results");
+        const auto results = as_results(distances, found, queries.size());
         require_below(queries.data(), queries.size(), points_.count);
         ReleasedGil released;
         graph::rank_lists(points_, lists, queries.data(), queries.size(), results, interruptible(threads));
     }
 
     void search_all(Ids queries, Packed<double, 2> distances, Packed<Id, 2> found, int threads) const {
-        const Results results = as_results(distances, found);
-        require(queries.size() == distances.shape(0), "each query needs a row of the results");
+        const auto results = as_results(distances, found, queries.size());
         require_below(queries.data(), queries.size(), points_.count);
         ReleasedGil released;
         graph::search_all(points_, queries.data(), queries.size(), results, interruptible(threads));
@@ -128,17 +114,15 @@ class HeldPoints {
 
   private:
     Flat<std::uint32_t> records_;
-    std::optional<Buffer> dense_;
-    std::optional<SparseArrays> sparse_;
-    Flat<double> weights_;
+    std::optional<SparseCodes> sparse_;
+    HeldArrays arrays_;
     Points points_;
 };
 
-void checked_split(nb::handle data, Flat<double> weights, Flat<double> centre, Packed<float, 2> directions,
-                   Packed<double, 1> lengths, int threads) {
-    const Buffer buffer(data, false);
-    Rows rows = Rows::of(buffer);
-    rows.weights = optional_weights(weights, rows.count);
+void checked_split(nb::handle arrays, Flat<double> centre, Packed<float, 2> directions, Packed<double, 1> lengths,
+                   int threads) {
+    HeldArrays held;
+    const Rows rows = held.dense_rows(arrays);
     const Index length = directions.shape(1);
     require(has_shape(centre, rows.d) && has_shape(directions, rows.count, length) && length >= rows.d &&
                 has_shape(lengths, rows.count),
@@ -182,15 +166,15 @@ void bind_graph(nb::module_& module) {
     using graph::HeldPoints;
     const nb::arg any;
     nb::class_<HeldPoints>(module, "GraphPoints")
-        .def(nb::init<Flat<std::uint32_t>, Index, Index, nb::handle, std::optional<graph::SparseArrays>, Flat<double>,
-                      bool, double>(),
-             exact, any, any, nb::arg().none(), nb::arg().none(), exact, any, any)
+        .def(nb::init<std::string_view, nb::handle, double, Index, Flat<std::uint32_t>,
+                      std::optional<graph::SparseCodes>>(),
+             any, any, any, any, exact, nb::arg().none())
         .def("choose_leaders", &HeldPoints::choose_leaders, exact, exact, exact, exact, exact, any)
         .def("join_leaves", &HeldPoints::join_leaves, exact, exact, exact, any)
         .def("join_neighbourhoods", &HeldPoints::join_neighbourhoods, exact, exact, exact, exact, exact, any)
         .def("rank_lists", &HeldPoints::rank_lists, exact, exact, exact, exact, any)
         .def("search_all", &HeldPoints::search_all, exact, exact, exact, any);
-    module.def("graph_split_directions", graph::checked_split, any, exact, exact, exact, exact, any);
+    module.def("graph_split_directions", graph::checked_split, any, exact, exact, exact, any);
     module.def("graph_quantize", graph::checked_quantize, exact, exact, any);
     module.def("graph_sort_into_groups", graph::checked_sort, exact, exact, exact, exact, any);
     module.def("graph_renew_edges", graph::checked_renew, exact, exact, any);

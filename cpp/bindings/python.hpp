@@ -29,6 +29,7 @@ class Buffer : public Array {
     ~Buffer() { PyBuffer_Release(&view_); }
 
     Index size() const { return view_.len / view_.itemsize; }
+    Index item_bytes() const { return view_.itemsize; }
 
     bool is_same_as(const Buffer& other) const {
         return data == other.data && axes == other.axes && std::equal(strides, strides + axes, other.strides);

@@ -96,19 +96,17 @@ inline void check_nearest(Index groups, Index d, Index count, Index room, int th
     std::vector<std::int32_t> columns(count * room);
     std::vector<Index> counts(count);
     const Picks picks{columns.data(), counts.data(), count, room};
-    pick_lowest(scores.data(), points, length, std::vector<float>(count, INFINITY).data(), picks, {threads});
+    pick_lowest(scores.data(), points, length, static_cast<const float*>(nullptr), std::vector<float>(count, INFINITY).data(), picks, {threads});
 
-    auto expect_nearest = [&](auto&& rank) {
+    auto expect_nearest = [&](const Rows& asked, const Rows& rows) {
         Vector distances(count * n, INFINITY);
         std::vector<Index> found(count * n, -1);
-        rank(Best{distances.data(), found.data(), n});
+        rerank(Metric::euclidean, asked, rows, picks, 0, {distances.data(), found.data(), n}, {threads});
         expect(distances == least_distances && found == nearest, "these are not the nearest points");
     };
     for (Layout layout : layouts)
-        expect_nearest([&](Best best) { rank_dense(Rows::of(Matrix<float>(points, d, layout, data).array()), false, queries.data(), picks, 0, best, {threads}); });
-    expect_nearest([&](Best best) {
-        rank_sparse(SparseRows<float, std::int32_t>(data, d).csr(), nullptr, false, SparseRows<double, Index>(queries, d).csr(), picks, 0, best, {threads});
-    });
+        expect_nearest(Rows::of(Matrix<double>(count, d, layout, queries).array()), Rows::of(Matrix<float>(points, d, layout, data).array()));
+    expect_nearest(Rows::of(AnyCsr::of(SparseRows<double, Index>(queries, d).csr()), d), Rows::of(AnyCsr::of(SparseRows<float, std::int32_t>(data, d).csr()), d));
 }
 
 inline void check_applications() {

@@ -1,14 +1,14 @@
 // Checks of the kernels behind close pairs. The digests pin codes and distances, which every target shares.
 #pragma once
 
-#include "../pairs/distances.hpp"
+#include "../distance/listed.hpp"
 #include "../pairs/join.hpp"
 #include "../pairs/parity_codes.hpp"
 #include "harness.hpp"
 
 namespace fjlt::checks {
 
-inline Index plainly_differing(const pairs::Word* a, const pairs::Word* b, Index words) {
+inline Index plainly_differing(const Word* a, const Word* b, Index words) {
     Index total = 0;
     for (Index bit = 0; bit < 64 * words; ++bit) total += (a[bit / 64] ^ b[bit / 64]) >> bit % 64 & 1;
     return total;
@@ -44,28 +44,31 @@ inline void check_parity_codes(Index d, double offset) {
     sparse(follows_the_law());
 }
 
-inline void check_pair_distances(Index d) {
+inline void check_pair_values(Metric metric, Index d) {
     constexpr Index count = 9, listed = 40;
     start_case<float>("pair distances", count, d);
     const Vector values = drawn<double>(count * d, [] { return random_word() % 3 ? random_value() : 0; });
     const Vector weights = drawn<double>(count, random_value);
     const auto rows = drawn<Index>(2 * listed, [] { return random_word() % count; });
-    const pairs::PairList list{rows.data(), rows.data() + listed, listed};
+    const Index *first = rows.data(), *second = first + listed;
     Vector wanted(listed), got(listed);
-    for (Index k = 0; k < listed; ++k) {
-        const Index a = list.first[k], b = list.second[k];
-        Vector gaps(d);
-        for (Index j = 0; j < d; ++j) gaps[j] = values[a * d + j] * weights[a] - values[b * d + j] * weights[b];
-        wanted[k] = std::sqrt(dot(gaps, gaps));
-    }
+    for (Index k = 0; k < listed; ++k)
+        for (Index j = 0; j < d; ++j) {
+            const double x = values[first[k] * d + j] * weights[first[k]];
+            const double y = values[second[k] * d + j] * weights[second[k]];
+            wanted[k] +=
+                metric == Metric::inner ? -x * y : std::pow(std::abs(x - y), metric == Metric::manhattan ? 1 : 2);
+        }
+    const auto measure = [&](const Rows& points) {
+        pair_values(metric, points, first, points, second, listed, INFINITY, got.data(), {3});
+        expect_close<double>(got, wanted);
+    };
     SameBits same;
     for (const Layout layout : layouts) {
-        Matrix<float> matrix(count, d, layout, values);
-        pairs::pair_distances(Rows::of(matrix.array(), weights.data()), list, INFINITY, got.data(), {3});
-        expect_close<double>(got, wanted), same(got);
+        measure(Rows::of(Matrix<float>(count, d, layout, values).array(), weights.data()));
+        same(got);
     }
-    pairs::pair_distances(SparseRows<float, Index>(values, d).csr(), weights.data(), list, got.data(), {3});
-    expect_close<double>(got, wanted);
+    measure(Rows::of(AnyCsr::of(SparseRows<float, Index>(values, d).csr()), d, weights.data()));
 }
 
 inline void check_join(Index count, Index words, Index groups, Index per_group) {
@@ -111,7 +114,8 @@ inline void check_join(Index count, Index words, Index groups, Index per_group) 
 
 inline void check_close_pairs() {
     check_parity_codes(3, 0), check_parity_codes(515, 0), check_parity_codes(40, 0x1p52);
-    for (const Index d : {1, 8, 131}) check_pair_distances(d);
+    for (const Metric metric : {Metric::euclidean, Metric::inner, Metric::manhattan})
+        for (const Index d : {1, 16, 151}) check_pair_values(metric, d);
     check_join(2500, 8, 2, 2), check_join(1500, 1, 1, 1), check_join(300, 19, 3, 2);
 }
 

@@ -2,7 +2,7 @@
 // target.
 #pragma once
 
-#include "../search/hamming.hpp"
+#include "../search/exact_scans.hpp"
 #include "../search/ivf_search.hpp"
 #include "harness.hpp"
 
@@ -56,16 +56,28 @@ inline void check_hamming(Index count, Index bytes, Index queries, int threads) 
     const Index n = std::min<Index>(count, 7);
     const auto codes = drawn<std::uint8_t>(count * bytes, random_word),
                asked = drawn<std::uint8_t>(queries * bytes, random_word);
-    Vector distances(queries * n, INFINITY);
-    std::vector<Index> points(queries * n, -1);
-    hamming_search(in_blocks(codes, count, bytes).data(), bytes, count, 0, Hidden{}, asked.data(), queries, n,
-                   distances.data(), points.data(), {threads});
-    expect_the_nearest(count, queries, n, distances, points, [&](Index query, Index point) {
-        int bits = 0;
-        for (Index byte = 0; byte < bytes; ++byte)
-            bits += __builtin_popcount(codes[point * bytes + byte] ^ asked[query * bytes + byte]);
-        return bits;
-    });
+    const auto rows = [&](const std::vector<std::uint8_t>& bits) {
+        return Rows{
+            reinterpret_cast<const char*>(bits.data()), Element::u8, Index(bits.size()) / bytes, bytes, bytes, 1};
+    };
+    for (const Metric metric : {Metric::hamming, Metric::jaccard})
+        for (const bool by_tables : {true, false}) {
+            Vector distances(queries * n, INFINITY);
+            std::vector<Index> points(queries * n, -1);
+            const ScanRequest request{metric, queries, count, 0, Hidden{}, {distances.data(), points.data(), n}};
+            if (by_tables)
+                scan_bits(request, asked.data(), in_blocks(codes, count, bytes).data(), bytes, {threads});
+            else
+                scan_rows(request, rows(asked), rows(codes), {threads});
+            expect_the_nearest(count, queries, n, distances, points, [&](Index query, Index point) {
+                double differing = 0, either = 0;
+                for (Index byte = 0; byte < bytes; ++byte) {
+                    differing += __builtin_popcount(codes[point * bytes + byte] ^ asked[query * bytes + byte]);
+                    either += __builtin_popcount(codes[point * bytes + byte] | asked[query * bytes + byte]);
+                }
+                return metric == Metric::hamming ? differing : differing / std::max(either, 1.0);
+            });
+        }
 }
 
 // Points with independent entries need no rotation. They are small integers, whose distances are exact.
@@ -110,7 +122,7 @@ inline void check_inverted_file(Index count, Index queries, int threads) {
     Vector distances(queries * n);
     std::vector<Index> points(queries * n), work(2 * queries);
     search_inverted_file(file, {{2, 1, 0.1f, 0, 4, 2, 5, 1e-7f}, n, hidden}, rows(asked),
-                         {distances.data(), points.data(), work.data()}, {threads});
+                         {{distances.data(), points.data(), n}, work.data()}, {threads});
     expect(work[0] == count && (count < 10000 || work[1] < count * 3 / 4), "the estimates rule nothing out");
     expect_the_nearest(count, queries, n, distances, points, [&](Index query, Index point) {
         double sum = point == 0 || point == 2 || point == 5 || point == count - 1 ? INFINITY : 0;

@@ -12,52 +12,62 @@ namespace fjlt::checks {
 
 // Random points in each kind of storage. Their entries are sixteenths, so every true distance is exact.
 struct GraphCase {
-    static constexpr Index count = 150, d = 76;
+    static constexpr Index count = 150, d = 76, bytes = 12;
 
     Vector values;
     Matrix<float> matrix;
-    SparseRows<double, Index> sparse;
-    std::vector<float> units;
+    SparseRows<float, Index> sparse;
+    std::vector<std::uint8_t> bits;
     std::vector<std::uint32_t> records;
     graph::Points points;
 
-    static Vector draw(graph::Storage storage) {
-        Vector values = drawn<double>(count * d, [storage] {
+    static Vector draw(Metric metric, bool is_sparse) {
+        Vector values = drawn<double>(count * d, [=] {
             const double value = std::round(16 * random_value()) / 16;
-            if (storage == graph::Storage::bits) return double(value > 0);
-            return storage == graph::Storage::dense || random_word() % 4 == 0 ? value : 0;
+            if (is_of_bits(metric)) return double(value > 0);
+            return !is_sparse || random_word() % 4 == 0 ? value : 0;
         });
         std::copy_n(values.begin(), d, values.end() - d);  // a pair that no codes resolve
         return values;
     }
 
-    GraphCase(graph::Storage storage, bool inner)
-        : values(draw(storage)),
+    Rows rows(Metric metric, bool is_sparse) {
+        if (is_sparse) return Rows::of(AnyCsr::of(sparse.csr()), d);
+        if (!is_of_bits(metric)) return Rows::of(matrix.array());
+        return {reinterpret_cast<const char*>(bits.data()), Element::u8, count, bytes, bytes, 1};
+    }
+
+    GraphCase(Metric metric, bool is_sparse)
+        : values(draw(metric, is_sparse)),
           matrix(count, d, Layout::rows, values),
           sparse(values, d),
-          units(sparse.values.begin(), sparse.values.end()) {
+          bits(count * bytes),
+          points{metric, rows(metric, is_sparse), 1, 0, nullptr, sparse.csr(), d} {
         using namespace graph;
-        const Index words = header_words + (storage == Storage::dense  ? d / 4
-                                            : storage == Storage::bits ? ceil_div(d, 32)
-                                                                       : 0);
+        const Storage storage = points.storage;
+        const Index code_words[] = {d / 4, bytes / 4, d, 0};
+        const Index words = points.record_words = header_words + code_words[int(storage)];
         records.resize(count * words + cache_line / 4);
-        points = {storage,      inner,       1, count, words, records.data(), Rows::of(matrix.array()),
-                  sparse.csr(), units.data()};
+        points.records = records.data();
         Vector lengths(count);
         std::vector<float> directions(count * d);
-        split_directions(points.rows, Vector(d).data(), d, directions.data(), lengths.data(), {});
-        if (storage == Storage::dense) quantize(directions.data(), count, d, records.data(), {});
+        split_directions(Rows::of(matrix.array()), Vector(d).data(), d, directions.data(), lengths.data(), {});
+        if (storage == Storage::bytes) quantize(directions.data(), count, d, records.data(), {});
         for (Id point = 0; point < count; ++point) {
-            const float length = float(lengths[point]),
-                        square = float(std::round(256 * lengths[point] * lengths[point]) / 256);
+            const std::vector<float> row(&values[point * d], &values[point * d] + d);
+            const float length = float(lengths[point]);
+            float square = 0;
+            for (const float x : row) square += metric == Metric::manhattan ? std::abs(x) : x * x;
             Header header = points.header(point);
-            if (storage == Storage::dense)
+            if (storage == Storage::bytes)
                 header = {header.square * square, header.step * length, (header.error + 1e-3f) * length, header.sum};
             else
                 header = {square, 1, 0, 0};
-            std::memcpy(&records[point * words], &header, sizeof header);
-            for (Index i = 0; storage == Storage::bits && i < d; ++i)
-                records[point * words + header_words + i / 32] |= std::uint32_t(values[point * d + i]) << i % 32;
+            std::uint32_t* record = &records[point * words];
+            std::memcpy(record, &header, sizeof header);
+            for (Index i = 0; i < d; ++i) bits[point * bytes + i / 8] |= (row[i] > 0) << i % 8;
+            if (storage == Storage::bits) std::memcpy(record + header_words, &bits[point * bytes], bytes);
+            if (storage == Storage::floats) std::memcpy(record + header_words, row.data(), 4 * d);
         }
     }
 
@@ -65,11 +75,13 @@ struct GraphCase {
     std::vector<std::pair<double, graph::Id>> ranked(Index from) const {
         std::vector<std::pair<double, graph::Id>> all;
         for (Index to = 0; to < count; ++to) {
-            double sum = 0;
+            double sum = 0, either = 0;
             for (Index i = 0; i < d; ++i) {
                 const double x = values[from * d + i], y = values[to * d + i];
-                sum += points.inner ? -x * y : (x - y) * (x - y);
+                sum += points.inner ? -x * y : std::pow(std::abs(x - y), points.metric == Metric::manhattan ? 1 : 2);
+                either += x || y;
             }
+            if (points.metric == Metric::jaccard) sum /= either;
             if (to != from) all.emplace_back(sum, to);
         }
         std::sort(all.begin(), all.end());
@@ -77,11 +89,11 @@ struct GraphCase {
     }
 };
 
-inline void check_graph_case(graph::Storage storage, bool inner) {
+inline void check_graph_case(Metric metric, bool is_sparse) {
     using namespace graph;
     constexpr Index count = GraphCase::count, n = 3, length = 16, degree = 8, fanout = 2;
-    current = "graph " + std::to_string(int(storage)) + (inner ? " inner" : "");
-    const GraphCase made(storage, inner);
+    current = "graph " + std::to_string(int(metric)) + (is_sparse ? " sparse" : "");
+    const GraphCase made(metric, is_sparse);
     const Points& points = made.points;
     std::vector<Id> all(count);
     std::iota(all.begin(), all.end(), 0);
@@ -128,9 +140,9 @@ inline void check_graph_case(graph::Storage storage, bool inner) {
 }
 
 inline void check_graph() {
-    for (const bool inner : {false, true})
-        for (const auto storage : {graph::Storage::dense, graph::Storage::sparse}) check_graph_case(storage, inner);
-    check_graph_case(graph::Storage::bits, false);
+    for (const Metric metric : {Metric::euclidean, Metric::inner, Metric::manhattan})
+        for (const bool is_sparse : {false, true}) check_graph_case(metric, is_sparse);
+    for (const Metric metric : {Metric::hamming, Metric::jaccard}) check_graph_case(metric, false);
 }
 
 }  // namespace fjlt::checks

@@ -28,10 +28,7 @@ FJLT_INLINE Words multiply_bytes(Words a, Words b) {
 }
 
 FJLT_INLINE Words count_shared_bits(Words a, Words b) {
-    Words counts = a & b;
-    counts -= counts >> 1 & 0x55555555u;
-    counts = (counts & 0x33333333u) + (counts >> 2 & 0x33333333u);
-    return multiply_bytes((counts + (counts >> 4)) & 0x0f0f0f0fu, Words{} + 0x01010101u);
+    return multiply_bytes(Words(bits_in_bytes(WordLanes(a & b))), Words{} + 0x01010101u);
 }
 
 // Bit i is set if lane i of a is at most that of b.
@@ -54,9 +51,9 @@ class Panel {
 
     explicit Panel(const Points& points)
         : points_(points),
-          ruler_(points),
+          computer_(points.metric),
           words_(ceil_div(points.record_words, lanes) * lanes),
-          slots_(points.storage == Storage::sparse ? points.rows.d : 0) {}
+          slots_(points.sparse_columns) {}
 
     // Takes the first `lanes` of `count` points. Spare lanes repeat the last.
     FJLT_OUTLINE void hold(const Id* ids, Index count) {
@@ -65,7 +62,7 @@ class Panel {
         const std::uint32_t* records[lanes];
         for (int lane = 0; lane < lanes; ++lane)
             records[lane] = points_.record(ids_[lane] = ids[std::min<Index>(lane, count - 1)]);
-        const ByteLanes shift = ByteLanes(Words{} + (points_.storage == Storage::dense ? top_level * 0x01010101u : 0));
+        const ByteLanes shift = ByteLanes(Words{} + (points_.storage == Storage::bytes ? top_level * 0x01010101u : 0));
         for (Index next = 0; next < points_.record_words; next += lanes) {
             // The last square overlaps the one before: what follows the record is not in the cache.
             const Index at = std::max<Index>(0, std::min(next, points_.record_words - lanes));
@@ -82,10 +79,14 @@ class Panel {
 
     // Writes one vector for each of `others`, `stride` floats apart.
     FJLT_OUTLINE void estimate(const Id* others, Index count, float* out, Index stride) {
-        if (points_.storage == Storage::dense) return estimate_from_words<false>(others, count, out, stride);
+        if (points_.storage == Storage::bytes) return estimate_from_words<false>(others, count, out, stride);
         if (points_.storage == Storage::bits) return estimate_from_words<true>(others, count, out, stride);
-        for (Index i = 0; i < count; ++i)
-            store(out + i * stride, from_products(points_.header(others[i]), sparse_products(others[i])));
+        if (points_.storage == Storage::floats) return sum_gaps(others, count, out, stride);
+        const bool gaps = points_.metric == Metric::manhattan;
+        for (Index i = 0; i < count; ++i) {
+            const Vec<float> products = gaps ? sparse_products<true>(others[i]) : sparse_products<false>(others[i]);
+            store(out + i * stride, from_products(points_.header(others[i]), products));
+        }
     }
 
     // As `estimate`, with the true distance of each pair that is too close for its codes, as in a tight cluster.
@@ -100,7 +101,10 @@ class Panel {
             for (std::uint32_t left = held & ~lanes_at_most(resolved, load<Vec<float>>(out)); left; left &= left - 1) {
                 const int lane = __builtin_ctz(left);
                 const Id to = ids_[lane];
-                out[lane] = to == others[i] ? 0 : points_.as_estimate(ruler_(others[i], to, ids_[(lane + 1) % lanes]));
+                out[lane] = 0;
+                if (to == others[i]) continue;
+                computer_.set_query(points_.rows, others[i]);
+                out[lane] = points_.as_estimate(computer_(points_.rows, to, ids_[(lane + 1) % lanes]));
             }
         }
     }
@@ -139,9 +143,32 @@ class Panel {
             for (int i = 0; i < together; ++i) {
                 const auto header = read_unaligned<Header>(reinterpret_cast<const char*>(records[i]));
                 const IntLanes products = IntLanes(sums[i] - std::uint32_t(header.sum) * top_level);
-                store(out + std::min(first + i, count - 1) * stride,
-                      from_products(header, __builtin_convertvector(products, Vec<float>)));
+                Vec<float> estimates = from_products(header, __builtin_convertvector(products, Vec<float>));
+                if (Bits) estimates = value_of_bits(points_.metric, estimates, squares + header.square);
+                store(out + std::min(first + i, count - 1) * stride, estimates);
             }
+        }
+    }
+
+    // The Manhattan distances of codes that are floats.
+    FJLT_OUTLINE void sum_gaps(const Id* others, Index count, float* out, Index stride) {
+        constexpr int together = 8;
+        const auto* words = words_.data();
+        const Index end = points_.record_words;
+        for (Index first = 0; first < count; first += together) {
+            const std::uint32_t* records[together];
+            Vec<float> sums[together] = {};
+            for (int i = 0; i < together / 2 && upcoming < upcoming_end; ++i) points_.prefetch(*upcoming++);
+            FJLT_UNROLL
+            for (int i = 0; i < together; ++i) records[i] = points_.record(others[std::min(first + i, count - 1)]);
+            for (Index at = header_words; at < end; ++at) {
+                const Vec<float> own = Vec<float>(words[at].value);
+                FJLT_UNROLL
+                for (int i = 0; i < together; ++i)
+                    sums[i] += AbsoluteGap::of(own, Vec<float>(Words{} + records[i][at]));
+            }
+            FJLT_UNROLL
+            for (int i = 0; i < together; ++i) store(out + std::min(first + i, count - 1) * stride, sums[i]);
         }
     }
 
@@ -152,7 +179,7 @@ class Panel {
             for (auto [at, end] = points_.sparse.row(ids_[lane]); at < end; ++at) {
                 std::uint32_t& slot = slots_[points_.sparse.columns[at]];
                 if (!slot) slot = std::uint32_t(columns_.size()), columns_.emplace_back();
-                columns_[slot].value[lane] = points_.sparse_units[at];
+                columns_[slot].value[lane] = points_.sparse.values[at];
             }
     }
 
@@ -162,15 +189,23 @@ class Panel {
                 slots_[points_.sparse.columns[at]] = 0;
     }
 
+    // With `Gaps`, what takes the product's place in a Manhattan distance: (|x| + |y| - |x - y|) / 2.
+    template <bool Gaps>
     FJLT_INLINE Vec<float> sparse_products(Id other) const {
         Vec<float> sum{};
-        for (auto [at, end] = points_.sparse.row(other); at < end; ++at)
-            sum += columns_[slots_[points_.sparse.columns[at]]].value * points_.sparse_units[at];
+        for (auto [at, end] = points_.sparse.row(other); at < end; ++at) {
+            const Vec<float> x = columns_[slots_[points_.sparse.columns[at]]].value;
+            const float y = points_.sparse.values[at];
+            if (Gaps)
+                sum += 0.5f * (AbsoluteGap::of(x, Vec<float>{}) + std::abs(y) - AbsoluteGap::of(x, splat(y)));
+            else
+                sum += x * y;
+        }
         return sum;
     }
 
     const Points& points_;
-    Ruler ruler_;
+    DistanceComputer computer_;
     Id ids_[lanes];
     Index count_ = 0;
     std::vector<Aligned<Words>> words_;

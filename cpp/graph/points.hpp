@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "../base/threads.hpp"
-#include "../search/rows.hpp"
+#include "../distance/computer.hpp"
 
 namespace fjlt::graph {
 
@@ -17,9 +17,12 @@ constexpr Id nobody = ~Id(0);
 constexpr int lanes = width<float>;
 constexpr float infinity = std::numeric_limits<float>::infinity();
 
-// A record is a header and then a code, of one signed byte for each rotated coordinate. `step` times the code is
-// within `error` of the point, and has the squared length `square`. Packed bits are their own code; a sparse row's
-// code is its unit vector, kept beside the records.
+// A record is a header and then a code. The header's `square` is the code's value with the origin, and `error` bounds
+// the root of its value with the point. The code is one of these:
+// - bytes: one signed byte for each rotated coordinate, to be multiplied by `step`;
+// - bits: the packed bits themselves;
+// - floats: the coordinates, for a metric that a rotation would change;
+// - sparse: nothing. The row's values, to be multiplied by `step`, are kept beside the records.
 struct Header {
     float square, step, error;
     std::int32_t sum;  // of the bytes
@@ -29,17 +32,25 @@ constexpr Index header_words = sizeof(Header) / 4;
 // The greatest size of a byte. With one side shifted to be unsigned, two products must fit in 16 bits: 2 · 180 · 90.
 constexpr int top_level = 90;
 
-enum class Storage { dense, bits, sparse };
+enum class Storage { bytes, bits, floats, sparse };
+
+inline Storage storage_for(Metric metric, const Rows& rows) {
+    if (rows.sparse) return Storage::sparse;
+    if (is_of_bits(metric)) return Storage::bits;
+    return metric == Metric::manhattan ? Storage::floats : Storage::bytes;
+}
 
 struct Points {
-    Storage storage;
-    bool inner;    // a "distance" is minus the inner product; otherwise it is squared, or counts bits
-    double scale;  // of the records, relative to the rows
-    Index count, record_words;
+    Metric metric;
+    Rows rows;
+    double scale;  // of the records' roots of values, relative to the rows'
+    Index record_words;
     const std::uint32_t* records;  // a vector may be read from any word of them
-    Rows rows;                     // if sparse, only `d` and the weights count
-    Csr<double, Index> sparse;
-    const float* sparse_units;
+    Csr<float, Index> sparse;      // the codes of sparse rows
+    Index sparse_columns;
+    Storage storage = storage_for(metric, rows);
+    bool inner = metric == Metric::inner;
+    Index count = rows.count;
 
     const std::uint32_t* record(Id point) const { return records + point * record_words; }
     Header header(Id point) const { return read_unaligned<Header>(reinterpret_cast<const char*>(record(point))); }
@@ -52,57 +63,6 @@ struct Points {
 
     // A true distance in the units of the estimates.
     float as_estimate(double distance) const { return float(std::clamp(distance * scale * scale, -1e38, 1e38)); }
-};
-
-// Measures true distances from one point.
-class Ruler {
-  public:
-    explicit Ruler(const Points& points)
-        : points_(points), row_(points.storage == Storage::dense ? points.rows.d : 0) {}
-
-    // It may stop early, with any value above `limit`. Meanwhile it fetches the row of `later`.
-    FJLT_OUTLINE double operator()(Id from, Id to, Id later, double limit = infinity) {
-        const Rows& rows = points_.rows;
-        if (points_.storage == Storage::bits) return differing_bits(from, to);
-        // A weight of zero stands for a unit vector orthogonal to all others.
-        const double weight = rows.weight(from), beside = weight == 0;
-        if (points_.storage == Storage::sparse) return sparse_distance(from, to) + beside + (rows.weight(to) == 0);
-        if (from != held_) {
-            rows.read(held_ = from, 0, rows.d, row_.data());
-            for (double& value : row_) value *= weight;
-        }
-        return true_distance(rows, to, row_.data(), points_.inner, limit, rows, later) + beside;
-    }
-
-  private:
-    double differing_bits(Id a, Id b) const {
-        Index total = 0;
-        for (Index at = header_words; at < points_.record_words; ++at) {
-            FJLT_KEEP_SCALAR();
-            total += __builtin_popcount(points_.record(a)[at] ^ points_.record(b)[at]);
-        }
-        return double(total);
-    }
-
-    double sparse_distance(Id a, Id b) const {
-        const auto& csr = points_.sparse;
-        const double a_weight = points_.rows.weight(a), b_weight = points_.rows.weight(b);
-        auto [i, i_end] = csr.row(a);
-        auto [j, j_end] = csr.row(b);
-        double sum = 0;
-        while (i < i_end || j < j_end) {
-            const bool in_a = j == j_end || (i < i_end && csr.columns[i] <= csr.columns[j]);
-            const bool in_b = !in_a || (j < j_end && csr.columns[j] == csr.columns[i]);
-            const double x = in_a ? csr.values[i] * a_weight : 0, y = in_b ? csr.values[j] * b_weight : 0;
-            sum += points_.inner ? -x * y : (x - y) * (x - y);
-            i += in_a, j += in_b;
-        }
-        return sum;
-    }
-
-    const Points& points_;
-    std::vector<double> row_;
-    Id held_ = nobody;
 };
 
 }  // namespace fjlt::graph

@@ -7,7 +7,7 @@
 
 #include "../base/scratch.hpp"
 #include "../base/threads.hpp"
-#include "bit_counts.hpp"
+#include "../distance/bits.hpp"
 
 namespace fjlt::pairs {
 
@@ -142,7 +142,7 @@ class Buckets {
             }
         }
         for (; k < size; ++k)
-            if (differing_bits(codes + owns[k] * length(), codes + others[k] * length(), length()) <= most)
+            if (differing_bits(codes + owns[k] * length(), codes + others[k] * length(), 8 * length()) <= most)
                 close(others[k], owns[k]);
     }
 

@@ -1,4 +1,4 @@
-// Parity codes: bit k of a row x is floor((g_k . x + u_k) / w) mod 2, as neighbors/pairs/law.py explains.
+// Parity codes: bit k of a row x is floor((g_k . x + u_k) / w) mod 2, as pairs/close/plan.py explains.
 //
 // Only g . x modulo 2 w matters. So rows are rounded to integers, on a scale where w is 2^31, and rotated by
 // unnormalised Hadamard matrices in arithmetic that wraps at 2^32. That is exact however far from the origin
@@ -10,7 +10,7 @@
 
 #include "../base/signs.hpp"
 #include "../base/threads.hpp"
-#include "../search/rows.hpp"
+#include "../distance/rows.hpp"
 
 namespace fjlt::pairs {
 

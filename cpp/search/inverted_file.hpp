@@ -5,9 +5,10 @@
 #include <optional>
 #include <vector>
 
+#include "../distance/computer.hpp"
+#include "../distance/top_n.hpp"
 #include "centres.hpp"
 #include "levels.hpp"
-#include "rows.hpp"
 #include "scan.hpp"
 
 namespace fjlt {
@@ -55,8 +56,6 @@ struct CellShapes {
     }
 };
 
-enum class Metric { euclidean, cosine, inner };
-
 struct InvertedFile {
     Index d;
     Metric metric;
@@ -84,8 +83,7 @@ struct IvfRequest {
 
 // For each query: n squared distances and points; and the numbers of codes scanned and of points reranked.
 struct IvfResults {
-    double* distances;
-    Index* points;
+    Results<Index> nearest;
     Index* work;  // may be null
 };
 
@@ -102,15 +100,6 @@ struct PlacedQuery {
     double unit, shift;
 
     float in_frame(double distance) const { return float((distance + shift) * unit); }
-};
-
-struct Neighbour {
-    double distance;
-    std::uint32_t point, cell;
-
-    bool operator<(const Neighbour& other) const {
-        return distance != other.distance ? distance < other.distance : point < other.point;
-    }
 };
 
 // A few roundings of float32, as a share of the squares that cancel in a distance.

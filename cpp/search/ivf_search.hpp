@@ -127,7 +127,7 @@ class Party {
         for (Index most = 1; plan_round(most); most = std::min(4 * most, cells_)) scan_round(threads);
         for (Seeker& seeker : seekers_) {
             const Index at = first + seeker.number;
-            seeker.reranker.write(results.distances + at * request_.n, results.points + at * request_.n);
+            seeker.reranker.write(results.nearest, at);
             if (results.work)
                 results.work[2 * at] = seeker.scanned, results.work[2 * at + 1] = seeker.reranker.reranked;
         }
@@ -148,13 +148,14 @@ class Party {
             placed.given = query, placed.shift = 0, placed.unit = frame.scale * frame.scale;
             Frame own = frame;
             if (file_.metric != Metric::euclidean) {
-                const double length = std::sqrt(-span_distance<true>(query, 1, query, d));
+                const double length = std::sqrt(-sum_terms<NegativeProduct>(query, 1, query, d));
                 seeker.done = !(1e-150 < length && length < 1e150);
                 if (file_.metric == Metric::cosine) {
                     for (Index i = 0; i < d; ++i) query[i] *= 1 / length;
                 } else {
                     own = {nullptr, 1 / length, length_};
-                    placed.unit = frame.scale / length, placed.shift = -span_distance<true>(frame.centre, 1, query, d);
+                    placed.unit = frame.scale / length,
+                    placed.shift = -sum_terms<NegativeProduct>(frame.centre, 1, query, d);
                 }
             }
             own.place(query, 1, 0, d, rotated + q * length_);

@@ -5,7 +5,7 @@
 #include <cmath>
 
 #include "../base/arrays.hpp"
-#include "lanes.hpp"
+#include "../base/lanes.hpp"
 
 namespace fjlt {
 

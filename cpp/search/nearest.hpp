@@ -1,38 +1,22 @@
-// The inner loops of neighbour search: score every point, pick the lowest scores, rank those exactly.
+// The inner loops of a scan by scores: score every projected point, and pick the lowest scores.
 #pragma once
 
 #include <cmath>
-#include <functional>
 #include <limits>
-#include <tuple>
 #include <vector>
 
 #if defined(__SSE2__)
 #include <immintrin.h>
 #endif
 
+#include "../distance/listed.hpp"
 #include "../transform/hadamard.hpp"
-#include "rows.hpp"
 
 namespace fjlt {
 
 // Projected points are 16-bit integers, two coordinates to a word: twice as quick to score as floats, and exact.
 // They are stored in groups of this many, word by word.
 constexpr Index points_per_group = 16;
-
-// For each query, the columns of the first `counts[query]` of its `room` places.
-struct Picks {
-    std::int32_t* columns;
-    Index* counts;
-    Index queries, room;
-};
-
-// For each query, the n least squared distances so far and their points, in order.
-struct Best {
-    double* distances;
-    Index* points;
-    Index n;
-};
 
 namespace detail {
 
@@ -109,36 +93,6 @@ FJLT_INLINE bool any_below(const T* values, T bound) {
 #endif
 }
 
-// distance(query, point, a later point, limit) may stop early, with any value above the limit.
-inline void rank_picks(Picks picks, Index points, Index first_point, Best best, const Threads& threads,
-                       const std::function<double(Index, Index, Index, double)>& distance) {
-    parallel_for(picks.queries, threads, [&](Index query, int) {
-        const Index count = picks.counts[query];
-        require(0 <= count && count <= picks.room, "a count of picks is out of range");
-        if (count == 0) return;
-        const std::vector<std::int32_t> columns(picks.columns + query * picks.room, picks.columns + query * picks.room + count);
-        for (const Index column : columns) require(0 <= column && column < points, "a pick is out of range");
-        double* distances = best.distances + query * best.n;
-        Index* found = best.points + query * best.n;
-        std::vector<std::pair<double, Index>> better;
-        for (Index i = 0; i < count; ++i) {
-            const double value = distance(query, columns[i], columns[std::min(i + 2, count - 1)], distances[best.n - 1]);
-            if (value <= distances[best.n - 1]) better.emplace_back(value, first_point + columns[i]);
-        }
-        std::sort(better.begin(), better.end());
-        const Index fresh = better.size();
-        for (Index i = 0; i < best.n; ++i) better.emplace_back(distances[i], found[i]);
-        std::inplace_merge(better.begin(), better.begin() + fresh, better.end());
-        for (Index i = 0; i < best.n; ++i) std::tie(distances[i], found[i]) = better[i];
-    });
-}
-
-inline Index total(Picks picks) {
-    Index sum = 0;
-    for (Index query = 0; query < picks.queries; ++query) sum += std::clamp<Index>(picks.counts[query], 0, picks.room);
-    return sum;
-}
-
 }  // namespace detail
 
 // scores[query][point] is their squared Euclidean, or their Manhattan, distance, which must be below 2^31.
@@ -177,10 +131,13 @@ inline void score_points(const std::uint32_t* points, Index groups, Index words,
 }
 
 // Picks each row's lowest scores below its limit, as many as there is room for, and sets them to infinity.
+// First it adds `offsets` to each row, unless that is null.
 template <class T>
-void pick_lowest(T* scores, Index stride, Index length, const T* limits, Picks picks, Threads threads) {
+void pick_lowest(T* scores, Index stride, Index length, const T* offsets, const T* limits, Picks picks, Threads threads) {
     parallel_for(picks.queries, threads.limited_by(picks.queries * length / 2), [&](Index query, int) {
         T* row = scores + query * stride;
+        if (offsets)
+            for (Index at = 0; at < length; ++at) row[at] += offsets[at];
         T bound = limits[query];
         if (std::isinf(bound)) bound = std::min(bound, detail::bound_from_classes(row, length, picks.room));
         std::vector<std::pair<T, std::int32_t>> kept;
@@ -202,36 +159,6 @@ void pick_lowest(T* scores, Index stride, Index length, const T* limits, Picks p
         std::int32_t* columns = picks.columns + query * picks.room;
         for (const auto& pick : kept) row[*columns++ = pick.second] = std::numeric_limits<T>::infinity();
     });
-}
-
-// Merges the picked rows into `best`.
-inline void rank_dense(const Rows& rows, bool inner, const double* queries, Picks picks, Index first_point, Best best, Threads threads) {
-    auto distance = [&](Index query, Index point, Index later, double limit) {
-        return true_distance(rows, point, queries + query * rows.d, inner, limit, rows, later);
-    };
-    detail::rank_picks(picks, rows.count, first_point, best, threads.limited_by(detail::total(picks) * rows.d), distance);
-}
-
-// As `rank_dense`, for rows whose indices are sorted and distinct.
-template <class T, class I>
-void rank_sparse(Csr<T, I> data, const double* weights, bool inner, Csr<double, Index> queries, Picks picks, Index first_point, Best best,
-                 Threads threads) {
-    auto distance = [&](Index query, Index point, Index, double) {
-        const double weight = weights ? weights[point] : 1;
-        auto [i, i_end] = data.row(point);
-        auto [j, j_end] = queries.row(query);
-        double sum = 0;
-        while (i < i_end || j < j_end) {
-            const bool in_point = j == j_end || (i < i_end && data.columns[i] <= queries.columns[j]);
-            const bool in_query = !in_point || (j < j_end && queries.columns[j] == data.columns[i]);
-            const double x = in_point ? data.values[i] * weight : 0, q = in_query ? queries.values[j] : 0;
-            sum += inner ? -x * q : (x - q) * (x - q);
-            i += in_point, j += in_query;
-        }
-        return sum + (weight == 0);
-    };
-    const Index work = detail::total(picks) * (16 + 8 * data.entries / std::max<Index>(data.rows, 1));
-    detail::rank_picks(picks, data.rows, first_point, best, threads.limited_by(work), distance);
 }
 
 }  // namespace fjlt

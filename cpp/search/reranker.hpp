@@ -17,14 +17,19 @@ class Reranker {
     Index reranked = 0;
 
     Reranker(const InvertedFile& file, const IvfRequest& request, const PlacedQuery& query)
-        : file_(file), rule_(request.rule), query_(query), n_(request.n), inner_(file.metric == Metric::inner) {
-        nearest_.reserve(n_), pending.reserve(usual_candidates);
+        : file_(file),
+          rule_(request.rule),
+          query_(query),
+          n_(request.n),
+          inner_(file.metric == Metric::inner),
+          nearest_(request.n) {
+        pending.reserve(usual_candidates);
     }
 
-    const std::vector<Neighbour>& nearest() const { return nearest_; }
+    const std::vector<Neighbour>& nearest() const { return nearest_.unordered(); }
 
     // Nothing can be nearer than n copies of the query.
-    bool settled() const { return !inner_ && !file_.levels && full() && nearest_[0].distance == 0; }
+    bool settled() const { return !inner_ && !file_.levels && nearest_.limit() == 0; }
 
     // Reranks the pending points whose estimate is within that many deviations of the bound, the likeliest first.
     void rerank(float deviations) {
@@ -54,14 +59,7 @@ class Reranker {
         pending.clear();
     }
 
-    void write(double* distances, Index* points) {
-        std::sort_heap(nearest_.begin(), nearest_.end());
-        for (Index i = 0; i < n_; ++i) {
-            const bool found = i < Index(nearest_.size());
-            distances[i] = found ? nearest_[i].distance : INFINITY;
-            points[i] = found ? Index(nearest_[i].point) : -1;
-        }
-    }
+    void write(const Results<Index>& results, Index query) { nearest_.write(results, query); }
 
   private:
     static constexpr int ahead = 2;  // rows on their way from memory while one is measured
@@ -79,19 +77,17 @@ class Reranker {
         return first;
     }
 
-    bool full() const { return Index(nearest_.size()) == n_; }
-
     // Neighbours well inside the bound are safe, so the mean chance of a miss allows fewer deviations than one at the
     // bound would.
     float final_deviations() const {
         constexpr float step = 0.25f;
         constexpr Index worth_the_sum = 8;
-        if (!full() || Index(pending.size()) < worth_the_sum) return rule_.deviations;
+        if (!nearest_.full() || Index(pending.size()) < worth_the_sum) return rule_.deviations;
         float widest = 0, deviations = rule_.deviations;
         for (const Candidate& c : pending) widest = std::max(widest, c.deviation);
         for (; widest > 0 && deviations >= step; deviations -= step) {
             float chances = 0;
-            for (const Neighbour& neighbour : nearest_) {
+            for (const Neighbour& neighbour : nearest()) {
                 const float margin = deviations - step + (bound - query_.in_frame(neighbour.distance)) / widest;
                 chances += margin > 5 ? 0 : 0.5f * std::erfc(0.70710678f * margin);
             }
@@ -135,18 +131,11 @@ class Reranker {
             found.distance = distance_by_code(c);
         } else {
             const auto here = locate(c), there = locate(later);
-            found.distance = true_distance(*here.first, here.second, query_.given, inner_,
-                                           full() ? nearest_[0].distance : INFINITY, *there.first, there.second);
+            found.distance = dense_value(file_.metric, *here.first, here.second, query_.given, nearest_.limit(),
+                                         *there.first, there.second);
         }
         ++reranked;
-        if (full()) {
-            if (!(found < nearest_[0])) return;
-            std::pop_heap(nearest_.begin(), nearest_.end());
-            nearest_.pop_back();
-        }
-        nearest_.push_back(found);
-        std::push_heap(nearest_.begin(), nearest_.end());
-        if (full()) bound = query_.in_frame(nearest_[0].distance);
+        if (nearest_.offer(found)) bound = query_.in_frame(nearest_.limit());
     }
 
     const InvertedFile& file_;
@@ -154,7 +143,7 @@ class Reranker {
     const PlacedQuery& query_;
     Index n_;
     bool inner_;
-    std::vector<Neighbour> nearest_;  // a heap, the farthest first
+    TopN nearest_;
     std::vector<float> decoded_;
 };
 

@@ -7,7 +7,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "lanes.hpp"
+#include "../base/lanes.hpp"
 
 namespace fjlt {
 
@@ -90,18 +90,5 @@ inline TableScale fill_sign_tables(const float* __restrict query, Index length, 
         }
     return {step, -widest * float(length / 4), step * step * float(length) / 48};
 }
-
-// Points that a search must not return: those flagged, and those listed. The flags may end before the points do.
-struct Hidden {
-    const std::uint8_t* flags = nullptr;
-    Index flagged = 0;
-    const Index* list = nullptr;  // rising
-    Index listed = 0;
-
-    bool any() const { return flagged || listed; }
-    bool holds(Index point) const {
-        return (point < flagged && flags[point]) || std::binary_search(list, list + listed, point);
-    }
-};
 
 }  // namespace fjlt

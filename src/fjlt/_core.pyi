@@ -1,7 +1,9 @@
 from collections.abc import Sequence
-from typing import type_check_only
+from typing import Any, TypeAlias, type_check_only
 
 import numpy as np
+
+RowArrays: TypeAlias = tuple[Any, ...]  # from fjlt.distance.rows.Rows.arrays
 
 @type_check_only
 class Core:
@@ -10,48 +12,68 @@ class Core:
     @staticmethod
     def instruction_sets() -> list[str]: ...
     @staticmethod
-    def parity_codes(
-        rows: np.ndarray, weights: np.ndarray, key: int, scale: float, codes: np.ndarray, threads: int, /
-    ) -> None: ...
-    @staticmethod
-    def sparse_parity_codes(
-        row_starts: np.ndarray,
-        columns: np.ndarray,
-        values: np.ndarray,
-        weights: np.ndarray,
-        key: int,
-        scale: float,
-        codes: np.ndarray,
-        threads: int,
-        /,
-    ) -> None: ...
-    @staticmethod
-    def pair_distances(
-        rows: np.ndarray,
-        weights: np.ndarray,
-        i: np.ndarray,
-        j: np.ndarray,
+    def pair_values(
+        kernel: str,
+        a: RowArrays,
+        b: RowArrays,
+        first: np.ndarray,
+        second: np.ndarray,
         limit: float,
-        out: np.ndarray,
-        threads: int,
-        /,
-    ) -> None: ...
-    @staticmethod
-    def sparse_pair_distances(
-        row_starts: np.ndarray,
-        columns: np.ndarray,
         values: np.ndarray,
-        weights: np.ndarray,
-        i: np.ndarray,
-        j: np.ndarray,
-        out: np.ndarray,
         threads: int,
         /,
     ) -> None: ...
     @staticmethod
-    def bit_pair_distances(
-        codes: np.ndarray, i: np.ndarray, j: np.ndarray, out: np.ndarray, threads: int, /
+    def rerank(
+        kernel: str,
+        queries: RowArrays,
+        rows: RowArrays,
+        picks: np.ndarray,
+        counts: np.ndarray,
+        first: int,
+        values: np.ndarray,
+        points: np.ndarray,
+        threads: int,
+        /,
     ) -> None: ...
+    @staticmethod
+    def scan_rows(
+        kernel: str,
+        queries: RowArrays,
+        rows: RowArrays,
+        first: int,
+        hidden: object,
+        values: np.ndarray,
+        points: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
+    @staticmethod
+    def scan_bits(
+        kernel: str,
+        queries: np.ndarray,
+        blocks: np.ndarray,
+        count: int,
+        first: int,
+        hidden: object,
+        values: np.ndarray,
+        points: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
+    @staticmethod
+    def pick_lowest(
+        scores: np.ndarray,
+        length: int,
+        offsets: np.ndarray,
+        limits: np.ndarray,
+        picks: np.ndarray,
+        counts: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
+    @staticmethod
+    def parity_codes(rows: RowArrays, key: int, scale: float, codes: np.ndarray, threads: int, /) -> None: ...
     @staticmethod
     def hash_codes(codes: np.ndarray, mask: np.ndarray, hashes: np.ndarray, /) -> None: ...
     @staticmethod
@@ -138,52 +160,9 @@ class Core:
         points: np.ndarray, queries: np.ndarray, manhattan: bool, scores: np.ndarray, threads: int, /
     ) -> None: ...
     @staticmethod
-    def pick_lowest(
-        scores: np.ndarray,
-        length: int,
-        limits: np.ndarray,
-        picks: np.ndarray,
-        counts: np.ndarray,
-        threads: int,
-        /,
-    ) -> None: ...
-    @staticmethod
-    def rank_dense(
-        rows: np.ndarray,
-        queries: np.ndarray,
-        weights: np.ndarray,
-        inner: bool,
-        picks: np.ndarray,
-        counts: np.ndarray,
-        first_point: int,
-        distances: np.ndarray,
-        points: np.ndarray,
-        threads: int,
-        /,
-    ) -> None: ...
-    @staticmethod
-    def rank_sparse(
-        row_starts: np.ndarray,
-        indices: np.ndarray,
-        values: np.ndarray,
-        query_starts: np.ndarray,
-        query_indices: np.ndarray,
-        query_values: np.ndarray,
-        weights: np.ndarray,
-        inner: bool,
-        picks: np.ndarray,
-        counts: np.ndarray,
-        first_point: int,
-        distances: np.ndarray,
-        points: np.ndarray,
-        threads: int,
-        /,
-    ) -> None: ...
-    @staticmethod
     def rotate_rows(
         rotation: Core.Program,
-        rows: np.ndarray,
-        weights: np.ndarray,
+        rows: RowArrays,
         centre: np.ndarray,
         scale: float,
         out: np.ndarray,
@@ -225,26 +204,8 @@ class Core:
         /,
     ) -> None: ...
     @staticmethod
-    def search_bits(
-        blocks: np.ndarray,
-        count: int,
-        first: int,
-        hidden: np.ndarray | tuple[np.ndarray | None, np.ndarray] | None,
-        queries: np.ndarray,
-        distances: np.ndarray,
-        points: np.ndarray,
-        threads: int,
-        /,
-    ) -> None: ...
-    @staticmethod
     def graph_split_directions(
-        rows: np.ndarray,
-        weights: np.ndarray,
-        centre: np.ndarray,
-        directions: np.ndarray,
-        lengths: np.ndarray,
-        threads: int,
-        /,
+        rows: RowArrays, centre: np.ndarray, directions: np.ndarray, lengths: np.ndarray, threads: int, /
     ) -> None: ...
     @staticmethod
     def graph_quantize(directions: np.ndarray, records: np.ndarray, threads: int, /) -> None: ...
@@ -258,14 +219,12 @@ class Core:
     class GraphPoints:
         def __init__(
             self,
-            records: np.ndarray,
-            count: int,
-            record_words: int,
-            rows: np.ndarray | int | None,
-            sparse: tuple[np.ndarray, ...] | None,
-            weights: np.ndarray,
-            inner: bool,
+            kernel: str,
+            rows: RowArrays,
             scale: float,
+            record_words: int,
+            records: np.ndarray,
+            sparse_codes: tuple[Any, ...] | None,
             /,
         ) -> None: ...
         def choose_leaders(
@@ -324,13 +283,12 @@ class Core:
             self,
             rotation: Core.Program,
             levels: Core.Levels,
-            metric: int,
+            kernel: str,
             centre: np.ndarray,
             scale: float,
             centres: Sequence[np.ndarray],
             runs: tuple[Core.InvertedLists, ...],
-            parts: list[np.ndarray],
-            weights: Sequence[np.ndarray],
+            parts: list[RowArrays],
             /,
         ) -> None: ...
         def search(

@@ -210,45 +210,73 @@ def test_all_finite_sees_every_place(isa, count):
 def application_calls():
     """Valid arguments for each kernel of least squares and neighbour search: 2 queries, 16 points, d = 4."""
     picks = [np.zeros((2, 3), np.int32), np.ones(2, np.int64)]
-    ranking = [np.ones(16), False, *picks, 0, np.full((2, 5), np.inf), np.zeros((2, 5), np.int64), 1]
+    results = [np.full((2, 5), np.inf), np.zeros((2, 5), np.int64), 1]
     pairs = functools.partial(np.ones, dtype=np.uint32)
 
     def csr(rows):
-        return [np.arange(rows + 1), np.zeros(rows, np.int64), np.ones(rows)]
+        return np.arange(rows + 1), np.zeros(rows, np.int64), np.ones(rows), 4, np.ones(rows)
 
+    def dense(rows):
+        return np.ones((rows, 4)), np.ones(rows), np.ones(rows)
+
+    bits = [np.zeros((2, 32), np.uint8), np.zeros((2, 32, 64), np.uint8), 70]
+    listed = [np.zeros(3, np.int64), np.zeros(3, np.int64), 1.0, np.empty(3), 1]
     return {
         "normal_product": [*map(np.ones, [(16, 4), (2, 4), (2, 16), 2, (3, 2, 5)]), 1],
         "score_points": [pairs((1, 4, 16)), pairs((2, 4)), False, np.ones((2, 16), np.float32), 1],
-        "pick_lowest": [np.zeros((2, 16)), 16, np.ones(2), *picks, 1],
-        "rank_dense": [np.ones((16, 4)), np.ones((2, 4)), *ranking],
-        "rank_sparse": [*csr(16), *csr(2), *ranking],
+        "pick_lowest": [np.zeros((2, 16)), 16, np.ones(16), np.ones(2), *picks, 1],
+        "rerank": ["cosine", dense(2), dense(16), *picks, 0, *results],
+        "rerank sparse": ["cosine", csr(2), csr(16), *picks, 0, *results],
+        "scan_rows": ["manhattan", dense(2), dense(16), 0, None, *results],
+        "scan_bits": ["jaccard", *bits, 0, None, *results],
+        "pair_values": ["inner", dense(2), dense(16), *listed],
     }
 
 
 # (argument, axis) whose size no other argument fixes: the parts of a sum, and the room for picks.
-FREE_SIZES = {"normal_product": (4, 0), "pick_lowest": (3, 1), "rank_dense": (4, 1), "rank_sparse": (8, 1)}
+FREE_SIZES = {"normal_product": (4, 0), "pick_lowest": (4, 1), "rerank": (3, 1), "rerank sparse": (3, 1)}
+
+
+def cut_short(argument):
+    """Each axis with the argument shortened along it. In a tuple of arrays, one array at a time is."""
+    if isinstance(argument, tuple):
+        for at, item in enumerate(argument):
+            yield from ((None, (*argument[:at], short, *argument[at + 1 :])) for _, short in cut_short(item))
+    else:
+        yield from ((axis, np.delete(argument, -1, axis).copy()) for axis in range(np.ndim(argument)))
 
 
 @pytest.mark.parametrize("name", application_calls())
 def test_an_application_kernel_refuses_any_array_cut_short(name):
-    kernel, valid = getattr(core(), name), application_calls()[name]
+    kernel, valid = getattr(core(), name.split()[0]), application_calls()[name]
     kernel(*valid)
     for at, argument in enumerate(valid):
-        for axis in range(np.ndim(argument)):
+        for axis, short in cut_short(argument):
             if (at, axis) != FREE_SIZES.get(name):
                 with pytest.raises(ValueError):
-                    kernel(*valid[:at], np.delete(argument, -1, axis).copy(), *valid[at + 1 :])
+                    kernel(*valid[:at], short, *valid[at + 1 :])
 
 
 @pytest.mark.parametrize(
-    ("name", "at"), [("rank_dense", 4), ("rank_dense", 5), *(("rank_sparse", at) for at in (0, 3, 8, 9))]
+    ("name", "at"), [("rerank", 3), ("rerank", 4), *(("rerank sparse", at) for at in (1, 2, 3, 4))]
 )
 @pytest.mark.parametrize("index", [-1, 17, 2**31 - 1])
 def test_ranking_refuses_picks_counts_and_row_pointers_out_of_range(name, at, index):
     arguments = application_calls()[name]
-    arguments[at].flat[0] = index
+    (arguments[at][0] if isinstance(arguments[at], tuple) else arguments[at]).flat[0] = index
     with pytest.raises(ValueError, match="out of"):
-        getattr(core(), name)(*arguments)
+        core().rerank(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("at", "wrong"),
+    [(0, "hamming"), (0, "l7"), (1, application_calls()["rerank sparse"][1]), (1, np.ones((2, 4))), (1, ())],
+)
+def test_ranking_refuses_rows_that_do_not_suit_the_kernel_or_each_other(at, wrong):
+    arguments = application_calls()["rerank"]
+    arguments[at] = wrong
+    with pytest.raises(ValueError):
+        core().rerank(*arguments)
 
 
 def declared(body):

@@ -34,7 +34,7 @@ X = clustered()
 @pytest.fixture(autouse=True)
 def small_buckets(monkeypatch):
     monkeypatch.setattr(planning, "_ROWS_IN_CACHE", 200)
-    monkeypatch.setattr(planning, "_PRODUCT_OF_A_PAIR", 100)
+    monkeypatch.setattr("fjlt.neighbors.costs.product_cost", lambda *_: 100)
     monkeypatch.setattr(pairs, "_SMALLEST_BUCKET", 400)
     monkeypatch.setattr(pairs, "_LARGEST_BUCKET", 800)
     monkeypatch.setattr(pairs, "_SMALLEST_BATCH_BYTES", 0)

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 from nearest import checked_recall, manifold, true_distances
 
-from fjlt.neighbors import Index
+from fjlt.neighbors import Index, close_pairs, duplicates, knn_graph
 
 KINDS = {
     "cells": ({}, np.asarray),
@@ -33,7 +33,8 @@ def case(request):
 def test_a_recall_for_one_call_holds_and_is_measured(case):
     index, Q, truth = case
     last = np.sort(truth)[:, [9]]
-    for recall, least in [(None, 0), (0.995, 0.98), (1, 1)]:
+    stated = 0.6 if index._state.settings.candidates is None else 10 / 4000  # better than chance
+    for recall, least in [(None, stated), (0.995, 0.98), (1, 1)]:
         found = np.take_along_axis(truth, index.query(Q, 10, recall=recall)[1], axis=1)
         share = np.mean(found <= last + 1e-12 * np.abs(last))
         assert least <= share == index.measure_recall(Q, 10, recall=recall)
@@ -96,3 +97,54 @@ def test_k_keeps_its_meaning_and_says_how_to_ask_for_neighbours(rng):
     assert old.k == old.n_components == 10
     with pytest.raises(ValueError, match="give only n_components"):
         Index(X, n_components=10, k=10)
+
+
+@pytest.mark.parametrize(
+    ("metric", "as_rows"),
+    [
+        ("hamming", lambda X: np.packbits(X > 0, axis=1)),
+        ("manhattan", np.asarray),
+        ("inner", lambda X: scipy.sparse.csr_array(X * (X > 1))),
+        ("euclidean", lambda X: X[:, :6]),
+    ],
+)
+def test_an_exact_index_has_exact_neighbours_where_a_graph_would_not(rng, monkeypatch, metric, as_rows):
+    monkeypatch.setattr("fjlt.neighbors.pairs.graph.steering._scan_is_cheaper", lambda *_: False)
+    monkeypatch.setattr("fjlt.neighbors.costs.LEAST_DESCENT_COST", 0)
+    monkeypatch.setattr("fjlt.neighbors.costs.LEAST_INVERTED_FILE_COST", np.inf)
+    X = as_rows(rng.normal(size=(9000 if metric == "euclidean" else 2000, 48)))
+    index, truth = Index(X, metric, recall=0.3), true_distances(X[:300], X, metric)
+    np.fill_diagonal(truth, np.inf)
+    assert index.exact and "exact" in repr(index)
+    np.testing.assert_allclose(index.neighbors(10)[0][:300], np.sort(truth)[:, :10], rtol=1e-9)
+    assert knn_graph(X, 10, metric, recall=0.3).recall < 1  # the control
+
+
+def test_which_ids_are_in_an_index():
+    named, numbered = Index(np.eye(3), ids=["a", "b", "c"]), Index(np.eye(3))
+    named.remove("b"), numbered.remove(1)
+    assert [id in named for id in ("a", "b", "a ", 0, None, ["a"])] == [True] + [False] * 5
+    assert [id in numbered for id in (0, 1, 3, -1, "0", 2**70)] == [True] + [False] * 5
+
+
+def test_the_number_of_neighbours_by_another_name_is_explained():
+    with pytest.raises(TypeError, match="'k': here the number of neighbours is called n"):
+        Index(np.eye(3)).query(np.eye(3), k=2)
+
+
+def test_progress_may_be_a_bar(capsys):
+    X = np.eye(3)
+    Index(X, progress=True).neighbors(1, progress=True)
+    knn_graph(X, 1, progress=True), duplicates(X, 0, progress=True), close_pairs(X, 0, progress=False)
+    assert sum("100%" in line for line in capsys.readouterr().err.split("\n")) == 4
+
+
+@pytest.mark.parametrize("mode", ["c", "r+"])
+def test_a_map_that_can_be_filled_again_is_copied(rng, tmp_path, mode):
+    batches = rng.normal(size=(2, 1100, 32))
+    np.save(tmp_path / "buffer.npy", batches[0])
+    buffer, index = np.load(tmp_path / "buffer.npy", mmap_mode=mode), Index(np.empty((0, 32)), recall=1)
+    for batch in batches:
+        buffer[:] = batch
+        index.add(buffer)
+    np.testing.assert_array_equal(index.get(index.ids), batches.reshape(-1, 32))

@@ -14,7 +14,7 @@ def test_the_arguments_of_scikit_learns_transformer_are_accepted(rng):
     X, theirs = rng.normal(size=(60, 5)), KNeighborsTransformer(n_jobs=2)
     ours = NeighborsTransformer(**theirs.get_params())
     np.testing.assert_allclose(ours.fit_transform(X).toarray(), theirs.fit_transform(X).toarray(), atol=1e-12)
-    for wrong in ({"p": 1}, {"metric_params": {"w": np.ones(5)}}, {"n_jobs": 0}, {"algorithm": "tree"}):
+    for wrong in ({"p": 3}, {"metric_params": {"w": np.ones(5)}}, {"n_jobs": 0}, {"algorithm": "tree"}):
         with pytest.raises(ValueError, match=next(iter(wrong))):
             NeighborsTransformer(**theirs.get_params() | wrong).fit(X)
 
@@ -72,3 +72,26 @@ def test_spectral_clustering_takes_the_graph(rng, graph_of):
         2, affinity="precomputed_nearest_neighbors", assign_labels="cluster_qr", random_state=0
     )
     assert adjusted_rand_score(labels, spectral.fit_predict(graph)) == 1
+
+
+@pytest.mark.parametrize(
+    "how",
+    [{"metric": name} for name in ("manhattan", "cityblock", "correlation", "jaccard")]
+    + [{"metric": "minkowski", "p": 1}],
+    ids=str,
+)
+def test_scikit_learn_s_other_metrics_give_its_distances(rng, how):
+    X, Q = (rng.normal(size=(count, 21)) for count in (90, 9))
+    if how["metric"] == "jaccard":
+        X, Q = X > 0, Q > 0
+    ours, theirs = NeighborsTransformer(**how), KNeighborsTransformer(**how)
+    np.testing.assert_allclose(ours.fit_transform(X).data, theirs.fit_transform(X).data, atol=1e-12)
+    np.testing.assert_allclose(ours.transform(Q).data, theirs.transform(Q).data, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("error")
+def test_category_codes_taken_as_bits_draw_a_warning(rng):
+    NeighborsTransformer(metric="hamming").fit(np.packbits(rng.random((30, 64)) < 0.05, axis=1))
+    for fit in (NeighborsTransformer.fit, NeighborsTransformer.fit_transform):
+        with pytest.warns(UserWarning, match="category codes"):
+            fit(NeighborsTransformer(metric="hamming"), rng.integers(-1, 9, (30, 8), np.int8))

@@ -17,7 +17,11 @@ def true_distances(Q, X, metric="euclidean"):
         return -(Q.astype(float) @ X.T.astype(float))
     if metric == "hamming":
         return cdist(np.unpackbits(Q, 1), np.unpackbits(X, 1), "cityblock")
+    if metric == "jaccard":
+        return cdist(np.unpackbits(Q, 1), np.unpackbits(X, 1), "jaccard")
     Q, X = Q.astype(float), X.astype(float)
+    if metric in ("manhattan", "correlation"):
+        return np.nan_to_num(cdist(Q, X, metric.replace("manhattan", "cityblock")), nan=1)
     with np.errstate(all="ignore"):
         q, x = (Q * Q).sum(axis=1)[:, None], (X * X).sum(axis=1)
         if metric == "cosine":

@@ -9,6 +9,7 @@ from decimal import Decimal
 import click
 import numpy as np
 
+from fjlt.base.progress import Progress
 from fjlt.cli import flags
 from fjlt.cli.beside import open_with_same_columns
 from fjlt.cli.columns import has_similarity
@@ -21,7 +22,6 @@ from fjlt.cli.preview import Preview, print_preview
 from fjlt.io import STANDARD_OUTPUT, ReadOptions, Source, output_format
 from fjlt.io.subset import Target
 from fjlt.neighbors.pairs.close.jobs import METRICS, Search
-from fjlt.neighbors.pairs.close.points import Progress
 from fjlt.neighbors.pairs.close.survey import survey
 
 _LIKELY_A_SIMILARITY = 0.5  # from here on, the rows within a radius are less alike than unlike

@@ -139,7 +139,7 @@ class Searcher:
             self._report(share_found((found[0][sample], found[1][sample]), truth), len(sample))
 
     def _others(self, points: Any, own: np.ndarray, recall: float | None) -> Found:
-        from fjlt.neighbors.scan.projected import without_self
+        from fjlt.distance.exact.top_n import without_self
 
         rows = self.index.get(own, row_numbers=True) if points is None else points[own]
         found = self.index.query(rows, self.results.n + 1, **self.how | {"recall": recall}, row_numbers=True)

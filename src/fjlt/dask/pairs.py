@@ -7,7 +7,7 @@ Nothing is scattered, so Dask can compute again whatever a lost worker held.
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,13 +19,15 @@ import scipy.sparse
 
 from fjlt.base import validation
 from fjlt.base.foreign import delayed_chunks
+from fjlt.base.progress import Progress
 from fjlt.base.runtime import core, thread_count
 from fjlt.dask.arrays import regrouped
+from fjlt.distance.exact.radius import pairs_within
+from fjlt.distance.metrics import Metric
+from fjlt.distance.rows import Rows, as_kind, stacked
 from fjlt.engine.streams import Stream
-from fjlt.neighbors.pairs.close import products
 from fjlt.neighbors.pairs.close.plan import Plan
-from fjlt.neighbors.pairs.close.points import Block, Join, LocalPoints, Progress
-from fjlt.neighbors.store.points import Rows, as_kind
+from fjlt.neighbors.pairs.close.points import Block, Join, LocalPoints
 
 # A bucket takes 72 bytes a row. A smaller one is not worth a task, and a larger one is 300 MB.
 _SMALLEST_BUCKET, _LARGEST_BUCKET = 1 << 16, 1 << 22
@@ -39,7 +41,7 @@ Coded = tuple[np.ndarray, np.ndarray]
 
 
 class ChunkedPoints:
-    def __init__(self, X: da.Array, metric: str, threads: int) -> None:
+    def __init__(self, X: da.Array, metric: Metric, threads: int) -> None:
         if X.ndim != 2:
             raise ValueError(f"X must have two dimensions, not shape {X.shape}")
         if math.isnan(X.size):
@@ -73,7 +75,7 @@ class ChunkedPoints:
         ]
 
     def take(self, rows: np.ndarray) -> Any:
-        return _joined(_computed(self._pieces(rows)))
+        return stacked(_computed(self._pieces(rows)))
 
     def map_chunks(self, function: Callable[..., Any], progress: Progress) -> list[Any]:
         tasks = [
@@ -206,7 +208,7 @@ def _kind_of(chunk: Any) -> tuple[bool, int]:
 
 
 def _with_points(
-    function: Callable[[LocalPoints], Any], start: int, sparse: bool, metric: str, threads: int, chunk: Any
+    function: Callable[[LocalPoints], Any], start: int, sparse: bool, metric: Metric, threads: int, chunk: Any
 ) -> Any:
     try:
         points = LocalPoints(as_kind(validation.as_matrix(chunk), sparse), metric, threads)
@@ -225,24 +227,21 @@ def _take(rows: np.ndarray, start: int, sparse: bool, chunk: Any) -> Any:
     return taken
 
 
-def _joined(pieces: Sequence[Any]) -> Any:
-    return scipy.sparse.vstack(pieces, "csr") if scipy.sparse.issparse(pieces[0]) else np.concatenate(pieces)
-
-
 def _ignore(share: float) -> None:
     pass
 
 
-def _measure(places: np.ndarray, radius: float, metric: str, threads: int, *pieces: Any) -> np.ndarray:
-    return LocalPoints(_joined(pieces), metric, threads).distances(places.astype(np.int64), radius)
+def _measure(places: np.ndarray, radius: float, metric: Metric, threads: int, *pieces: Any) -> np.ndarray:
+    return LocalPoints(stacked(pieces), metric, threads).distances(places.astype(np.int64), radius)
 
 
 def _multiply(
-    request: Join, metric: str, firsts: np.ndarray, seconds: np.ndarray, *pieces: Any
+    request: Join, metric: Metric, firsts: np.ndarray, seconds: np.ndarray, *pieces: Any
 ) -> np.ndarray | None:
     numbers = np.concatenate([firsts, seconds])
     places = np.arange(len(firsts)), np.arange(len(seconds)) + (len(firsts) if firsts[0] < seconds[0] else 0)
-    found = products.candidates(Rows(_joined(pieces), metric, "X"), *places, request.radius, request.room)
+    rows = Rows(stacked(pieces), metric, "X")
+    found = pairs_within(rows, places[0], rows, places[1], request.radius, request.room, 1)
     return None if found is None else numbers[found]
 
 

@@ -1,30 +1,26 @@
-"""From a search's squared distances and slots to what users get, with the cases that no search handles."""
+"""From a search's values and slots to what users get, with the cases that no search handles."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fjlt.distance.exact.top_n import Found
+from fjlt.distance.rows import Rows
+from fjlt.neighbors.exact_search import ExactSearch
 from fjlt.neighbors.ivf import IvfSearch
-from fjlt.neighbors.scan.hamming import HammingSearch
-from fjlt.neighbors.scan.projected import exact_only
-from fjlt.neighbors.scan.tree import TreeSearch
 from fjlt.neighbors.state import Search
 from fjlt.neighbors.store.filters import Selection
-from fjlt.neighbors.store.points import Rows
 from fjlt.neighbors.store.store import Store
-
-Found = tuple[np.ndarray, np.ndarray]
+from fjlt.neighbors.tree_search import TreeSearch
 
 _SEARCH_UNCHECKED = (IvfSearch, TreeSearch)
-_READ_AS_THEY_ARE = frozenset(map(np.dtype, "fdeBbHhiq"))
+_READ_AS_THEY_ARE = frozenset(map(np.dtype, "fdeBbHhi"))
 # Where a filter leaves under this share of the points, copying those for exact search costs less than a scan
 # of all codes. A batch shares the copy.
 _FEW_FOR_ONE_QUERY, _FEW_FOR_A_BATCH, _BATCH = 1 / 500, 1 / 40, 32
 _FEW_FOR_A_NEIGHBOUR = 4  # or so few that a search would rank most of them anyway
-_ZERO_TO_ANY = {"cosine": 2.0, "inner": 0.0}  # as a search would give it
 _FIRST_ASKED, _GROWTH = 16, 4  # by `within`: all rounds together cost 4/3 of the last
 _FOUND_AT_ONCE = 1 << 22  # neighbours in one round of `within`: 64 MB
-_COSINE_ROUNDING = 1e-28  # bounds the distance between two roundings of one direction, some 50 eps apart
 _TIE = 1e-12  # the share by which two searches' sums for one distance may differ
 
 
@@ -34,15 +30,6 @@ class Request(NamedTuple):
     selection: Selection
     threads: int
     recall: float | None = None
-
-
-def as_distances(squared: np.ndarray, metric: str) -> np.ndarray:
-    """In place. An estimate may lie beyond what a distance can be."""
-    if metric == "euclidean":
-        return np.sqrt(np.maximum(squared, 0, out=squared), out=squared)
-    if metric == "cosine":
-        return np.minimum(np.maximum(squared * 0.5, 0, out=squared), 2, out=squared)
-    return np.add(squared, 0.0, out=squared)  # which turns -0 into 0
 
 
 def checked_rows(store: Store, X: Any, name: str) -> Rows:
@@ -57,14 +44,15 @@ def nearest_of_array(search: Search, Q: Any, n: int, request: Request) -> Found:
     if (
         isinstance(search, _SEARCH_UNCHECKED)
         and type(Q) is np.ndarray
+        and not store.metric.centred_rows
         and Q.dtype in _READ_AS_THEY_ARE
         and Q.shape[1:] == (store.d,)
         and n <= selection.at_least
         and not _leaves_few(store, selection, len(Q), n)
         and (found := search.nearest_unchecked(Q, n, selection.hidden, threads, recall))
-        and not (store.zero_set.count and found[0].max(initial=0) >= _ZERO_TO_ANY["cosine"])
+        and not (store.zero_set.count and found[0].max(initial=0) >= store.metric.value_of_zeros)
     ):
-        return as_distances(found[0], store.metric), found[1]
+        return store.metric.distances(found[0]), found[1]
     return nearest(search, checked_rows(store, Q, "Q"), n, selection, threads, recall)
 
 
@@ -82,28 +70,27 @@ def nearest(
     zeros = selection.zeros(store)[:n]
     wanted = n if n <= selection.at_least else min(n, selection.count)
     n = min(n, wanted + len(zeros))
-    squared, found = np.full((len(queries), n), np.inf), np.zeros((len(queries), n), np.int64)
-    blank = _blank(queries, store.metric)
-    asked = queries if not blank.any() else Rows(queries.data[np.flatnonzero(~blank)], store.metric, "Q")
+    values, found = np.full((len(queries), n), np.inf), np.zeros((len(queries), n), np.int64)
+    blank = queries.zeros()
+    asked = queries if not blank.any() else queries[np.flatnonzero(~blank)]
     if wanted and len(asked):
         if _leaves_few(store, selection, len(asked), n):
-            few = (HammingSearch if store.metric == "hamming" else exact_only)(selection.subset(store))
-            values, places = few.nearest(asked, wanted, None, threads)
-            result = values, selection.visible[places]
+            least, places = ExactSearch(selection.subset(store)).nearest(asked, wanted, None, threads)
+            result = least, selection.visible[places]
         else:
             result = search.nearest(asked, wanted, selection.hidden, threads, recall)
-        squared[~blank, :wanted], found[~blank, :wanted] = result
+        values[~blank, :wanted], found[~blank, :wanted] = result
     if len(zeros):
-        squared = np.hstack([squared, np.full((len(queries), len(zeros)), _ZERO_TO_ANY["cosine"])])
+        values = np.hstack([values, np.full((len(queries), len(zeros)), store.metric.value_of_zeros)])
         found = np.hstack([found, np.tile(zeros, (len(queries), 1))])
-        best = np.lexsort((found, squared))[:, :n]
-        squared, found = np.take_along_axis(squared, best, 1), np.take_along_axis(found, best, 1)
+        best = np.lexsort((found, values))[:, :n]
+        values, found = np.take_along_axis(values, best, 1), np.take_along_axis(found, best, 1)
     if blank.any():
-        squared[blank], found[blank] = (
-            _ZERO_TO_ANY[store.metric],
+        values[blank], found[blank] = (
+            store.metric.value_of_zeros,
             np.union1d(selection.visible[:n], zeros)[:n],
         )
-    return as_distances(squared, store.metric), found
+    return store.metric.distances(values), found
 
 
 def within(search: Search, queries: Rows, radius: float, request: Request) -> list[Found]:
@@ -112,19 +99,20 @@ def within(search: Search, queries: Rows, radius: float, request: Request) -> li
     It asks for ever more neighbours until the last lies outside. Those inside are then the nearest of what
     was asked for, so the recall of `nearest` carries over.
     """
-    metric, results = search.store.metric, {}
+    reach, results = search.store.metric.reach(radius, search.store.d), {}
     left, n = np.arange(len(queries)), _FIRST_ASKED
     while len(left):
         step = max(1, _FOUND_AT_ONCE // n)
         for start in range(0, len(left), step):
             chosen = left[start : start + step]
-            asked = queries if len(chosen) == len(queries) else Rows(queries.data[chosen], metric, "Q")
+            asked = queries if len(chosen) == len(queries) else queries[chosen]
             distances, slots = nearest(search, asked, n, *request)
-            if metric == "cosine":
-                distances[distances < _COSINE_ROUNDING] = 0
-            for at, count in enumerate(np.count_nonzero(distances <= radius, axis=1).tolist()):
+            for at, count in enumerate(np.count_nonzero(distances <= reach, axis=1).tolist()):
                 if count < n:
-                    results[int(chosen[at])] = distances[at, :count].copy(), slots[at, :count].copy()
+                    results[int(chosen[at])] = (
+                        np.minimum(distances[at, :count], radius),
+                        slots[at, :count].copy(),
+                    )
         left, n = np.array([query for query in left.tolist() if query not in results], int), n * _GROWTH
     return [results[query] for query in range(len(queries))]
 
@@ -153,16 +141,3 @@ def _leaves_few(store: Store, selection: Selection, queries: int, n: int) -> boo
     share = _FEW_FOR_A_BATCH if queries >= _BATCH else _FEW_FOR_ONE_QUERY
     few = max(share * store.size, _FEW_FOR_A_NEIGHBOUR * n)
     return selection.at_least <= few and selection.count <= few
-
-
-def _blank(queries: Rows, metric: str) -> np.ndarray:
-    """The queries to which all points are equally near."""
-    if metric == "cosine":
-        return queries.weights == 0
-    if metric == "inner":
-        return (
-            np.asarray(abs(queries.data).sum(axis=1) == 0).ravel()
-            if queries.sparse
-            else ~queries.data.any(axis=1)
-        )
-    return np.zeros(len(queries), bool)

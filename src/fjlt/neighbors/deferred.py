@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fjlt.distance.metrics import metric_named
 from fjlt.neighbors.index import Index
 
 
@@ -37,7 +38,7 @@ class _UmapSearch:
         self._index = index
 
     def query(self, query_data: Any, k: int = 10, epsilon: float = 0.1) -> tuple[np.ndarray, np.ndarray]:
-        if self._index.metric == "hamming":  # UMAP has made floats of the bytes
+        if metric_named(self._index.metric).packed_bits:  # UMAP has made floats of the bytes
             query_data = query_data.astype(np.uint8)
         distances, indices = self._index.built.query(query_data, k)
         return indices.astype(np.int32), distances.astype(np.float32)

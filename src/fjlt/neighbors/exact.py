@@ -1,5 +1,5 @@
-"""The names of `fjlt.neighbors.scan.exact` that old pickles find under this path."""
+"""The class that old pickles find under this path. They give only its attributes."""
 
-from fjlt.neighbors.scan.exact import ExactSegment
+from fjlt.distance.exact.scans import Scan as ExactSegment
 
 __all__ = ["ExactSegment"]

@@ -1,6 +1,5 @@
 """The neighbour graph as users see it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +7,12 @@ import numpy as np
 import scipy.sparse
 
 from fjlt.base import validation
+from fjlt.base.progress import Progress, reporter
 from fjlt.base.runtime import thread_count
+from fjlt.distance.metrics import metric_named
+from fjlt.distance.rows import Rows
 from fjlt.neighbors.deferred import DeferredIndex, search_for_umap
 from fjlt.neighbors.pairs.graph.nearest import as_csr, nearest_others
-from fjlt.neighbors.settings import METRICS
-from fjlt.neighbors.store.points import Rows
-from fjlt.neighbors.store.store import require_measurable
 from fjlt.planning import resolve_seed
 
 
@@ -41,14 +40,15 @@ class Graph:
         points, n = self.indices.shape
         return f"Graph({points} points, {n} neighbours, {self._index.metric}, recall={self.recall:.3f})"
 
-    def to_csr(self) -> scipy.sparse.csr_array:
+    def to_csr(self, *, include_self: bool = True) -> scipy.sparse.csr_array:
         """The square matrix of distances, for scikit-learn's ``metric="precomputed"``.
 
-        Each row is nearest first, and duplicate points are joined by stored zeros. Indices have 32 bits where
-        they fit.
+        Each row stores its own zero first, as scikit-learn expects, and then its neighbours, nearest first.
+        ``include_self=False`` leaves that zero out. Duplicate points are joined by stored zeros. Indices have
+        32 bits where they fit.
         """
-        points, n = self.indices.shape
-        return as_csr(self.distances.copy(), self.indices, n * np.arange(points + 1), points)
+        points = len(self.indices)
+        return as_csr(self.distances, self.indices, np.arange(points), points, include_self)
 
     def for_umap(self) -> tuple[np.ndarray, np.ndarray, Any]:
         """The argument ``precomputed_knn`` of ``umap.UMAP``, with which its `transform` works too.
@@ -56,7 +56,7 @@ class Graph:
         UMAP counts a point among its own neighbours, so its `n_neighbors` may be up to n + 1. The first
         `transform` builds an `Index` of the rows, which must not have changed since.
         """
-        if self._index.metric == "inner":
+        if metric_named(self._index.metric).inner_product:
             raise ValueError(
                 "UMAP needs distances that are not negative: use metric 'cosine' in place of 'inner'"
             )
@@ -73,7 +73,7 @@ def knn_graph(
     recall: float = 0.95,
     seed: int | None = 0,
     threads: int | None = None,
-    progress: Callable[[float], None] | None = None,
+    progress: Progress | bool | None = None,
 ) -> Graph:
     """Find the n nearest other rows of every row of X.
 
@@ -86,16 +86,16 @@ def knn_graph(
         It may be memory-mapped.
     n : int
         The number of neighbours. With fewer other points than that, each point gets them all.
-    metric : {"euclidean", "cosine", "inner", "hamming"}
-        As in `Index`, so "hamming" takes bits packed into bytes.
+    metric : {"euclidean", "cosine", "correlation", "inner", "manhattan", "hamming", "jaccard"}
+        As in `Index`, so "hamming" and "jaccard" take packed bits.
     recall : float
         The share of the true neighbours to find, on average over the rows. 1 gives exact search.
     seed : int or None
         The same seed gives the same graph, with any number of threads.
     threads : int, optional
         By default, as `fjlt.set_threads` says.
-    progress : callable, optional
-        Is called with an estimate of the share of the work that is done, which rises to 1.
+    progress : callable or bool, optional
+        Is called with an estimate of the share of the work that is done, which rises to 1. True shows a bar.
 
     Returns
     -------
@@ -107,14 +107,9 @@ def knn_graph(
     >>> graph.indices.ravel().tolist(), graph.distances.ravel().tolist(), graph.recall
     ([1, 2, 1], [5.0, 1.0, 1.0], 1.0)
     """
-    n, metric = validation.integer("n", n, least=1), validation.one_of("metric", metric, METRICS)
-    recall, seed = validation.fraction("recall", recall, allow_one=True), resolve_seed(seed)
-    threads = thread_count(threads)
-    if progress is not None and not callable(progress):
-        raise TypeError(f"progress must be a function of the share done, not {progress!r}")
-    rows = Rows(X, metric, "X")
-    if rows.shape[1] == 0:
-        raise ValueError(f"X must have at least one column, not shape {rows.shape}")
-    require_measurable(rows.largest)
-    distances, indices, measured = nearest_others(rows, n, metric, recall, seed, threads, progress)
+    n = validation.integer("n", n, least=1)
+    recall = validation.fraction("recall", recall, allow_one=True)
+    seed, threads, report = resolve_seed(seed), thread_count(threads), reporter(progress)
+    rows = Rows.of_points(X, metric, "X")
+    distances, indices, measured = nearest_others(rows, n, recall, seed, threads, report)
     return Graph(indices, distances, measured, DeferredIndex(rows.data, metric, recall, seed))

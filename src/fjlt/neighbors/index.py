@@ -5,29 +5,32 @@ import numbers
 import os
 import threading
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from fjlt.base import validation
+from fjlt.base.progress import Progress, reporter
 from fjlt.base.runtime import thread_count
+from fjlt.distance import integers
+from fjlt.distance.hashes import as_packed_bits
+from fjlt.distance.rows import Rows
 from fjlt.neighbors import answers
-from fjlt.neighbors.ivf import CodeSearch, IvfSearch
+from fjlt.neighbors.ivf import CodeSearch
 from fjlt.neighbors.pairs import own_points
+from fjlt.neighbors.projected.filtering import Goal
 from fjlt.neighbors.saving import formats
 from fjlt.neighbors.saving.index_file import VERSION, read_index, write_index
-from fjlt.neighbors.scan.filtering import Goal
-from fjlt.neighbors.scan.tree import TreeSearch
 from fjlt.neighbors.settings import Settings
 from fjlt.neighbors.state import State
 from fjlt.neighbors.store.filters import Filter, prepared_filter, selected
 from fjlt.neighbors.store.ids import as_ids, is_one_id
-from fjlt.neighbors.store.points import Rows
 from fjlt.neighbors.store.store import Store
 from fjlt.planning import plan
 from fjlt.transform import Transform
+
+_OTHER_NAMES_OF_N = ("k", "n_neighbors", "top_k", "limit", "count")
 
 
 class Index:
@@ -42,10 +45,11 @@ class Index:
     ----------
     X : array_like or SciPy sparse array, of shape (points, d)
         It may be memory-mapped. Dense rows are not copied, so they must not change while the index is in use.
-    metric : {"euclidean", "cosine", "inner", "hamming"}
-        The cosine distance is 1 - cos, and is 1 for a row of zeros. For "inner" the distance is minus the
-        inner product. For "hamming" the rows are bits packed into uint8 or int8, the distance counts bits,
-        and search is exact.
+    metric : {"euclidean", "cosine", "correlation", "inner", "manhattan", "hamming", "jaccard"}
+        The cosine distance is 1 - cos, and is 1 for a row of zeros; "correlation" is that of the centred
+        rows. For "inner" the distance is minus the inner product. "hamming" counts the bits that differ, and
+        "jaccard" is 1 - Tanimoto's similarity. Both take bits packed into uint8 or int8, or hashes as hex
+        strings, bytes or 64-bit integers. For the last three metrics, search is exact.
     ids : array_like of int or of str, optional
         Distinct int64 or strings, one for each row, which are returned in place of row numbers.
     bits : int, optional
@@ -67,8 +71,8 @@ class Index:
     method : str
         The projection, as in `fjlt.plan`, except that "auto" takes ``block`` in place of ``gaussian``.
     seed : int or None
-    progress : callable, optional
-        Is called with the share of the points that have been given their codes.
+    progress : callable or bool, optional
+        Is called with the share of the points that have been given their codes. True shows a bar.
     k : int, optional
         Another name for `n_components`. It gives a warning, since it is not the number of neighbours.
 
@@ -99,7 +103,7 @@ class Index:
         candidates: int | None = None,
         method: str = "auto",
         seed: int | None = 0,
-        progress: Callable[[float], None] | None = None,
+        progress: Progress | bool | None = None,
     ) -> None:
         if k is not None:
             if n_components is not None:
@@ -111,13 +115,12 @@ class Index:
                 stacklevel=2,
             )
         settings = Settings(metric, recall, eps, norm, n_components, candidates, method, seed, bits)
-        rows = Rows(X, metric, "X")
-        if rows.shape[1] == 0:
-            raise ValueError(f"X must have at least one column, not shape {rows.shape}")
+        report, rows = reporter(progress), Rows.of_points(X, metric, "X")
         # A small index has no filter yet, and its settings must not fail only once it has grown.
         if n_components is not None or eps is not None:
             Goal.of(settings).law(plan(rows.shape[1], n_components or 1, method, norm))
-        self._start(State.built(settings, rows, None if ids is None else as_ids(ids), progress), {})
+        self._start(State.built(settings, rows, None if ids is None else as_ids(ids), report), {})
+        report(1.0)
 
     def _start(self, state: State, metadata: dict[str, Any]) -> None:
         self._state, self._changing = state, threading.Lock()
@@ -126,15 +129,20 @@ class Index:
     def __len__(self) -> int:
         return self._state.search.store.size
 
+    def __contains__(self, id: Any) -> bool:
+        """Whether a point has this id, or this row number if the index has no ids."""
+        try:
+            return is_one_id(id) and bool(self._state.search.store.find(as_ids(id))[0] >= 0)
+        except (TypeError, ValueError):  # it is of another kind than the index's ids
+            return False
+
     def __repr__(self) -> str:
-        search = self._state.search
-        how = "exact" if search.transform is None else f"k={search.transform.shape[0]}"
-        if isinstance(search, IvfSearch):
-            how = f"{search.cell_count} cell{'s' * (search.cell_count != 1)}"
-            how += f", bits={self.bits}" * bool(self.bits) + ", all codes scanned" * search.scans_all_codes
-        elif isinstance(search, TreeSearch):
-            how = "k-d tree, exact"
-        return f"Index({len(self)} x {self.shape[1]}, {self.metric}, {how})"
+        return f"Index({len(self)} x {self.shape[1]}, {self.metric}, {self._state.search.summary})"
+
+    @property
+    def exact(self) -> bool:
+        """Whether every call finds the true neighbours, whatever `recall` allows."""
+        return self._state.search.exact
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -183,6 +191,7 @@ class Index:
         excluded: Any = None,
         recall: float | None = None,
         row_numbers: bool = False,
+        **misnamed: Any,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The distances to each query's n nearest points, in float64 and rising, and their ids or numbers.
 
@@ -203,7 +212,10 @@ class Index:
         >>> index.query([0.9], 5, allowed=[30, 10, 99])[1]
         array([10, 30])
         """
-        search, Q, n = self._state.search, validation.as_array(Q, "Q"), validation.integer("n", n, least=1)
+        if misnamed:
+            _refuse_keywords(misnamed)
+        search, n = self._state.search, validation.integer("n", n, least=1)
+        Q = _as_array(search.store, Q, "Q")
         request = _request(search.store, allowed, excluded, threads, recall)
         distances, slots = answers.nearest_of_array(search, _as_matrix(Q), n, request)
         found = search.store.ids.row_numbers(slots) if row_numbers else search.store.ids.of(slots)
@@ -229,10 +241,11 @@ class Index:
         >>> fjlt.neighbors.Index([[0], [1], [5]], ids=["a", "b", "c"]).within([0.75], 1)
         (array([0.25, 0.75]), array(['b', 'a'], dtype=object))
         """
-        search, Q = self._state.search, validation.as_array(Q, "Q")
+        search = self._state.search
+        Q = _as_array(search.store, Q, "Q")
         if isinstance(radius, bool) or not isinstance(radius, numbers.Real):
             raise TypeError(f"radius must be one number, not {radius!r:.60}")
-        if math.isnan(radius) or (float(radius) < 0 and self.metric != "inner"):
+        if math.isnan(radius) or (float(radius) < 0 and not search.store.metric.inner_product):
             raise ValueError(f"radius must be a distance, 0 or more, not {radius}")
         request = _request(search.store, allowed, excluded, threads, recall)
         queries = answers.checked_rows(search.store, _as_matrix(Q), "Q")
@@ -249,6 +262,7 @@ class Index:
         allowed: Any = None,
         excluded: Any = None,
         recall: float | None = None,
+        **misnamed: Any,
     ) -> float:
         """The share of the true n nearest points that `query` finds with these arguments.
 
@@ -259,7 +273,10 @@ class Index:
         >>> fjlt.neighbors.Index(np.eye(4)).measure_recall(np.ones((3, 4)), 2)
         1.0
         """
-        search, Q, n = self._state.search, validation.as_array(Q, "Q"), validation.integer("n", n, least=1)
+        if misnamed:
+            _refuse_keywords(misnamed)
+        search, n = self._state.search, validation.integer("n", n, least=1)
+        Q = _as_array(search.store, Q, "Q")
         request = _request(search.store, allowed, excluded, threads, recall)
         return answers.measured_recall(search, _as_matrix(Q), n, request)
 
@@ -299,13 +316,14 @@ class Index:
         self,
         n: int,
         threads: int | None = None,
-        progress: Callable[[float], None] | None = None,
+        progress: Progress | bool | None = None,
         *,
         row_numbers: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `query` for the index's own points, in the order of `ids`, each left out of its own row.
 
-        All points are done at once, as by `knn_graph`, unless the index was given a projected filter.
+        All points are done at once, as by `knn_graph`, unless the index was given a projected filter. If
+        the index is `exact`, so are they.
 
         Examples
         --------
@@ -319,19 +337,21 @@ class Index:
         )
         return distances, ids.row_numbers(slots) if row_numbers else ids.of(slots)
 
-    def graph(self, n: int, threads: int | None = None) -> scipy.sparse.csr_array:
-        """`neighbors` as a sparse matrix of distances. Duplicate points are joined by stored zeros.
+    def graph(
+        self, n: int, threads: int | None = None, *, include_self: bool = True
+    ) -> scipy.sparse.csr_array:
+        """`neighbors` as a sparse matrix of distances, laid out as by `Graph.to_csr`.
 
         Rows and columns are the points' numbers, and a removed point's stay empty. For an index with ids of
         yours they are places in `ids`.
         """
-        return own_points.own_graph(self._state, n, threads)
+        return own_points.own_graph(self._state, n, threads, include_self)
 
     def add(self, X: Any, ids: Any = None, replace: bool = False) -> None:
         """Append rows, with their `ids` or numbered on from the last that was ever added.
 
         With `replace`, an id that is present gets its new row, and no query sees the index in between. The
-        rows are copied, unless they are a large batch from a memory map.
+        rows are copied, unless they are a large batch from a read-only memory map.
 
         Examples
         --------
@@ -340,7 +360,8 @@ class Index:
         >>> index.ids, index.get("a")
         (array(['b', 'a', 'c'], dtype=object), array([7]))
         """
-        rows = answers.checked_rows(self._state.search.store, _as_matrix(validation.as_array(X, "X")), "X")
+        store = self._state.search.store
+        rows = answers.checked_rows(store, _as_matrix(_as_array(store, X, "X")), "X")
         if replace and ids is None:
             raise ValueError("replace=True needs to know which points to replace: give ids=")
         ids = None if ids is None else as_ids(ids)
@@ -405,6 +426,21 @@ class Index:
 
 
 load = Index.load
+
+
+def _refuse_keywords(keywords: dict[str, Any]) -> None:
+    name = next(iter(keywords))
+    hint = ": here the number of neighbours is called n" * (name in _OTHER_NAMES_OF_N)
+    raise TypeError(f"got an unexpected keyword argument {name!r}{hint}")
+
+
+def _as_array(store: Store, X: Any, name: str) -> Any:
+    if store.metric.packed_bits:
+        return as_packed_bits(X, name, store.d)
+    array = validation.as_array(X, name)
+    if type(X) is not np.ndarray and isinstance(array, np.ndarray) and array.dtype == float:
+        integers.require_exact_if_large(X, array, name)
+    return array
 
 
 def _as_matrix(X: Any) -> Any:

@@ -1,6 +1,6 @@
 """The classes that old pickles find under this path."""
 
-from fjlt.neighbors.scan.frame import Frame
-from fjlt.neighbors.store.points import Rows
+from fjlt.distance.frame import Frame
+from fjlt.distance.rows import Rows
 
 __all__ = ["Frame", "Rows"]

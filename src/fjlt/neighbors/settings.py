@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from fjlt.base import validation
+from fjlt.distance.metrics import metric_named
 from fjlt.planning import check_method, resolve_seed
 from fjlt.quantize.quantizer import checked_bits
-
-METRICS = ("euclidean", "cosine", "inner", "hamming")
 
 
 @dataclass
@@ -26,7 +25,7 @@ class Settings:
     bits: int | None = None
 
     def __post_init__(self) -> None:
-        validation.one_of("metric", self.metric, METRICS)
+        metric = metric_named(self.metric)
         check_method(self.method, self.norm)
         if (eps := self.eps) is not None:
             if not isinstance(eps, numbers.Real) or not 0 < float(eps) < 1e100:
@@ -41,14 +40,19 @@ class Settings:
         self.seed = resolve_seed(self.seed)
         if self.bits is not None:
             self.bits = checked_bits(self.bits)
-            if self.metric == "hamming":
+            if metric.packed_bits:
                 raise ValueError(
-                    "rows of packed bits are their own codes: leave bits out for metric 'hamming'"
+                    f"rows of packed bits are their own codes: leave bits out for metric {self.metric!r}"
                 )
-        if self.filter_arguments and (self.bits or self.metric in ("inner", "hamming")):
+            if not metric.rotation_invariant:
+                raise ValueError(
+                    "bits serves the metrics 'euclidean', 'cosine', 'correlation' and 'inner', "
+                    f"not {self.metric!r}: leave it out"
+                )
+        if self.filter_arguments and (self.bits or not metric.squared_euclidean):
             other = "bits" if self.bits else f"metric {self.metric!r}"
             raise ValueError(
-                f"{self.filter_arguments[0]} sets a filter of Euclidean or cosine distances to kept rows, "
+                f"{self.filter_arguments[0]} sets a filter of Euclidean, cosine or correlation distances, "
                 f"so it does not go with {other}: leave it out"
             )
 

@@ -2,49 +2,45 @@
 
 A search is any object with:
 
-- `store`, and `transform`, which is its map or None;
-- ``nearest(queries, n, hidden, threads, recall)``, which gives squared distances and slots. The caller sees
-  to it that n points are visible;
+- `store`; `exact`, which says whether it misses nothing; `summary`, for users; and `transform`, its map or
+  None;
+- ``nearest(queries, n, hidden, threads, recall)``, which gives the values of the metric, and slots. The
+  caller sees to it that n points are visible;
 - ``updated(store, added)``, which gives the search of the changed store, or None if it must be chosen anew.
 """
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fjlt.base.progress import Progress
+from fjlt.distance.rows import Rows, require_measurable
+from fjlt.neighbors import costs
+from fjlt.neighbors.exact_search import ExactSearch
 from fjlt.neighbors.ivf import CodeSearch, RerankedSearch
-from fjlt.neighbors.scan import costs
-from fjlt.neighbors.scan.hamming import HammingSearch
-from fjlt.neighbors.scan.projected import ProjectedSearch, exact_only
-from fjlt.neighbors.scan.tree import TreeSearch
-from fjlt.neighbors.scan.tuning import tuned_search
+from fjlt.neighbors.projected.search import ProjectedSearch
+from fjlt.neighbors.projected.tuning import tuned_search
 from fjlt.neighbors.settings import Settings
-from fjlt.neighbors.store.points import Rows
-from fjlt.neighbors.store.store import Store, require_measurable
+from fjlt.neighbors.store.store import Store
+from fjlt.neighbors.tree_search import TreeSearch
 
-Progress = Callable[[float], None]
-Search = RerankedSearch | CodeSearch | ProjectedSearch | TreeSearch | HammingSearch
+Search = RerankedSearch | CodeSearch | ProjectedSearch | TreeSearch | ExactSearch
 
 
 def chosen_search(store: Store, settings: Settings, progress: Progress | None = None) -> Search:
     """The cheapest search that the settings allow, for a store that keeps its rows."""
-    if store.metric == "hamming":
-        return HammingSearch(store)
-    if settings.filter_arguments or (store.sparse and store.metric != "inner"):
+    metric, size = store.metric, len(store.visible())
+    if settings.filter_arguments or (store.sparse and metric.squared_euclidean):
         return tuned_search(store, settings)
-    size = len(store.visible())
     if store.sparse or size < costs.FEWEST_POINTS:
-        return exact_only(store)
-    exact, tree = costs.exact_cost(size, max(store.parts, key=len)), math.inf
-    if store.metric != "inner" and store.d <= costs.MOST_TREE_DIMENSIONS:
-        tree = costs.tree_cost(size, store.d - (store.metric == "cosine"))
-    if settings.recall < 1 and tree > costs.LEAST_INVERTED_FILE_COST:
+        return ExactSearch(store)
+    rows = max(store.parts, key=len)
+    exact, tree = costs.exact_cost(size, rows), costs.tree_cost(size, rows)
+    if metric.rotation_invariant and settings.recall < 1 and tree > costs.LEAST_INVERTED_FILE_COST:
         search = RerankedSearch.built(store, settings, progress)
         if search.query_nanoseconds < min(exact, tree):
             return search
-    return TreeSearch(store) if tree < exact else exact_only(store)
+    return TreeSearch(store) if tree < exact else ExactSearch(store)
 
 
 @dataclass(frozen=True)
@@ -60,9 +56,8 @@ class State:
     def built(
         cls, settings: Settings, rows: Rows, ids: np.ndarray | None, progress: Progress | None
     ) -> "State":
-        require_measurable(rows.largest)
-        parts = [] if settings.bits else [Rows(rows.data[:0], settings.metric, "X")]
-        store = Store(settings.metric, rows.shape[1], parts).with_rows(rows, ids, copy=False)
+        parts = [] if settings.bits else [Rows(rows.data[:0], rows.metric, "X")]
+        store = Store(rows.metric, rows.shape[1], parts).with_rows(rows, ids, copy=False)
         if not settings.bits:
             return cls(settings, chosen_search(store, settings, progress), store.size)
         if rows.sparse:

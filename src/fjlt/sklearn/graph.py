@@ -11,11 +11,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from fjlt.base import validation
 from fjlt.base.runtime import thread_count
+from fjlt.distance.metrics import metric_named
+from fjlt.distance.rows import Rows, squared_lengths
 from fjlt.neighbors import Graph, Index, knn_graph
 from fjlt.neighbors.deferred import DeferredIndex
-from fjlt.neighbors.store.points import Rows, squared_lengths
 from fjlt.sklearn.inputs import validated
 from fjlt.sklearn.seeds import seed_from
+
+_OUR_NAMES = {"l2": "euclidean", "sqeuclidean": "euclidean", "l1": "manhattan", "cityblock": "manhattan"}
+# Of packed bits, some byte has one of its two highest bits set, unless the ones are very few.
+_LARGEST_CATEGORY = 63
 
 
 class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -31,9 +36,10 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         Whether an edge holds its length or 1.
     n_neighbors : int
         Mode "distance" gives one more, as a fitted point is its own nearest neighbour.
-    metric : {"euclidean", "cosine", "inner", "hamming"}
-        As in `fjlt.neighbors.Index`, so "hamming" takes packed bits. "l2", and "minkowski" with ``p=2``, are
-        "euclidean", and "sqeuclidean" is its square.
+    metric : {"euclidean", "cosine", "correlation", "inner", "manhattan", "hamming", "jaccard"}
+        As in `fjlt.neighbors.Index`, so "hamming" and "jaccard" take packed bits; "jaccard" also takes
+        booleans. scikit-learn's "l2", "l1", "cityblock", "sqeuclidean" and "minkowski" with p of 1 or 2 work
+        too.
     recall, bits, eps, norm, candidates, method
         As in `fjlt.neighbors.Index`.
     n_components : int, optional
@@ -141,25 +147,39 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             return self.fit(X).transform(X)
         X, metric, seed = self._checked_for_fit(X), self._metric(), seed_from(self.random_state)
         edges = self._edges_among(X.shape[0])
+        by_product = metric_named(metric).inner_product
         # By inner product, others may crowd a point out of its own row.
-        others = max(1, edges - (metric != "inner"))
+        others = max(1, edges - (not by_product))
         graph = knn_graph(X, others, metric, recall=self.recall, seed=seed, threads=self._threads())
         self.index_ = DeferredIndex(X, metric, self.recall, seed)
         self.n_samples_fit_ = self._n_features_out = X.shape[0]
-        distances, indices = _with_own_points(graph, _own_products(X) if metric == "inner" else None)
+        distances, indices = _with_own_points(graph, _own_products(X) if by_product else None)
         return self._as_matrix(distances[:, :edges], indices[:, :edges])
 
     def transform(self, X: Any) -> Any:
         """The CSR graph from the rows of `X` to the fitted points: nearest first, zero distances stored."""
         check_is_fitted(self, "n_samples_fit_")
-        X = validated(self, X, accept_sparse="csr", reset=False)
+        X = self._checked(X, reset=False)
         return self._as_matrix(*self.index_.query(X, self._edges_among(self.n_samples_fit_), self._threads()))
 
     def _checked_for_fit(self, X: Any) -> Any:
         self._edges_per_row()
         self._threads()
         validation.one_of("algorithm", self.algorithm, ("auto", "ball_tree", "kd_tree", "brute"))
-        return validated(self, X, accept_sparse="csr")
+        return self._checked(X, reset=True)
+
+    def _checked(self, X: Any, reset: bool) -> Any:
+        X = validated(self, X, accept_sparse="csr", reset=reset)
+        if self.metric == "jaccard" and X.dtype == bool:
+            return np.packbits(X.toarray() if scipy.sparse.issparse(X) else X, axis=1)
+        if reset and self.metric == "hamming" and _look_like_categories(X):
+            warnings.warn(
+                "metric 'hamming' counts the differing bits of packed bytes, but these values are all small, "
+                "as category codes are. For the share of columns that differ, use KNeighborsTransformer; for "
+                "bits, numpy.packbits(X, axis=1)",
+                stacklevel=4,
+            )
+        return X
 
     def _edges_among(self, points: int) -> int:
         if (edges := self._edges_per_row()) > points:
@@ -183,16 +203,18 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         parameters = {"p": self.p, **(self.metric_params or {})}
         if unknown := [name for name, value in parameters.items() if name != "p" and value is not None]:
             raise ValueError(f"metric_params cannot set {unknown[0]!r}: scale the columns of X instead")
-        if self.metric == "minkowski" and parameters["p"] != 2:
+        if self.metric == "minkowski" and parameters["p"] not in (1, 2):
             raise ValueError(
-                f"metric 'minkowski' needs p=2, not p={parameters['p']}: use KNeighborsTransformer"
+                f"metric 'minkowski' needs p=1 or p=2, not p={parameters['p']}: use KNeighborsTransformer"
             )
         if self.metric == "euclidean" and parameters["p"] not in (2, None):  # theirs defaults to "minkowski"
             message = (
-                f"p={parameters['p']} has no effect, and distances are Euclidean: use KNeighborsTransformer"
+                f"p={parameters['p']} has no effect, and distances are Euclidean: give metric='minkowski'"
             )
             warnings.warn(message, stacklevel=3)
-        return "euclidean" if self.metric in ("minkowski", "l2", "sqeuclidean") else self.metric
+        if self.metric == "minkowski":
+            return "manhattan" if parameters["p"] == 1 else "euclidean"
+        return _OUR_NAMES.get(self.metric, self.metric) if isinstance(self.metric, str) else self.metric
 
     def _threads(self) -> int | None:
         if self.n_jobs is None:
@@ -209,6 +231,11 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _look_like_categories(X: Any) -> bool:
+    """pandas marks a missing category by -1."""
+    return X.dtype in (np.int8, np.uint8) and X.min() >= -1 and X.max() <= _LARGEST_CATEGORY
 
 
 def _own_products(X: Any) -> np.ndarray:

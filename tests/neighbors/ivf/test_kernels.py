@@ -20,14 +20,19 @@ def floats(*shape):
 def calls():
     rotation, levels, codes = native_rotation(96, 0), native_levels(96, 2), np.zeros((3, 32), np.uint8)
     centres, cells = (np.zeros((2, 48), np.uint32), floats(2), floats(2)), np.zeros(3, np.int32)
-    results = np.full((3, 2), np.inf), np.zeros((3, 2), np.int64)
     return {
-        "rotate_rows": [rotation, floats(3, 90), np.ones(3), np.ones(90), 1.0, floats(3, 96), 1],
+        "rotate_rows": [
+            rotation,
+            (floats(3, 90), np.ones(3), np.ones(3)),
+            np.ones(90),
+            1.0,
+            floats(3, 96),
+            1,
+        ],
         "quantize_rows": [rotation, levels, floats(3, 96), np.ones(96), codes, 1],
         "decode_rows": [levels, codes, floats(3, 96), 1],
         "assign_cells": [centres, floats(1, 96, 64), floats(1, 64, 64), floats(64), floats(3, 96), cells, 1],
         "encode_in_cells": [centres, levels, floats(3, 96), cells, codes, floats(3, 2), 1],
-        "search_bits": [np.zeros((2, 32, 64), np.uint8), 70, 0, None, codes, *results, 1],
     }
 
 

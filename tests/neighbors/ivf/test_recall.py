@@ -12,10 +12,9 @@ import pytest
 from nearest import true_distances
 from recall_grid import DATA, HISTORIES, RECALLS, blobs, cells, low_rank, recalls_of
 
-from fjlt.neighbors import Index
+from fjlt.neighbors import Index, costs
 from fjlt.neighbors.ivf import search, stopping
 from fjlt.neighbors.saving import formats
-from fjlt.neighbors.scan import costs
 
 METRICS = ["euclidean", "inner", "cosine"]
 

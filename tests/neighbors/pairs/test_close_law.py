@@ -7,7 +7,7 @@ import scipy.stats
 
 from fjlt import hard_inputs
 from fjlt.engine.streams import Stream
-from fjlt.neighbors import close_pairs
+from fjlt.neighbors import close_pairs, costs
 from fjlt.neighbors.pairs.close import plan
 from fjlt.neighbors.pairs.close.points import LocalPoints
 
@@ -20,9 +20,8 @@ FALSE_ALARM = 1e-4
 def no_spare_keys(monkeypatch):
     """Hold the law to what it promises, without the keys that are added where they are cheap."""
     monkeypatch.setattr(plan, "_SPARE_PER_ROW", 0)
-    monkeypatch.setattr(plan, "_NEGLIGIBLE", 0)
-    for name in ("_PRODUCT_OF_A_PAIR", "_PRODUCT_OF_A_SPARSE_PAIR"):
-        monkeypatch.setattr(plan, name, 1e6)
+    monkeypatch.setattr(costs, "PLANNING", 0)
+    monkeypatch.setattr(costs, "product_cost", lambda *_: 1e6)
 
 
 def unit(rows):

@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 
 from fjlt.base import memory
 from fjlt.base.runtime import core
-from fjlt.neighbors import close_pairs, duplicates
-from fjlt.neighbors.pairs.close import blocks, jobs, plan, points, products
+from fjlt.neighbors import close_pairs, costs, duplicates
+from fjlt.neighbors.pairs.close import blocks, jobs, points
 from fjlt.neighbors.pairs.close.points import Join, LocalPoints
 from fjlt.neighbors.pairs.close.survey import survey
 
@@ -45,8 +45,7 @@ def assert_same(got, wanted):
 
 @pytest.fixture(autouse=True)
 def keys_even_for_few_rows(monkeypatch):
-    for name in ("_PRODUCT_OF_A_PAIR", "_PRODUCT_OF_A_SPARSE_PAIR"):
-        monkeypatch.setattr(plan, name, 1000)
+    monkeypatch.setattr(costs, "product_cost", lambda *_: 1000)
 
 
 @pytest.fixture
@@ -75,7 +74,7 @@ def test_the_pairs_are_those_of_all_distances(rng, isa, metric, recall):
     X, radius, true = example(rng, metric, 2100 if metric == "hamming" and recall < 1 else 600)
     wanted = np.nonzero(np.triu(true <= radius, 1))
     assert len(wanted[0]) > 100
-    for rows in [X] if metric == "hamming" else [X, scipy.sparse.csr_array(X)]:
+    for rows in [X] if metric in ("hamming", "correlation") else [X, scipy.sparse.csr_array(X)]:
         i, j, distances = close_pairs(rows, radius, metric, recall=recall)
         assert_same((i, j), wanted)
         np.testing.assert_allclose(distances, true[i, j], rtol=1e-9)
@@ -87,8 +86,8 @@ def test_the_pairs_are_those_of_all_distances(rng, isa, metric, recall):
     ("scale", "offset"), [(1, 0), (1e-160, 0), (1e140, 0), (1, 1e9), (1, [[0], [1e7]] * 100)]
 )
 def test_the_exact_route_loses_no_pair_at_the_radius_to_rounding(rng, monkeypatch, kind, scale, offset):
-    monkeypatch.setattr(products, "_TILE_ROWS", 70)
-    monkeypatch.setattr(products, "_STRIP_ROWS", 40)
+    monkeypatch.setattr("fjlt.distance.exact.radius._TILE_ROWS", 70)
+    monkeypatch.setattr("fjlt.distance.exact.radius._STRIP_ROWS", 40)
     X = rng.integers(0, 3, (200, 6)) + np.asarray(offset)
     scale = 2.0 ** np.round(np.log2(scale))
     assert_same(
@@ -260,7 +259,7 @@ def test_ctrl_c_stops_a_long_join(python):
         ({"metric": "hamming"}, "packbits"),
         ({"recall": 0}, "recall must be above 0"),
         ({"threads": 0}, "threads must be at least 1"),
-        ({"progress": True}, "progress must be a function"),
+        ({"progress": "yes"}, "progress must be True, or a function"),
         ({"X": np.ones(3)}, "two dimensions"),
         ({"X": np.ones((3, 0))}, "at least one column"),
         ({"X": [[0, 1], [np.nan, 1]]}, "row 1, column 0"),
@@ -279,11 +278,11 @@ def test_the_kernels_refuse_rows_that_are_not_there():
         np.zeros((1, 2, 8), np.uint64),
         np.empty((2, 9), np.int64),
     )
+    arrays = np.eye(3), np.empty(0), np.empty(0)
     for rows in (np.array([0, 3]), np.array([-1, 0])):
         for call, *arguments in [
             (core().join_codes, codes, rows, 3, 0, masks, 0, 0, 9, found, 1),
-            (core().pair_distances, np.eye(3), np.empty(0), rows, rows, 1.0, np.empty(2), 1),
-            (core().bit_pair_distances, codes, rows, rows, np.empty(2), 1),
+            (core().pair_values, "euclidean", arrays, arrays, rows, rows, 1.0, np.empty(2), 1),
             (core().assign_keepers, rows, rows, np.arange(3)),
         ]:
             with pytest.raises(ValueError, match="row"):

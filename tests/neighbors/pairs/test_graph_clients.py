@@ -1,16 +1,24 @@
-"""The graph in the hands of UMAP, scanpy and t-SNE. The first two compile for most of a minute."""
+"""The graph in its clients' hands, which must give what they give on the plain rows.
+
+UMAP and scanpy compile for most of a minute.
+"""
 
 import pickle
 import warnings
 
 import numpy as np
 import pytest
+from sklearn.cluster import DBSCAN, SpectralClustering
 from sklearn.datasets import make_blobs
-from sklearn.manifold import TSNE
-from sklearn.neighbors import KNeighborsTransformer
+from sklearn.manifold import TSNE, Isomap
+from sklearn.neighbors import LocalOutlierFactor, NearestNeighbors
 
 from fjlt.neighbors import Index, knn_graph
 from fjlt.sklearn import NeighborsTransformer
+
+# Both clients compute in float32, and stop their search for a row's bandwidth early. Another neighbour would
+# change a weight by a tenth or more.
+WEIGHT_ERROR = 5e-3
 
 
 @pytest.fixture(scope="module")
@@ -34,22 +42,75 @@ def test_umap_fits_and_transforms_also_after_pickling(blobs, metric):
 
 
 @pytest.mark.clients
-def test_scanpy_gets_the_graph_that_scikit_learn_gives_it(blobs):
-    scanpy = pytest.importorskip("scanpy")
-    ours, theirs = scanpy.AnnData(blobs[0]), scanpy.AnnData(blobs[0])
-    scanpy.pp.neighbors(ours, transformer=NeighborsTransformer(n_neighbors=12))
-    # A tree puts each point at exactly 0 from itself, which the connectivities depend on.
-    scanpy.pp.neighbors(theirs, transformer=KNeighborsTransformer(n_neighbors=12, algorithm="kd_tree"))
-    for name in ("distances", "connectivities"):
-        np.testing.assert_allclose(ours.obsp[name].toarray(), theirs.obsp[name].toarray(), atol=1e-3)
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "manhattan", "correlation"])
+def test_umap_makes_the_graph_that_it_makes_of_the_rows(blobs, metric):
+    umap = pytest.importorskip("umap")
+    X = blobs[0][:300]
+    ours = umap.UMAP(
+        metric=metric, transform_mode="graph", precomputed_knn=knn_graph(X, 15, metric, recall=1).for_umap()
+    )
+    theirs = umap.UMAP(metric=metric, transform_mode="graph")
+    np.testing.assert_allclose(
+        ours.fit(X).graph_.toarray(), theirs.fit(X).graph_.toarray(), atol=WEIGHT_ERROR
+    )
 
 
 @pytest.mark.clients
-def test_t_sne_takes_either_matrix(blobs):
-    X, labels = blobs[0][:150], blobs[1][:150]
-    for matrix in (knn_graph(X, 32).to_csr(), NeighborsTransformer(n_neighbors=31).fit_transform(X)):
-        t_sne = TSNE(metric="precomputed", init="random", perplexity=10, max_iter=300, random_state=0)
-        assert (labels[knn_graph(t_sne.fit_transform(matrix), 1).indices[:, 0]] == labels).mean() > 0.95
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_scanpy_makes_the_graph_that_it_makes_of_the_rows(blobs, metric):
+    scanpy = pytest.importorskip("scanpy")
+    ours, theirs = scanpy.AnnData(blobs[0]), scanpy.AnnData(blobs[0])
+    scanpy.pp.neighbors(ours, transformer=NeighborsTransformer(n_neighbors=14, metric=metric, recall=1))
+    scanpy.pp.neighbors(theirs, n_neighbors=15, metric=metric)
+    for name in ("distances", "connectivities"):
+        np.testing.assert_allclose(ours.obsp[name].toarray(), theirs.obsp[name].toarray(), atol=WEIGHT_ERROR)
+
+
+MATRICES = {
+    "graph": lambda X: knn_graph(X, 31, recall=1).to_csr(),
+    "index": lambda X: Index(X, recall=1).graph(31),
+    "transformer": lambda X: NeighborsTransformer(n_neighbors=31, recall=1).fit_transform(X),
+}
+
+
+def t_sne_affinities(X, **how):
+    """t-SNE's descent is chaotic, so this takes what it starts from."""
+    t_sne = TSNE(init="random", perplexity=10, **how)
+    t_sne._tsne = lambda affinities, *_, **__: affinities.toarray()
+    return t_sne.fit_transform(X)
+
+
+def spectral_affinities(X, metric="euclidean"):
+    affinity = "precomputed_nearest_neighbors" if metric == "precomputed" else "nearest_neighbors"
+    return SpectralClustering(3, affinity=affinity, random_state=0).fit(X).affinity_matrix_.toarray()
+
+
+CLIENTS = {
+    "neighbours": lambda X, **how: NearestNeighbors(n_neighbors=31, **how).fit(X).kneighbors(),
+    "outliers": lambda X, **how: LocalOutlierFactor(20, **how).fit(X).negative_outlier_factor_,
+    "Isomap": lambda X, **how: Isomap(n_neighbors=12, **how).fit(X).dist_matrix_,
+    "DBSCAN": lambda X, **how: DBSCAN(eps=1, **how).fit_predict(X),
+    "t-SNE": t_sne_affinities,
+    "spectral": spectral_affinities,
+}
+
+
+@pytest.mark.parametrize("client", CLIENTS)
+@pytest.mark.parametrize("matrix", MATRICES)
+def test_scikit_learn_gives_what_it_gives_on_the_rows(rng, client, matrix):
+    X = rng.normal(size=(120, 4))
+    # t-SNE takes the distances in float32, and searches for each bandwidth to 1e-5.
+    tolerance = 1e-3 if client == "t-SNE" else 1e-9
+    got = CLIENTS[client](MATRICES[matrix](X), metric="precomputed")
+    np.testing.assert_allclose(got, CLIENTS[client](X), rtol=tolerance, atol=1e-12)
+
+
+def test_the_matrix_without_its_own_zeros_is_equal(rng):
+    X = rng.normal(size=(50, 4))
+    for matrix in (knn_graph(X, 3).to_csr, lambda **how: Index(X).graph(3, **how)):
+        assert (matrix().nnz, matrix(include_self=False).nnz) == (200, 150)
+        assert (matrix() != matrix(include_self=False)).nnz == 0
+        assert matrix().indices[::4].tolist() == list(range(50))
 
 
 def test_what_umap_is_given_has_each_point_first_and_answers_queries(blobs, monkeypatch):

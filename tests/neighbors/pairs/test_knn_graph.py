@@ -9,15 +9,15 @@ from scipy.spatial.distance import cdist
 from fjlt.neighbors import Index, knn_graph
 from fjlt.neighbors.pairs.graph import descent, sample, steering
 
-METRICS = ["euclidean", "cosine", "inner", "hamming"]
+METRICS = ["euclidean", "cosine", "inner", "hamming", "manhattan", "jaccard", "correlation"]
 
 
 def all_distances(X, metric, rows=slice(None)):
     """From those rows to all, with infinity for a row's own."""
-    X = (X.toarray() if scipy.sparse.issparse(X) else X) if metric != "hamming" else np.unpackbits(X, axis=1)
-    X = X.astype(float)
-    if metric == "euclidean":
-        D = cdist(X[rows], X)
+    X = X.toarray() if scipy.sparse.issparse(X) else X
+    X = (np.unpackbits(X, axis=1) if metric in ("hamming", "jaccard") else X).astype(float)
+    if metric in ("euclidean", "manhattan", "jaccard", "correlation"):
+        D = np.nan_to_num(cdist(X[rows], X, metric.replace("manhattan", "cityblock")), nan=1)
     elif metric == "hamming":
         D = X[rows].sum(1)[:, None] + X.sum(1) - 2 * X[rows] @ X.T
     elif metric == "cosine":
@@ -33,7 +33,7 @@ def recall_of(graph, X, metric, rows=slice(None)):
     """Also checks that the rows are in order, with distinct other points at their true distances."""
     D, indices, distances = all_distances(X, metric, rows), graph.indices[rows], graph.distances[rows]
     true = np.take_along_axis(D, indices, axis=1)
-    slack = 1e-14 if metric == "cosine" else 0
+    slack = 1e-14 if metric in ("cosine", "correlation") else 0
     np.testing.assert_allclose(distances, true, rtol=1e-9, atol=slack)
     assert (np.diff(distances) >= 0).all() and (np.diff(np.sort(indices)) > 0).all()
     farthest = np.partition(D, indices.shape[1] - 1, axis=1)[:, [indices.shape[1] - 1]]
@@ -82,7 +82,7 @@ KINDS = [with_copies, with_hubs, with_rare_clusters, sorted_rows, tight_towns, s
 
 
 def for_metric(X, metric):
-    return np.packbits(np.hstack([X > 0, X > 2]), axis=1) if metric == "hamming" else X
+    return np.packbits(np.hstack([X > 0, X > 2]), axis=1) if metric in ("hamming", "jaccard") else X
 
 
 def documents(rng, count, words=3000):
@@ -101,13 +101,14 @@ def by_descent(monkeypatch):
     """Few points take the route of many, and may not leave it for exact search."""
     monkeypatch.setattr(steering, "_scan_is_cheaper", lambda codes, joined, scanned=0: joined > 10**5)
     monkeypatch.setattr(steering, "_scan", lambda *_: pytest.fail("NN-descent gave up"))
+    monkeypatch.setattr("fjlt.neighbors.pairs.graph.nearest._MANY_COPIES", 1)
 
 
 # Each kind of data is quick with one metric. The codes cannot tell inner products within a tight town apart.
 @pytest.mark.parametrize(
     ("kind", "metric"),
     [
-        pytest.param(kind, metric, marks=[] if i % 4 == j else pytest.mark.slow)
+        pytest.param(kind, metric, marks=[] if j in (i % 4, 4 + i % 3) else pytest.mark.slow)
         for i, kind in enumerate(KINDS)
         for j, metric in enumerate(METRICS)
         if (kind, metric) != (tight_towns, "inner")
@@ -165,9 +166,9 @@ def test_the_work_follows_the_recall_and_the_report_is_true(rng, by_descent):
 
 
 def test_the_report_comes_from_rows_that_did_not_steer(rng, by_descent, monkeypatch):
-    seen, recalls = [], sample.Sample.recalls
+    seen, recalls = [], sample.Truth.recalls
     monkeypatch.setattr(
-        sample.Sample, "recalls", lambda self, d: seen.append(set(self.rows)) or recalls(self, d)
+        sample.Truth, "recalls", lambda self, d: seen.append(set(self.rows)) or recalls(self, d)
     )
     knn_graph(latent(rng, 1500), 5)
     steered, judged = seen[0], seen[-1]
@@ -194,16 +195,14 @@ def test_a_point_that_met_too_few_others_is_searched_exactly(rng, by_descent, mo
     assert recall_of(knn_graph(X, 4), X, "euclidean", slice(300)) == 1
 
 
-@pytest.mark.parametrize("form", ["dense", "sparse", "hamming"])
-def test_a_seed_gives_one_graph_with_any_threads_and_instruction_set(by_descent, isa, form, first={}):  # noqa: B006
-    rng, metric = np.random.default_rng(0), "hamming" if form == "hamming" else "euclidean"
+@pytest.mark.parametrize("form", ["euclidean", "sparse", "hamming", "manhattan", "jaccard"])
+def test_a_seed_gives_one_graph_with_any_threads_and_instruction_set(rng, by_descent, each_isa, form):
+    metric = "euclidean" if form == "sparse" else form
     X = documents(rng, 1100) if form == "sparse" else for_metric(latent(rng, 1100, 30, 70), metric)
-    graph = knn_graph(X, 5, metric, recall=0.5, threads=1)
-    again = knn_graph(X, 5, metric, recall=0.5, threads=3)
-    assert (graph.indices == again.indices).all() and (graph.distances == again.distances).all()
-    assert graph.recall == again.recall
-    # True distances may round differently, which can only reorder ties.
-    np.testing.assert_allclose(graph.distances, first.setdefault(form, graph.distances), rtol=1e-12)
+    first, *others = (knn_graph(X, 5, metric, recall=0.5, threads=n) for _ in each_isa() for n in (1, 3))
+    for graph in others:
+        assert (graph.indices == first.indices).all() and (graph.distances == first.distances).all()
+        assert graph.recall == first.recall
 
 
 def test_another_seed_gives_another_graph(rng, by_descent):
@@ -216,7 +215,7 @@ def test_exact_search_on_every_instruction_set(rng, isa, metric):
     for kind in (with_copies, tight_towns, skewed):
         X = for_metric(kind(rng, 333), metric)
         assert recall_of(knn_graph(X, 7, metric, recall=1), X, metric) == 1
-    if metric != "hamming":
+    if metric not in ("hamming", "jaccard", "correlation"):
         X = documents(rng, 333, 300)
         assert recall_of(knn_graph(X, 7, metric, recall=1), X, metric) == 1
 
@@ -277,13 +276,13 @@ def test_with_few_points_each_gets_all_the_others(count):
     [
         ({"n": 0}, "n must be at least 1"),
         ({"n": 2.0}, "n must be an integer"),
-        ({"metric": "manhattan"}, "metric must be one of"),
+        ({"metric": "chebyshev"}, "metric must be one of"),
         ({"metric": "hamming"}, "packbits"),
         ({"recall": 0}, "recall must be above 0"),
         ({"recall": float("nan")}, "recall must be above 0"),
         ({"seed": -1}, "seed must be at least 0"),
         ({"threads": 0}, "threads must be at least 1"),
-        ({"progress": True}, "progress must be a function"),
+        ({"progress": "yes"}, "progress must be True, or a function"),
         ({"X": [[1, 2], [3, np.nan]]}, "row 1, column 1"),
         ({"X": np.ones(5)}, "two dimensions"),
         ({"X": np.ones((5, 0))}, "at least one column"),
@@ -298,7 +297,7 @@ def test_bad_arguments_are_named(arguments, complaint):
 
 def test_the_matrix_keeps_order_and_zeros_and_has_32_bit_indices():
     graph = pickle.loads(pickle.dumps(knn_graph([[0], [5], [0], [4]], 2)))
-    matrix = graph.to_csr()
+    matrix = graph.to_csr(include_self=False)
     assert matrix.indices.dtype == matrix.indptr.dtype == np.int32
     assert matrix.indices.tolist() == [2, 3, 3, 0, 0, 3, 1, 0] and matrix.data.tolist() == [
         0,
@@ -358,10 +357,11 @@ def test_a_memory_map_is_not_copied(rng, by_descent, tmp_path):
 
 
 def test_an_index_gives_the_same_graph_of_its_present_points(rng, by_descent, monkeypatch):
-    X, rounds, join = rng.normal(size=(1500, 30)), [], descent.Descent.join_neighbourhoods
+    X, rounds, join = rng.normal(size=(2200, 30)), [], descent.Descent.join_neighbourhoods
     monkeypatch.setattr(descent.Descent, "join_neighbourhoods", lambda self: rounds.append(join(self)))
-    index = Index(X[:1400], recall=0.6, seed=3)
-    index.add(X[1400:])
+    monkeypatch.setattr("fjlt.neighbors.costs.exact_cost", lambda *_: np.inf)
+    index = Index(X[:2100], recall=0.6, seed=3)
+    index.add(X[2100:])
     index.remove([0, 7])
     present = index.ids
     distances, ids = index.neighbors(4)
@@ -375,4 +375,24 @@ def test_an_indexs_matrix_has_32_bit_indices_and_follows_replaced_points():
     index.add([[6.5]], [0], replace=True)
     matrix = index.graph(1)
     assert matrix.indices.dtype == matrix.indptr.dtype == np.int32
-    assert matrix.indices.tolist() == [3, 2, 0, 0] and matrix.data.tolist() == [0.5, 4, 1.5, 0.5]
+    assert matrix.indices.tolist() == [0, 3, 1, 2, 2, 0, 3, 0]
+    assert matrix.data.tolist() == [0, 0.5, 0, 4, 0, 1.5, 0, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("metric", "kind"),
+    [
+        *((metric, np.asarray) for metric in METRICS),
+        ("cosine", scipy.sparse.csr_array),
+        ("inner", scipy.sparse.csr_array),
+    ],
+)
+def test_equal_rows_are_set_aside_and_get_their_true_neighbours(rng, monkeypatch, metric, kind):
+    X = latent(rng, 600)[rng.integers(600, size=1000) * (rng.random(1000) < 0.4)]
+    X[::9] = 0
+    X, sizes, search = kind(for_metric(X, metric)), [], steering.search
+    monkeypatch.setattr(
+        steering, "search", lambda codes, *rest: sizes.append(codes.count) or search(codes, *rest)
+    )
+    graph = knn_graph(X, 5, metric)
+    assert recall_of(graph, X, metric) == graph.recall == 1 and sizes[0] < 400

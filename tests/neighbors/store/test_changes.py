@@ -67,7 +67,7 @@ def test_numbers_never_shift():
     assert index.ids.tolist() == [6, 7, 8, 10] and index.neighbors(1)[1].ravel().tolist() == [7, 6, 7, 8]
     assert sorted(zip(*index.graph(1).nonzero(), strict=True)) == [(6, 7), (7, 6), (8, 7), (10, 8)]
     index.add([[21.0]], ids=[0])
-    assert index.graph(1).indices.tolist() == [1, 0, 1, 4, 3]
+    assert index.graph(1, include_self=False).indices.tolist() == [1, 0, 1, 4, 3]
 
 
 @pytest.mark.parametrize("size", [1, 3, 32, 700])

@@ -15,8 +15,8 @@ import numpy as np
 import scipy.sparse
 
 from fjlt.base.runtime import core, thread_count
+from fjlt.distance.rows import squared_lengths
 from fjlt.engine.streams import Stream
-from fjlt.neighbors.store.points import squared_lengths
 
 PANEL = 64  # as the core stores a matrix; also the dimension of the projection
 # Lloyd's rounds, on a growing share of the sample. The build times of benchmarks/search.py rest on so few.

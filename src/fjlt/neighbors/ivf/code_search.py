@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from fjlt.base.progress import Progress
+from fjlt.distance.exact.top_n import Found, least_of
+from fjlt.distance.frame import WIDEST_RANGE
+from fjlt.distance.metrics import Metric
+from fjlt.distance.rows import LARGEST, SMALLEST, Rows, as_kind, lengths_of, require_measurable
 from fjlt.engine.streams import Stream
 from fjlt.neighbors.ivf import growth
 from fjlt.neighbors.ivf.held import HeldRows
 from fjlt.neighbors.ivf.inverted_file import InvertedFile, sample_of
-from fjlt.neighbors.ivf.search import Found, IvfSearch, dense_store
-from fjlt.neighbors.ivf.space import WIDEST_RANGE, Progress
+from fjlt.neighbors.ivf.search import IvfSearch
 from fjlt.neighbors.ivf.stopping import Rule
 from fjlt.neighbors.settings import Settings
-from fjlt.neighbors.store.points import LARGEST, SMALLEST, Rows, as_kind, lengths_of
-from fjlt.neighbors.store.store import Store, require_measurable
+from fjlt.neighbors.store.store import Store
 
 # Rows are coded once there are this many. Fewer train centres badly, and more slow each query down. The first
 # batch must also fix the space.
@@ -72,12 +75,11 @@ class CodeSearch(IvfSearch):
 
     def _with_rows(self, added: Rows, progress: Progress | None = None) -> "CodeSearch":
         """`added` are the store's last."""
-        metric, search = self.store.metric, self
-        added = dense_store(added, metric).parts[0]
+        search, added = self, added.as_kind(False)
         if not self.files:
             require_measurable(added.largest)
         if not any(file.space.holds(added.largest) for file in self.files):
-            _require_one_scale(added, metric)
+            _require_one_scale(added)
         smaller, greater = sorted([self.held.rows.largest, added.largest])
         if 0 < WIDEST_RANGE * smaller < greater:
             search = replace(search._coded([self.held.rows]), early=None)
@@ -85,7 +87,7 @@ class CodeSearch(IvfSearch):
             return search._with_batch(added, progress)
         if progress:
             progress(1.0)
-        return replace(search, held=search.held.joined(added, metric))
+        return replace(search, held=search.held.joined(added))
 
     def _is_one_space(self, added: Rows) -> bool:
         largest = max(self.held.rows.largest, added.largest)
@@ -96,7 +98,7 @@ class CodeSearch(IvfSearch):
         if self.early is None or not self._is_one_space(added):
             return self._coded([self.held.rows, added], progress)
         young = store.slots < YOUTH
-        batch = [self.held.joined(added, store.metric).rows] if young else [self.held.rows, added]
+        batch = [self.held.joined(added).rows] if young else [self.held.rows, added]
         if store.slots.bit_length() > coded.bit_length():
             search = CodeSearch(store, self.settings, (), HeldRows.none(store, 0))._coded(
                 [*self.early, *batch]
@@ -108,7 +110,7 @@ class CodeSearch(IvfSearch):
     def _coded(self, parts: list[Rows], progress: Progress | None = None) -> "CodeSearch":
         """With codes for `parts`, which start at the first held slot."""
         store, first, files = self.store, self.held.first, list(self.files)
-        source = Store.of([rows for rows in parts if len(rows)], store.metric)
+        source = Store.of([rows for rows in parts if len(rows)])
         slots = source.visible()
         if len(slots := slots[~store.is_removed(first + slots)]):
             stream = Stream(f"{self.settings.seed}/cells/{first + source.slots}")
@@ -163,23 +165,23 @@ class CodeSearch(IvfSearch):
         ):
             return None
         found = _nearest_of([result[:2] for result in results], len(queries), n)
-        self.held.merge_into(found, queries, self.store.metric, hidden, threads)
+        self.held.merge_into(found, queries, hidden, threads)
         return found
 
     def nearest(self, queries: Rows, n: int, hidden: Any, threads: int, recall: float | None = None) -> Found:
-        squared, slots = np.empty((len(queries), n)), np.empty((len(queries), n), np.int64)
+        values, slots = np.empty((len(queries), n)), np.empty((len(queries), n), np.int64)
         for span in self._spans(queries, n + len(self.held)):
-            found = self.nearest_unchecked(as_kind(queries.data[span], False), n, hidden, threads, recall)
+            found = self.nearest_unchecked(as_kind(queries.centred(span), False), n, hidden, threads, recall)
             if found is None:
                 raise ValueError(
                     "a query is too long or too short for the float32 of the codes: scale it like the points"
                 )
-            squared[span], slots[span] = found
-        return squared, slots
+            values[span], slots[span] = found
+        return values, slots
 
 
-def _require_one_scale(rows: Rows, metric: str) -> None:
-    source = Store.of([rows], metric)
+def _require_one_scale(rows: Rows) -> None:
+    source = Store.of([rows])
     if len(slots := source.visible()):
         usual = np.median(np.abs(sample_of(source, slots, Stream("scale"))).max(axis=1))
         if 0 < WIDEST_RANGE * usual < rows.largest:
@@ -188,17 +190,13 @@ def _require_one_scale(rows: Rows, metric: str) -> None:
             )
 
 
-def _measurable(queries: np.ndarray, metric: str) -> bool:
+def _measurable(queries: np.ndarray, metric: Metric) -> bool:
     """What the search of a file would have checked."""
     sizes = np.abs(queries, dtype=float).max(axis=1)
-    return bool(np.all((sizes < LARGEST) & ((sizes > SMALLEST) | (metric == "euclidean"))))
+    return bool(np.all((sizes < LARGEST) & ((sizes > SMALLEST) | (metric.value_of_zeros is None))))
 
 
 def _nearest_of(results: list[Found], queries: int, n: int) -> Found:
     if not results:
         return np.full((queries, n), np.inf), np.full((queries, n), -1)
-    if len(results) == 1:
-        return results[0]
-    squared, slots = (np.hstack(arrays) for arrays in zip(*results, strict=True))
-    best = np.argsort(squared, axis=1, kind="stable")[:, :n]
-    return np.take_along_axis(squared, best, 1), np.take_along_axis(slots, best, 1)
+    return results[0] if len(results) == 1 else least_of(results, n)

@@ -11,10 +11,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fjlt.distance.rows import squared_lengths
 from fjlt.engine.streams import Stream
 from fjlt.neighbors.ivf.coarse_quantizer import CoarseQuantizer, Members, k_means, leading_directions
 from fjlt.neighbors.ivf.inverted_file import CELLS_FOR_CODES, FEWEST_FOR_A_CENTRE, InvertedFile
-from fjlt.neighbors.store.points import squared_lengths
 from fjlt.neighbors.store.store import Store
 
 # The constants were set on the cases of tests/neighbors/ivf/test_growth.py, and on Fashion-MNIST.

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fjlt.base.runtime import core
-from fjlt.neighbors.store.points import Rows, squared_lengths
-from fjlt.neighbors.store.slots import Hidden
+from fjlt.distance.exact.hidden import Hidden
+from fjlt.distance.exact.scans import Scan
+from fjlt.distance.exact.top_n import Found, TopN
+from fjlt.distance.rows import Rows
 from fjlt.neighbors.store.store import Store
 
 
@@ -26,33 +27,16 @@ class HeldRows:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def joined(self, more: Rows, metric: str) -> "HeldRows":
-        rows = self.rows
-        data = np.concatenate([rows.data, more.data]) if len(rows) else np.array(more.data)
-        measured = max(rows.largest, more.largest), np.concatenate([rows.weights, more.weights])
-        return HeldRows(Rows(data, metric, "X", measured), self.first)
+    def joined(self, more: Rows) -> "HeldRows":
+        return HeldRows(Rows.joined([self.rows, more]) if len(self) else more.copy(), self.first)
 
     @cached_property
-    def _all(self) -> np.ndarray:
-        return np.arange(len(self), dtype=np.int32)[None]
+    def _scan(self) -> Scan:
+        return Scan(self.rows)
 
-    def merge_into(
-        self,
-        found: tuple[np.ndarray, np.ndarray],
-        queries: np.ndarray,
-        metric: str,
-        hidden: Any,
-        threads: int,
-    ) -> None:
+    def merge_into(self, found: Found, queries: np.ndarray, hidden: Any, threads: int) -> None:
         """Put the nearest of these rows among those found."""
-        count, picks = len(queries), self._all
-        if hidden is not None and picks.size:
-            picks = picks[:, ~Hidden.of(hidden).mask(self.first, self.first + len(self))]
-        if not count or not picks.size:
-            return
-        queries = np.array(queries, float, order="C")
-        if metric == "cosine":
-            queries /= np.sqrt(squared_lengths(queries))[:, None]
-        picks, counts = picks.repeat(count, 0), np.array([picks.size] * count, np.int64)
-        data, weights, inner = self.rows.data, self.rows.weights, metric == "inner"
-        core().rank_dense(data, queries, weights, inner, picks, counts, self.first, *found, threads)
+        if len(self) and len(queries):
+            best = TopN(Rows(queries, self.rows.metric, "Q"), 1, threads, Hidden.of(hidden))
+            best.values, best.points = found
+            self._scan.search(best, self.first)

@@ -15,7 +15,7 @@ from fjlt.neighbors.ivf.coarse_quantizer import CoarseQuantizer, k_means, leadin
 from fjlt.neighbors.ivf.lists import InvertedLists
 from fjlt.neighbors.ivf.space import TILE_ENTRIES, Space
 from fjlt.neighbors.ivf.stopping import Rule
-from fjlt.neighbors.settings import METRICS, Settings
+from fjlt.neighbors.settings import Settings
 from fjlt.neighbors.store.store import Store
 from fjlt.quantize.levels import native_levels
 
@@ -55,7 +55,7 @@ class InvertedFile:
         """An empty file for `store`, fitted to these points of `source`."""
         bits, count = settings.bits, cell_count(len(slots), settings.bits)
         signs = 0 if bits else _FEWEST_SIGNS
-        space = Space.fitted(sample_of(source, slots, stream), source.largest, settings.seed, signs)
+        space = Space.around(sample_of(source, slots, stream), source.largest, settings.seed, signs)
         size = max(FEWEST_FOR_A_CENTRE * count, min(_MOST_FOR_A_CENTRE * count, len(slots) // 8))
         sample = slots[(stream / "sample").subset(len(slots), min(size, len(slots)))]
 
@@ -80,13 +80,12 @@ class InvertedFile:
         return core().InvertedFile(
             space.rotation,
             native_levels(space.length, self.bits or 1),
-            METRICS.index(self.store.metric),
+            self.store.metric.kernel,
             space.centre,
             space.scale,
             self.quantizer.arrays,
             tuple(run.native for run in self.runs),
-            [rows.data for rows in parts],
-            [rows.weights for rows in parts],
+            [rows.arrays() for rows in parts],
         )
 
     def search(

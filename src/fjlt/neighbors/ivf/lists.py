@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fjlt.base.runtime import core, thread_count
+from fjlt.distance.exact.blocks import POINTS, blocked, padded, unblocked
+from fjlt.distance.metrics import Metric
 from fjlt.neighbors.ivf.coarse_quantizer import CoarseQuantizer
-from fjlt.neighbors.scan.blocks import POINTS, blocked, padded, unblocked
 from fjlt.quantize import levels
 
 # A probed cell costs a block of FastScan in each run that has points of it. At a ratio of 2, that doubled the
@@ -113,7 +114,11 @@ def with_run(
 
 
 def encoded(
-    tiles: Iterable[np.ndarray], slots: np.ndarray, quantizer: CoarseQuantizer, bits: int | None, metric: str
+    tiles: Iterable[np.ndarray],
+    slots: np.ndarray,
+    quantizer: CoarseQuantizer,
+    bits: int | None,
+    metric: Metric,
 ) -> InvertedLists:
     """The run of the points in `tiles`, which are overwritten."""
     count, length, start = len(slots), quantizer.basis.shape[0], 0
@@ -135,6 +140,6 @@ def encoded(
         coded.cells[span], coded.signs[span], start = cells, codes[:, :sign_bytes], span.stop
         if bits:
             coded.refinements[span] = codes[:, sign_bytes:]
-    if metric == "inner":
+    if metric.inner_product:
         coded.terms[:, 0] = 0  # a product has no term in the point's own length
     return InvertedLists.of(coded, len(quantizer))

@@ -7,33 +7,30 @@ from typing import Any
 
 import numpy as np
 
+from fjlt.base.progress import Progress
 from fjlt.base.runtime import thread_count
+from fjlt.distance.exact.top_n import Found
+from fjlt.distance.rows import Rows, as_kind
 from fjlt.engine.streams import Stream
+from fjlt.neighbors import costs
+from fjlt.neighbors.exact_search import ExactSearch
 from fjlt.neighbors.ivf.inverted_file import InvertedFile
-from fjlt.neighbors.ivf.space import TILE_ENTRIES, Progress
+from fjlt.neighbors.ivf.space import TILE_ENTRIES
 from fjlt.neighbors.ivf.stopping import FEWEST_NEIGHBOURS, GREATEST_MEASURED_RECALL, Rule, rule_for
-from fjlt.neighbors.scan.costs import FEWEST_POINTS
-from fjlt.neighbors.scan.projected import ProjectedSearch, exact_only
 from fjlt.neighbors.settings import Settings
-from fjlt.neighbors.store.points import Rows, as_kind
 from fjlt.neighbors.store.store import Store
 from fjlt.planning import rotation
 from fjlt.transform import Transform
-
-Found = tuple[np.ndarray, np.ndarray]
 
 _MOST_NEIGHBOURS = 1 / 40  # of the points; for more, exact search is faster
 _TRIAL_QUERIES = 64  # a query's work varies by about its mean, so theirs is known to an eighth
 _NEARLY_ALL = 0.9  # of the codes
 
-# The parts of a query's cost, in the nanoseconds of `scan.costs`. The last three are for each coordinate.
-_CALL, _ROW_FETCHED = 3000, 80
-_PREPARING, _CENTRE_MET, _CODE_SCANNED, _ROW_MEASURED = 5, 1 / 30, 1 / 250, 1 / 3
-
 
 class IvfSearch(ABC):
-    """Slots and squared distances are as in every search; `hidden` is as the core takes it."""
+    """Slots and values are as in every search; `hidden` is as the core takes it."""
 
+    exact = False
     store: Store
     settings: Settings
     files: tuple[InvertedFile, ...]
@@ -53,9 +50,20 @@ class IvfSearch(ABC):
     def cell_count(self) -> int:
         return sum(len(file.quantizer) for file in self.files)
 
+    @property
+    def summary(self) -> str:
+        facts = [f"{self.cell_count} cell{'s' * (self.cell_count != 1)}"]
+        if self.settings.bits:
+            facts.append(f"bits={self.settings.bits}")
+        if self.scans_all_codes:
+            facts.append("all codes scanned")
+        return ", ".join(facts)
+
     def _rule(self, recall: float | None) -> Rule:
         store, settings = self.store, self.settings
-        return rule_for(settings.recall if recall is None else recall, store.metric, store.d, settings.bits)
+        return rule_for(
+            settings.recall if recall is None else recall, store.metric.inner_product, store.d, settings.bits
+        )
 
     def nearest_unchecked(
         self, queries: np.ndarray, n: int, hidden: Any, threads: int, recall: float | None = None
@@ -91,7 +99,9 @@ class IvfSearch(ABC):
         size = sum(file.size for file in self.files)
         if self.settings.recall > GREATEST_MEASURED_RECALL:
             return size > 0
-        return len(self.store.visible()) >= FEWEST_POINTS and bool(self._own_work[0] >= _NEARLY_ALL * size)
+        return len(self.store.visible()) >= costs.FEWEST_POINTS and bool(
+            self._own_work[0] >= _NEARLY_ALL * size
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +124,8 @@ class RerankedSearch(IvfSearch):
 
     @property
     def query_nanoseconds(self) -> float:
-        scanned, reranked = self._own_work
-        coordinate = _PREPARING + _CENTRE_MET * self.cell_count + _CODE_SCANNED * scanned
-        row = _ROW_FETCHED + _ROW_MEASURED * self.store.d
-        return float(_CALL + self.file.space.length * coordinate + reranked * row)
+        sizes = self.store.d, self.file.space.length, self.cell_count
+        return float(costs.inverted_file_cost(*sizes, *self._own_work))
 
     def updated(self, store: Store, added: Rows | None) -> "RerankedSearch | None":
         """None if the file must be built anew."""
@@ -125,7 +133,7 @@ class RerankedSearch(IvfSearch):
         if added is not None:
             if not file.space.holds(added.largest):
                 return None
-            source = dense_store(added, store.metric)
+            source = Store.of([added.as_kind(False)])
             if len(slots := source.visible()):
                 file = file.extended(file.space.tiles(source, slots), slots + (store.slots - len(added)))
         return RerankedSearch(store, self.settings, (file,))
@@ -134,15 +142,15 @@ class RerankedSearch(IvfSearch):
         return self.store.take(slots)
 
     @cached_property
-    def _exact(self) -> ProjectedSearch:
-        return exact_only(self.store)
+    def _exact(self) -> ExactSearch:
+        return ExactSearch(self.store)
 
     def _needs_exact_search(self, n: int, recall: float | None) -> bool:
         return recall == 1 or n > max(FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS * self.store.size)
 
     def _search(self, queries: np.ndarray, n: int, rule: Rule, hidden: Any, threads: int) -> Found | None:
-        squared, slots, served = self.file.search(queries, n, rule, hidden, threads)
-        return (squared, slots) if served else None
+        values, slots, served = self.file.search(queries, n, rule, hidden, threads)
+        return (values, slots) if served else None
 
     def nearest_unchecked(
         self, queries: np.ndarray, n: int, hidden: Any, threads: int, recall: float | None = None
@@ -154,16 +162,11 @@ class RerankedSearch(IvfSearch):
     def nearest(self, queries: Rows, n: int, hidden: Any, threads: int, recall: float | None = None) -> Found:
         if self._needs_exact_search(n, recall):
             return self._exact.nearest(queries, n, hidden, threads)
-        squared, slots = np.empty((len(queries), n)), np.empty((len(queries), n), np.int64)
+        values, slots = np.empty((len(queries), n)), np.empty((len(queries), n), np.int64)
         for span in self._spans(queries, n):
-            tile = as_kind(queries.data[span], False)
+            tile = as_kind(queries.centred(span), False)
             found = self.file.search(tile, max(n, FEWEST_NEIGHBOURS), self._rule(recall), hidden, threads)
-            squared[span], slots[span] = found[0][:, :n], found[1][:, :n]
+            values[span], slots[span] = found[0][:, :n], found[1][:, :n]
         if (unserved := np.flatnonzero(slots[:, -1] < 0)).size:
-            rest = Rows(queries.data[unserved], self.store.metric, "Q")
-            squared[unserved], slots[unserved] = self._exact.nearest(rest, n, hidden, threads)
-        return squared, slots
-
-
-def dense_store(rows: Rows, metric: str) -> Store:
-    return Store.of([Rows(as_kind(rows.data, False), metric, "X") if rows.sparse else rows], metric)
+            values[unserved], slots[unserved] = self._exact.nearest(queries[unserved], n, hidden, threads)
+        return values, slots

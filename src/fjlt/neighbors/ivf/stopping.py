@@ -74,15 +74,15 @@ class Rule(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def rule_for(recall: float, metric: str, d: int, bits: int | None) -> Rule:
+def rule_for(recall: float, inner_product: bool, d: int, bits: int | None) -> Rule:
     misses = max(_SHARE_FOR_ESTIMATES * (1 - recall) / (_STRICTER_ESTIMATES if bits else 1), _LEAST_MISSES)
     deviations = -NormalDist().inv_cdf(misses)
     if recall > GREATEST_MEASURED_RECALL:
         return Rule(math.inf, 0, 0, 0, 0, 0, deviations, misses)
     rarity = max(1.0, math.log((_STRICTER_CELLS if bits else 1) / (1 - recall)))
     return Rule(
-        patience=max(1.0, (_PATIENCE_OF_PRODUCTS if metric == "inner" else _PATIENCE) * rarity),
-        tie=(_TIE_OF_PRODUCTS if metric == "inner" else _TIE) * rarity,
+        patience=max(1.0, (_PATIENCE_OF_PRODUCTS if inner_product else _PATIENCE) * rarity),
+        tie=(_TIE_OF_PRODUCTS if inner_product else _TIE) * rarity,
         cosine_margin=_COSINE_MARGIN * rarity,
         least_cosine=(math.sqrt(2 * rarity) + _BEST_OF_A_CELL) / math.sqrt(d),
         unlike=_UNLIKE / rarity,

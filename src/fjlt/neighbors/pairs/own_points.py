@@ -1,25 +1,23 @@
 """The neighbours of an index's own points, for `Index.neighbors` and `Index.graph`."""
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse
 
 from fjlt.base import validation
 from fjlt.base.memory import usable_bytes
+from fjlt.base.progress import Progress, reporter
 from fjlt.base.runtime import thread_count
+from fjlt.distance.exact.top_n import without_self
 from fjlt.neighbors import answers
-from fjlt.neighbors.pairs.graph.nearest import as_csr, nearest_others
-from fjlt.neighbors.scan.projected import without_self
+from fjlt.neighbors.pairs.graph.nearest import MOST_COPIED, as_csr, nearest_others
 from fjlt.neighbors.state import State
 from fjlt.neighbors.store.store import Store
 
 _OWN_ENTRIES, _OWN_ROWS = 1 << 23, 8192  # in one batch of queries
-_MOST_COPIED = 1 / 4  # of the usable memory, for mapped rows that have to be gathered
 
 
 def own_neighbours(
-    state: State, n: int, threads: int | None, progress: Callable[[float], None] | None
+    state: State, n: int, threads: int | None, progress: Progress | bool | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distances and slots of each present point's n nearest others, in the order of the slots."""
     settings, store = state.settings, state.search.store
@@ -28,9 +26,10 @@ def own_neighbours(
     present, n, threads = store.present(), validation.integer("n", n, least=1), thread_count(threads)
     # A filter that the user has set makes a promise of its own, such as eps, which only its queries keep.
     if settings.filter_arguments or not _can_gather(store):
-        return _by_queries(state, n, threads, progress)
+        return _by_queries(state, n, threads, reporter(progress))
+    recall = 1.0 if state.search.exact else settings.recall
     distances, places, _ = nearest_others(
-        store.subset(present), n, store.metric, settings.recall, settings.seed, threads, progress
+        store.subset(present), n, recall, settings.seed, threads, reporter(progress)
     )
     return distances, present[places]
 
@@ -39,12 +38,10 @@ def _can_gather(store: Store) -> bool:
     """Whether the present rows are one array already, or can be copied into one."""
     if len(store.parts) == 1 and store.size == store.slots:
         return True
-    return sum(rows.data.nbytes for rows in store.parts if rows.mapped) <= _MOST_COPIED * usable_bytes()
+    return sum(rows.data.nbytes for rows in store.parts if rows.mapped) <= MOST_COPIED * usable_bytes()
 
 
-def _by_queries(
-    state: State, n: int, threads: int, progress: Callable[[float], None] | None
-) -> tuple[np.ndarray, np.ndarray]:
+def _by_queries(state: State, n: int, threads: int, report: Progress) -> tuple[np.ndarray, np.ndarray]:
     search, store = state.search, state.search.store
     present, n = store.present(), min(n + 1, store.size)
     distances, slots = np.empty((len(present), n)), np.empty((len(present), n), np.int64)
@@ -52,12 +49,11 @@ def _by_queries(
     for start in range(0, len(present), step):
         span = slice(start, start + step)
         distances[span], slots[span] = answers.nearest(search, store.subset(present[span]), n, None, threads)
-        if progress:
-            progress(min(1.0, span.stop / len(present)))
+        report(span.stop / len(present))
     return without_self(distances, slots, present)
 
 
-def own_graph(state: State, n: int, threads: int | None) -> scipy.sparse.csr_array:
+def own_graph(state: State, n: int, threads: int | None, include_self: bool) -> scipy.sparse.csr_array:
     (distances, slots), store = own_neighbours(state, n, threads, None), state.search.store
     present, size = store.present(), store.ids.next_number
     if size is None:
@@ -66,5 +62,4 @@ def own_graph(state: State, n: int, threads: int | None) -> scipy.sparse.csr_arr
         rows, columns = store.ids.of(present), store.ids.of(slots)
         order = np.argsort(rows)  # a replaced point keeps its number, in a later slot
         rows, columns, distances = rows[order], columns[order], distances[order]
-    starts = np.searchsorted(rows, np.arange(size + 1)) * slots.shape[1]
-    return as_csr(distances, columns, starts, size)
+    return as_csr(distances, columns, rows, size, include_self)

@@ -3,7 +3,8 @@
 - Format 1 holds the rows and a projected filter.
 - Format 2 adds ids, removal, the inverted file and Hamming search.
 - Format 3 adds strings as ids, row numbers beside ids, and the k-d tree, which is built again on loading.
-  Before it, the command kept the names of the rows in the metadata.
+  Before it, the command kept the names of the rows in the metadata. A part of the metric "correlation"
+  also has its rows' "means".
 """
 
 from dataclasses import asdict
@@ -12,19 +13,20 @@ from typing import Any, cast
 import numpy as np
 
 from fjlt.base import validation
+from fjlt.distance.exact.blocks import POINTS, padded
+from fjlt.distance.exact.scans import Scan
+from fjlt.distance.frame import Frame
+from fjlt.distance.rows import SMALLEST, Rows
+from fjlt.neighbors.exact_search import ExactSearch
 from fjlt.neighbors.ivf import IvfSearch
+from fjlt.neighbors.projected.filtering import Filter, Goal
+from fjlt.neighbors.projected.search import ProjectedSearch
 from fjlt.neighbors.saving import inverted_file, stored_points
 from fjlt.neighbors.saving.arrays import Reader, Writer, require
-from fjlt.neighbors.scan.blocks import POINTS, padded
-from fjlt.neighbors.scan.filtering import Filter, Goal
-from fjlt.neighbors.scan.frame import Frame
-from fjlt.neighbors.scan.hamming import HammingSearch
-from fjlt.neighbors.scan.projected import ProjectedSearch
-from fjlt.neighbors.scan.tree import TreeSearch
 from fjlt.neighbors.settings import Settings
 from fjlt.neighbors.state import Search, State
-from fjlt.neighbors.store.points import SMALLEST, Rows
 from fjlt.neighbors.store.store import Store
+from fjlt.neighbors.tree_search import TreeSearch
 
 Saved = tuple[dict[str, Any], list[np.ndarray]]
 
@@ -39,13 +41,19 @@ def saved(state: State) -> Saved:
     }
     if isinstance(search, IvfSearch):
         data["cells"] = inverted_file.saved(search, writer)
-    elif isinstance(search, HammingSearch):
-        data["blocks"] = [*map(writer.put, search.blocks)]
     elif isinstance(search, TreeSearch):
         data["tree"] = True
+    elif isinstance(search, ProjectedSearch):
+        frame = search.filter.frame
+        data |= {
+            "centre": writer.put(frame.centre),
+            "scale": frame.scale,
+            "filter": search.filter.description,
+        }
+    elif search.store.metric.packed_bits:
+        data["blocks"] = [writer.put(scan.blocks) for scan in search.scans]
     else:
-        data["centre"], data["scale"] = writer.put(search.frame.centre), search.frame.scale
-        data["filter"] = search.filter and search.filter.description
+        data |= {"centre": None, "scale": 1.0, "filter": None}
     return data, writer.arrays
 
 
@@ -87,7 +95,7 @@ def from_attributes(old: dict[str, Any]) -> State:
 def _store_of_format_1(data: dict[str, Any], arrays: list[np.ndarray], settings: Settings) -> Store:
     d, step = validation.integer("d", data["d"], least=1), 3 if data["sparse"] else 1
     matrices = (stored_points.matrix(arrays[at : at + step], d) for at in range(0, len(arrays), step))
-    return Store.of([Rows(rows, settings.metric, "its data") for rows in matrices], settings.metric)
+    return Store.of([Rows(rows, settings.metric, "its data") for rows in matrices])
 
 
 def _with_names_of_the_command(store: Store, metadata: dict[str, Any]) -> Store:
@@ -101,20 +109,23 @@ def _with_names_of_the_command(store: Store, metadata: dict[str, Any]) -> Store:
 
 def _search(version: int, data: dict[str, Any], reader: Reader, store: Store, settings: Settings) -> Search:
     if "cells" in data:
-        require(not store.sparse and store.metric != "hamming")
+        require(not store.sparse and store.metric.rotation_invariant)
         return cast(Search, inverted_file.restored(data["cells"], reader, store, settings))
     require(not settings.bits)
-    if store.metric == "hamming":
+    if store.metric.packed_bits:
         shapes = [(padded(len(rows)) // POINTS, store.d + store.d % 2, POINTS) for rows in store.parts]
         blocks = [reader.array(at, "u1", *shape) for at, shape in zip(data["blocks"], shapes, strict=True)]
-        return HammingSearch(store, blocks)
+        return ExactSearch(store, [*map(Scan, store.parts, blocks)])
     if "tree" in data:
-        require(not store.sparse and store.metric != "inner" and all(store.parts))
+        require(not store.sparse and store.metric.minkowski_p is not None and all(store.parts))
         return TreeSearch(store)
     centre = None if data["centre"] is None else reader.array(data["centre"], "f8", store.d)
     frame = Frame(centre, float(data["scale"]))
     require(0 < frame.scale <= 1 / SMALLEST)
     require(centre is None or (np.isfinite(centre).all() and not store.sparse))
     if data["filter"] is None:
-        return ProjectedSearch(store, frame, None)
-    return ProjectedSearch(store, frame, Filter.restored(data["filter"], store.d, frame, Goal.of(settings)))
+        return ExactSearch(store)
+    require(store.metric.squared_euclidean)
+    return ProjectedSearch(
+        ExactSearch(store), Filter.restored(data["filter"], store.d, frame, Goal.of(settings))
+    )

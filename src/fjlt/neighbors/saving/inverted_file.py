@@ -6,6 +6,7 @@ format 2 also holds a calibration ("radii", "reaches", "calibrated_size"), which
 
 from typing import Any
 
+from fjlt.distance.rows import Rows
 from fjlt.neighbors.ivf import CodeSearch, IvfSearch, RerankedSearch
 from fjlt.neighbors.ivf.coarse_quantizer import PANEL, CoarseQuantizer
 from fjlt.neighbors.ivf.held import HeldRows
@@ -14,7 +15,6 @@ from fjlt.neighbors.ivf.lists import InvertedLists
 from fjlt.neighbors.ivf.space import Space
 from fjlt.neighbors.saving.arrays import Reader, Writer, require
 from fjlt.neighbors.settings import Settings
-from fjlt.neighbors.store.points import Rows
 from fjlt.neighbors.store.store import Store
 
 _QUANTIZER_TYPES = ["u4", "f4", "f4", "f4"]

@@ -7,11 +7,12 @@ import numpy as np
 import scipy.sparse
 
 from fjlt.base import validation
+from fjlt.distance.metrics import metric_named
+from fjlt.distance.rows import Measures, Rows
 from fjlt.neighbors.saving.arrays import Reader, Writer, require
 from fjlt.neighbors.settings import Settings
 from fjlt.neighbors.store.id_runs import IdRun, IntegerRun, StringRun
 from fjlt.neighbors.store.ids import Ids
-from fjlt.neighbors.store.points import Rows
 from fjlt.neighbors.store.slots import SlotSet
 from fjlt.neighbors.store.store import Store
 
@@ -21,7 +22,8 @@ def saved(store: Store, writer: Writer) -> dict[str, Any]:
 
     def part(rows: Rows) -> dict[str, Any]:
         data = [rows.data.data, rows.data.indices, rows.data.indptr] if rows.sparse else [rows.data]
-        return {"data": [*map(put, data)], "largest": rows.largest, "weights": put(rows.weights)}
+        described = {"data": [*map(put, data)], "largest": rows.largest, "weights": put(rows.weights)}
+        return described | {"means": put(rows.means)} if rows.metric.centred_rows else described
 
     def run(run: IdRun) -> dict[str, Any]:
         if isinstance(run, IntegerRun):
@@ -48,11 +50,12 @@ def saved(store: Store, writer: Writer) -> dict[str, Any]:
 
 def restored(version: int, data: dict[str, Any], reader: Reader, settings: Settings) -> Store:
     d, slots = validation.integer("d", data["d"], least=1), _count(data["slots"])
-    parts = []
+    metric, parts = metric_named(settings.metric), []
     for part in data["parts"]:
         rows = matrix([reader.arrays[at] for at in part["data"]], d)
-        weights = reader.array(part["weights"], "f8", rows.shape[0] if settings.metric == "cosine" else 0)
-        parts.append(Rows(rows, settings.metric, "its data", (float(part["largest"]), weights)))
+        weights = reader.array(part["weights"], "f8", rows.shape[0] if metric.unit_rows else 0)
+        means = reader.array(part["means"], "f8", rows.shape[0]) if metric.centred_rows else np.empty(0)
+        parts.append(Rows(rows, metric, "its data", Measures(float(part["largest"]), weights, means)))
     if settings.bits:
         require(not parts)
     else:
@@ -62,7 +65,7 @@ def restored(version: int, data: dict[str, Any], reader: Reader, settings: Setti
     if data["removed"] is not None:
         flags = reader.array(data["removed"], "?", slots)
         removed = SlotSet(flags, (), int(np.count_nonzero(flags)))
-    store = Store(settings.metric, d, parts, ids, removed_set=removed, hidden_set=removed)
+    store = Store(metric, d, parts, ids, removed_set=removed, hidden_set=removed)
     return store.with_zeros(reader.slots(data["zeros"], "i8", slots))
 
 

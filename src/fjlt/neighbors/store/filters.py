@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fjlt.distance.exact.hidden import NO_SLOTS, Hidden, merged
 from fjlt.neighbors.store.id_runs import IdRun, run_of
 from fjlt.neighbors.store.ids import as_ids
-from fjlt.neighbors.store.slots import NO_SLOTS, Hidden, merged
 from fjlt.neighbors.store.store import Store
 
 
@@ -52,7 +52,7 @@ class Selection:
     def subset(self, store: Store) -> Store:
         """A store of the `visible` points alone."""
         if self._subset is None:
-            self._subset = Store.of([store.subset(self.visible)], store.metric)
+            self._subset = Store.of([store.subset(self.visible)])
         return self._subset
 
 

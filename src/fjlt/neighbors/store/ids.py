@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from fjlt.base import validation
+from fjlt.distance.exact.hidden import NO_SLOTS
 from fjlt.neighbors.store.id_runs import IdRun, StringRun, run_of
 from fjlt.neighbors.store.runs import with_run
-from fjlt.neighbors.store.slots import NO_SLOTS
 
 _LARGEST = np.iinfo(np.int64).max
 _ONE_ID, _UNORDERED = (int, np.integer, str), (Set, ValuesView, Iterator, Mapping)

@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from fjlt.distance.exact.hidden import NO_SLOTS
+from fjlt.distance.metrics import Metric
+from fjlt.distance.rows import Rows, stacked
 from fjlt.neighbors.store.id_runs import StringRun, run_of
 from fjlt.neighbors.store.ids import Ids, require_distinct, shown
-from fjlt.neighbors.store.parts import parts_with, stacked
-from fjlt.neighbors.store.points import SMALLEST, Rows
-from fjlt.neighbors.store.slots import NO_SLOTS, SlotSet
+from fjlt.neighbors.store.parts import parts_with
+from fjlt.neighbors.store.slots import SlotSet
 
 MOST_SLOTS = (1 << 32) - 1  # the core numbers points in 32 bits
 _LEAST_REMOVED_TO_COMPACT = 1 / 4  # so the copy costs a removal three rows at most
@@ -28,7 +30,7 @@ class Store:
     Rows of zeros have no direction for the cosine metric. They are hidden from searches, as removed ones are.
     """
 
-    metric: str
+    metric: Metric
     d: int
     parts: list[Rows]
     ids: Ids = field(default_factory=Ids)
@@ -42,11 +44,10 @@ class Store:
             raise ValueError(f"an index holds at most {MOST_SLOTS} points: split them among several")
 
     @classmethod
-    def of(cls, parts: list[Rows], metric: str, ids: Ids | None = None) -> "Store":
-        slots, zeros = sum(map(len, parts)), np.concatenate([rows.weights == 0 for rows in parts])
-        return cls(metric, parts[0].shape[1], parts, ids or Ids(slots, slots)).with_zeros(
-            np.flatnonzero(zeros)
-        )
+    def of(cls, parts: list[Rows], ids: Ids | None = None) -> "Store":
+        slots = sum(map(len, parts))
+        store = cls(parts[0].metric, parts[0].shape[1], parts, ids or Ids(slots, slots))
+        return store.with_zeros(np.flatnonzero(np.concatenate([rows.weights == 0 for rows in parts])))
 
     @property
     def slots(self) -> int:
@@ -130,14 +131,10 @@ class Store:
 
     def subset(self, rising: np.ndarray) -> Rows:
         """Those rows as they are stored: a view if they are adjacent, and else a copy."""
-        pieces = [
-            (rows, slice(chosen[0], chosen[-1] + 1) if chosen[-1] - chosen[0] == len(chosen) - 1 else chosen)
-            for rows, chosen in self._pieces(rising)
-        ] or [(self.parts[0], slice(0))]
-        data = [rows.data[chosen] for rows, chosen in pieces]
-        weights = [rows.weights[chosen] if rows.weights.size else rows.weights for rows, chosen in pieces]
-        measured = max(rows.largest for rows, _ in pieces), np.concatenate(weights)
-        return Rows(data[0] if len(data) == 1 else stacked(data), self.metric, "X", measured)
+        pieces = [rows[_as_slice_if_adjacent(chosen)] for rows, chosen in self._pieces(rising)]
+        if len(pieces) > 1:
+            return Rows.joined(pieces)
+        return pieces[0] if pieces else self.parts[0][:0]
 
     def with_rows(
         self, rows: Rows, ids: np.ndarray | None, copy: bool = True, numbered_on: bool = False
@@ -156,7 +153,7 @@ class Store:
                     f"id {shown(taken)} is in the index already: give replace=True, or choose another"
                 )
             extended = self.ids.with_run(run, self.ids.next_number if numbered_on else None)
-        parts = parts_with(self.parts, rows, self.metric, copy) if self.parts else []
+        parts = parts_with(self.parts, rows, copy) if self.parts else []
         return replace(self, ids=extended, parts=parts).with_zeros(
             self.slots + np.flatnonzero(rows.weights == 0)
         )
@@ -196,9 +193,8 @@ class Store:
         rows = Rows(
             rows.data.copy() if getattr(rows.data, "base", None) is not None else rows.data, self.metric, "X"
         )
-        return Store.of([rows], self.metric, ids)
+        return Store.of([rows], ids)
 
 
-def require_measurable(largest: float) -> None:
-    if 0 < largest < SMALLEST:
-        raise ValueError(f"X holds only values below {SMALLEST:g}, whose squares underflow: scale it up")
+def _as_slice_if_adjacent(rising: np.ndarray) -> slice | np.ndarray:
+    return slice(rising[0], rising[-1] + 1) if rising[-1] - rising[0] == len(rising) - 1 else rising

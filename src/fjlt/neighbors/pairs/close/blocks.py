@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fjlt.base.progress import Progress
 from fjlt.engine.streams import Stream
 from fjlt.neighbors.pairs.close.plan import Plan
-from fjlt.neighbors.pairs.close.points import Block, Join, Points, Progress
+from fjlt.neighbors.pairs.close.points import Block, Join, Points
 
 # A block may have so many candidates, or so many for each row: then they take twice the memory of the codes.
 LEAST_ROOM, _ROOM_PER_ROW = 1 << 20, 8

@@ -10,14 +10,16 @@ import numpy as np
 from fjlt.base import validation
 from fjlt.base.adapters import adapter_for
 from fjlt.base.memory import require_memory
+from fjlt.base.progress import Progress, part_of, reporter
 from fjlt.base.runtime import core, thread_count
+from fjlt.distance.metrics import Metric, metric_named
 from fjlt.engine.streams import Stream
 from fjlt.neighbors.pairs.close.blocks import LEAST_ROOM, Blocks
 from fjlt.neighbors.pairs.close.plan import attainable, plan_for_bits, plan_for_vectors
-from fjlt.neighbors.pairs.close.points import LocalPoints, Points, Progress, as_euclidean
+from fjlt.neighbors.pairs.close.points import LocalPoints, Points
 from fjlt.planning import resolve_seed
 
-METRICS = ("euclidean", "cosine", "hamming")
+METRICS = ("euclidean", "cosine", "correlation", "hamming")
 
 # The sample has one pair for each row, within these bounds, among few enough rows for a cluster to gather.
 _SAMPLED_ROWS, _FEWEST_PAIRS, _MOST_PAIRS = 2048, 1 << 13, 1 << 18
@@ -33,7 +35,7 @@ def close_pairs(
     recall: float = 0.95,
     seed: int | None = 0,
     threads: int | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Find the pairs of rows that are within `radius` of each other.
 
@@ -43,8 +45,8 @@ def close_pairs(
         A Dask array stays on its cluster, and gives the same result.
     radius : float
         For the cosine metric, one minus the least similarity. For Hamming, a number of bits.
-    metric : {"euclidean", "cosine", "hamming"}
-        Hamming takes uint8 rows of packed bits. A row of zeros has the cosine distance 1 to any row.
+    metric : {"euclidean", "cosine", "correlation", "hamming"}
+        As in `Index`, so "hamming" takes packed bits or hashes.
     recall : float
         Each pair within the radius is found with at least this probability, whatever the data, and equal
         rows always are. 1 compares all pairs.
@@ -52,8 +54,8 @@ def close_pairs(
         The same seed gives the same result, at any number of threads.
     threads : int, optional
         On a cluster, for each task; there the default is one.
-    progress : callable, optional
-        Is given the share of the work that is done, from 0 to 1.
+    progress : callable or bool, optional
+        Is given the share of the work that is done, from 0 to 1. True shows a bar.
 
     Returns
     -------
@@ -99,7 +101,7 @@ def duplicates(
     recall: float = 0.95,
     seed: int | None = 0,
     threads: int | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> np.ndarray:
     """Choose rows to keep, and give each other row a kept one within `radius`.
 
@@ -126,8 +128,8 @@ def duplicates(
     return Search(X, radius, metric, recall, seed, threads, progress).keepers()
 
 
-def points_of(X: Any, metric: str, threads: int | None) -> Points:
-    validation.one_of("metric", metric, METRICS)
+def points_of(X: Any, name: str, threads: int | None) -> Points:
+    metric = metric_named(name, METRICS, "the search for close pairs")
     if on_cluster := getattr(adapter_for(X), "ChunkedPoints", None):
         points: Points = on_cluster(X, metric, 1 if threads is None else thread_count(threads))
     else:
@@ -148,57 +150,45 @@ class Search:
         recall: float,
         seed: int | None,
         threads: int | None,
-        progress: Progress | None,
+        progress: Progress | bool | None,
     ) -> None:
-        self.radius, self.metric = _checked_radius(radius), metric
+        self.radius = _checked_radius(radius)
         self.recall = attainable(validation.fraction("recall", recall, allow_one=True), self.radius)
         self.stream = Stream(f"{resolve_seed(seed)}/close pairs")
-        if progress is not None and not callable(progress):
-            raise TypeError(f"progress must be a function that takes the share done, not {progress!r}")
-        self._progress, self._reported = progress, 0.0
+        self.report = reporter(progress)
         self.points = points_of(X, metric, threads)
         self.count = self.points.shape[0]
+        self.reach = self.points.metric.reach(self.radius, self.points.shape[1])
         self.sample = self.points.distances(_random_pairs(self.count, self.stream / "sample"))
-
-    def report(self, share: float) -> None:
-        """Work that was given up does not move the report back."""
-        if self._progress and min(share, 1.0) > self._reported:
-            self._reported = min(share, 1.0)
-            self._progress(self._reported)
 
     def least_expected_pairs(self) -> float:
         """The size of the result by the sample, or 0 if it has too few close pairs to tell."""
-        close = np.count_nonzero(self.sample <= self.radius)
+        close = np.count_nonzero(self.sample <= self.reach)
         # So many pairs put the estimate within a factor of two, unless a few rows are in most of them.
         return close / len(self.sample) * self.count * (self.count - 1) / 2 if close >= 16 else 0
 
     def blocks(self) -> Blocks:
         """Choose the keys and make the codes."""
-        points, metric = self.points, self.metric
-        radius, sample = float(as_euclidean(self.radius, metric)), as_euclidean(self.sample, metric)
-        if metric == "hamming":
+        points, metric = self.points, self.points.metric
+        radius, sample = float(_as_planned(self.reach, metric)), _as_planned(self.sample, metric)
+        if metric.packed_bits:
             plan = plan_for_bits(self.count, 8 * points.shape[1], radius, self.recall, sample)
         else:
             plan = plan_for_vectors(
                 self.count, None if points.sparse else points.shape[1], radius, self.recall, sample
             )
-        zeros = points.encode(plan, self.stream / "codes", lambda share: self.report(_ENCODING_SHARE * share))
+        zeros = points.encode(plan, self.stream / "codes", part_of(self.report, 0, _ENCODING_SHARE))
         active = np.ones(self.count, bool)
-        active[zeros] = self.radius >= 1  # they have one code, yet are not close to each other
+        active[zeros] = self.reach >= 1  # they have one code, yet are not close to each other
         return Blocks(
-            points,
-            radius,
-            plan,
-            self.stream / "keys",
-            active,
-            lambda share: self.report(_ENCODING_SHARE + (1 - _ENCODING_SHARE) * share),
+            points, radius, plan, self.stream / "keys", active, part_of(self.report, _ENCODING_SHARE, 1)
         )
 
     def measured(self, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The candidates that are within the radius, and their distances."""
-        distances = self.points.distances(candidates, self.radius)
-        within = distances <= self.radius
-        return candidates.compress(within, axis=1), distances[within]
+        distances = self.points.distances(candidates, self.reach)
+        within = distances <= self.reach
+        return candidates.compress(within, axis=1), np.minimum(distances[within], self.radius)
 
     def keepers(self) -> np.ndarray:
         keeper, blocks = np.arange(self.count, dtype=np.int64), self.blocks()
@@ -209,6 +199,11 @@ class Search:
             blocks.active[j] = keeper[j] == j
         self.report(1.0)
         return keeper
+
+
+def _as_planned(distance: Any, metric: Metric) -> Any:
+    """As the Euclidean distance of the points, or for packed bits as it is."""
+    return np.sqrt(metric.value_at(distance)) if metric.unit_rows else distance
 
 
 def _checked_radius(radius: Any) -> float:

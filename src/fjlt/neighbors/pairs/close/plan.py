@@ -21,6 +21,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fjlt.engine.streams import Stream
+from fjlt.neighbors import costs
 
 PARITY_BITS = 512
 # The values of w over the radius. The best is near 5 where most pairs are three radii apart, and grows with
@@ -33,13 +34,8 @@ _SMALLEST_RADIUS = 1e-290  # the scale must be finite
 _THRESHOLD_SHARE = 0.1  # of the misses that the recall allows; the keys get the rest
 _LEAST_MISS = 1e-15  # stands for 0, at radius 0
 
-# Nanoseconds of one thread of a 2 GHz Xeon, from profiles of benchmarks/duplicates.py.
-_DEAL_A_ROW, _HASH_A_ROW, _COMPARE_A_PAIR, _FIND_THE_FIRST_KEY = 30, 9, 10, 150
-_MEASURE_A_PAIR, _MEASURE_AN_ENTRY, _MEASURE_A_SPARSE_PAIR = 150, 1, 1000
-_PRODUCT_OF_A_PAIR, _PRODUCT_OF_AN_ENTRY, _PRODUCT_OF_A_SPARSE_PAIR = 2, 0.04, 80
-_ENCODE_A_ROW = 1500
-_NEGLIGIBLE = 3e7  # what planning takes: up to this cost, all pairs are compared
-_SPARE_PER_ROW = _ENCODE_A_ROW / 5
+_SPARSE_ENTRIES = 50  # of a usual row, for its costs
+_SPARE_PER_ROW = costs.ENCODE_A_ROW / 5
 
 # Rows that agree in a group's shared bits should fit the second cache. But each group is one shuffle on a
 # cluster, and groups multiply with the shared bits, so we never cut finer than a large cluster needs.
@@ -95,12 +91,10 @@ def plan_for_vectors(
     count: int, entries: int | None, radius: float, recall: float, distances: np.ndarray
 ) -> Plan:
     """`distances` are Euclidean, of random pairs. Dense rows have `entries`, and sparse ones None."""
-    measuring = _MEASURE_A_SPARSE_PAIR if entries is None else _MEASURE_A_PAIR + _MEASURE_AN_ENTRY * entries
-    product = (
-        _PRODUCT_OF_A_SPARSE_PAIR if entries is None else _PRODUCT_OF_A_PAIR + _PRODUCT_OF_AN_ENTRY * entries
-    )
-    exact = Plan(0, math.inf, 0, nanoseconds=count * (count / 2 * product - _ENCODE_A_ROW))
-    if exact.nanoseconds <= _NEGLIGIBLE or recall == 1 or radius == math.inf:
+    shape = (_SPARSE_ENTRIES, True) if entries is None else (entries, False)
+    measuring, product = 2 * costs.distance_cost(*shape), costs.product_cost(*shape)
+    exact = Plan(0, math.inf, 0, nanoseconds=count * (count / 2 * product - costs.ENCODE_A_ROW))
+    if exact.nanoseconds <= costs.PLANNING or recall == 1 or radius == math.inf:
         return exact
     radius = max(radius, _SMALLEST_RADIUS)
     # Close pairs cost about the same under any plan. Counted as far, copies cannot hide the other rows.
@@ -126,7 +120,7 @@ def plan_for_vectors(
 def plan_for_bits(count: int, bits: int, radius: float, recall: float, distances: np.ndarray) -> Plan:
     """The same for the Hamming metric."""
     most = int(min(radius, bits))
-    if count**2 / 2 * _COMPARE_A_PAIR <= _NEGLIGIBLE or recall == 1:
+    if count**2 / 2 * costs.COMPARE_TWO_CODES <= costs.PLANNING or recall == 1:
         return Plan(bits, math.inf, most)
     sizes = np.bincount(np.where(distances <= most, bits // 2, distances).astype(int), minlength=bits + 1)
     near = 1.0 * (np.arange(bits + 1) == most)
@@ -165,7 +159,10 @@ class _KeyLaw:
         threshold = int(np.argmax(beyond <= _THRESHOLD_SHARE * (1 - recall)))
         pairs, passing = self.count**2 / 2, far[: threshold + 1].sum()
         yield Plan(
-            self.bits, width, threshold, nanoseconds=pairs * (_COMPARE_A_PAIR + passing * self.measuring)
+            self.bits,
+            width,
+            threshold,
+            nanoseconds=pairs * (costs.COMPARE_TWO_CODES + passing * self.measuring),
         )
 
         company = self.count * (self.agree @ far)  # the rows in a row's bucket, for each length of key
@@ -177,17 +174,18 @@ class _KeyLaw:
         in_group = in_part * (1 - (1 - in_bucket / np.maximum(in_part, 1e-300)) ** _KEYS_PER_GROUP[:, None])
         groups = _groups_needed(near[likely], in_group, (1 - 1e-6) * (1 - recall) - beyond[threshold])
         tables = groups * _KEYS_PER_GROUP
-        per_table = _HASH_A_ROW + _COMPARE_A_PAIR * company[keys, None] / 2
+        per_table = costs.HASH_A_ROW + costs.COMPARE_TWO_CODES * company[keys, None] / 2
         meetings = tables[..., None] * self.agree[keys, None, : threshold + 1]
-        passed = np.minimum(1, meetings) * self.measuring + meetings * _FIND_THE_FIRST_KEY
-        costs = (
-            self.count * (groups * _DEAL_A_ROW + tables * per_table) + pairs * passed @ far[: threshold + 1]
+        passed = np.minimum(1, meetings) * self.measuring + meetings * costs.FIND_THE_FIRST_KEY
+        totals = (
+            self.count * (groups * costs.DEAL_A_ROW + tables * per_table)
+            + pairs * passed @ far[: threshold + 1]
         )
-        costs[tables > _MOST_KEYS] = np.inf
-        length, size = best = np.unravel_index(costs.argmin(), costs.shape)
+        totals[tables > _MOST_KEYS] = np.inf
+        length, size = best = np.unravel_index(totals.argmin(), totals.shape)
         a, b = self.lengths[[shared[length], keys[length]]].tolist()
         yield Plan(
-            self.bits, width, threshold, a, b, int(_KEYS_PER_GROUP[size]), int(groups[best]), costs[best]
+            self.bits, width, threshold, a, b, int(_KEYS_PER_GROUP[size]), int(groups[best]), totals[best]
         )
 
     @staticmethod

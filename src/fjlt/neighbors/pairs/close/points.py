@@ -7,16 +7,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from fjlt.base.progress import Progress
 from fjlt.base.runtime import core
+from fjlt.distance.exact import pair_distances
+from fjlt.distance.exact.radius import pairs_within
+from fjlt.distance.metrics import Metric
+from fjlt.distance.rows import Rows
 from fjlt.engine.streams import Stream
-from fjlt.neighbors.pairs.close import products
 from fjlt.neighbors.pairs.close.plan import PARITY_BITS, Plan, code_words
-from fjlt.neighbors.store.points import Rows
 
-Progress = Callable[[float], None]
-
-# Multiples of one row are this far apart at most, once each is rounded to unit length. We call that 0.
-UNIT_ROUNDING = 64 * 2.0**-52
 # In cpp/pairs/parity_codes.hpp, w is this many units, and g·x has a deviation of so many times |x|.
 _UNITS_IN_WIDTH, _DENSE_GAIN, _SPARSE_GAIN = 2.0**31, 512, 64
 _ROWS_BETWEEN_REPORTS = 1 << 17
@@ -66,6 +65,7 @@ class Join:
 class Points(Protocol):
     """`workers` is the number of tasks that a cluster runs at once, or 1."""
 
+    metric: Metric
     shape: tuple[int, int]
     sparse: bool
     workers: int
@@ -89,26 +89,13 @@ class Points(Protocol):
 class LocalPoints:
     workers = 1
 
-    def __init__(self, X: Any, metric: str, threads: int) -> None:
-        self.rows, self.metric, self.threads = Rows(X, metric, "X"), metric, threads
-        self.shape, self.sparse = self.rows.shape, self.rows.sparse
-        self.codes = _as_words(self.rows.data) if metric == "hamming" else np.empty((0, 0), np.uint64)
+    def __init__(self, X: Any, metric: Metric | str, threads: int) -> None:
+        self.rows, self.threads = Rows(X, metric, "X"), threads
+        self.metric, self.shape, self.sparse = self.rows.metric, self.rows.shape, self.rows.sparse
+        self.codes = np.empty((0, 0), np.uint64)
 
     def distances(self, pairs: np.ndarray, radius: float = math.inf) -> np.ndarray:
-        data, weights, (i, j) = self.rows.data, self.rows.weights, pairs
-        found = np.empty(len(i))
-        if self.metric == "hamming":
-            core().bit_pair_distances(self.codes, i, j, found, self.threads)
-        elif self.sparse:
-            core().sparse_pair_distances(
-                data.indptr, data.indices, data.data, weights, i, j, found, self.threads
-            )
-        else:
-            core().pair_distances(data, weights, i, j, as_euclidean(radius, self.metric), found, self.threads)
-        if self.metric == "cosine":
-            found = np.where(found > UNIT_ROUNDING, np.minimum(found**2 / 2, 2), 0)
-            found[(weights[i] == 0) | (weights[j] == 0)] = 1
-        return found
+        return pair_distances(self.rows, pairs[0], self.rows, pairs[1], self.threads, radius)
 
     def take(self, rows: np.ndarray) -> Any:
         return self.rows.data[rows]
@@ -117,32 +104,27 @@ class LocalPoints:
         return [function(self, start=0, progress=progress)]
 
     def encode(self, plan: Plan, stream: Stream, progress: Progress) -> np.ndarray:
-        data, weights, count = self.rows.data, self.rows.weights, self.shape[0]
-        if self.metric != "hamming" and plan.code_bits:
+        rows = self.rows
+        if self.metric.packed_bits:
+            self.codes = _aligned_words(len(rows), 8 * rows.shape[1])
+            self.codes.view(np.uint8)[:, : rows.shape[1]] = rows.data
+        elif plan.code_bits:
             scale = _UNITS_IN_WIDTH / (_SPARSE_GAIN if self.sparse else _DENSE_GAIN) / plan.width
-            key, self.codes = int(stream.words(1)[0]), _aligned_words(count, PARITY_BITS)
-            for start in range(0, count, _ROWS_BETWEEN_REPORTS):
-                stop = min(count, start + _ROWS_BETWEEN_REPORTS)
-                rest = weights[start:stop], key, scale, self.codes[start:stop], self.threads
-                if self.sparse:
-                    core().sparse_parity_codes(data.indptr[start : stop + 1], data.indices, data.data, *rest)
-                else:
-                    core().parity_codes(data[start:stop], *rest)
-                progress(stop / count)
-        return np.flatnonzero(weights == 0)
+            key, self.codes = int(stream.words(1)[0]), _aligned_words(len(rows), PARITY_BITS)
+            for span in rows.spans(_ROWS_BETWEEN_REPORTS):
+                core().parity_codes(rows.arrays(span), key, scale, self.codes[span], self.threads)
+                progress(span.stop / len(rows))
+        return np.flatnonzero(rows.zeros())
 
     def join(self, block: Block, active: np.ndarray, request: Join) -> np.ndarray | None:
         rows = block.rows(active)
         if not request.plan.code_bits:
-            return products.candidates(self.rows, rows[0], rows[-1], request.radius, request.room)
+            return pairs_within(
+                self.rows, rows[0], self.rows, rows[-1], request.radius, request.room, self.threads
+            )
         return request.run(
             self.codes, np.concatenate(rows), (block.firsts.stop, block.seconds.start), self.threads
         )
-
-
-def as_euclidean(distance: Any, metric: str) -> Any:
-    """A cosine distance as that of the unit vectors; any other as it is."""
-    return np.maximum(np.sqrt(2 * distance), UNIT_ROUNDING) if metric == "cosine" else distance
 
 
 def _aligned_words(count: int, bits: int) -> np.ndarray:
@@ -150,9 +132,3 @@ def _aligned_words(count: int, bits: int) -> np.ndarray:
     words = code_words(bits)
     memory = np.zeros(count * words + 8, np.uint64)
     return memory[-memory.ctypes.data % 64 // 8 :][: count * words].reshape(count, words)
-
-
-def _as_words(packed: np.ndarray) -> np.ndarray:
-    codes = _aligned_words(len(packed), 8 * packed.shape[1])
-    codes.view(np.uint8)[:, : packed.shape[1]] = packed
-    return codes

@@ -11,14 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from fjlt.base.progress import Progress
+from fjlt.distance import exact
+from fjlt.distance.rows import Rows
 from fjlt.engine.streams import Stream
-from fjlt.neighbors import answers
 from fjlt.neighbors.pairs.close.jobs import points_of
-from fjlt.neighbors.pairs.close.points import LocalPoints, Progress
-from fjlt.neighbors.scan.hamming import HammingSearch
-from fjlt.neighbors.scan.projected import exact_only
-from fjlt.neighbors.store.points import Rows
-from fjlt.neighbors.store.store import Store
+from fjlt.neighbors.pairs.close.points import LocalPoints
 
 SAMPLE = 1000  # a share of 1% is then known to a third
 _MOST_RADII = 10
@@ -79,7 +77,8 @@ def _nearest_earlier(
     rows: np.ndarray, queries: Any, points: LocalPoints, start: int, progress: Progress
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each of `rows`, the least distance to an earlier one of `points`, and that one's number."""
-    least, nearest, metric = np.full(len(rows), np.inf), np.zeros(len(rows), np.int64), points.metric
+    least, nearest = np.full(len(rows), np.inf), np.zeros(len(rows), np.int64)
+    asked = Rows(queries, points.metric, "X")
 
     def offer(which: np.ndarray, distances: np.ndarray, numbers: np.ndarray) -> None:
         nearer = distances < least[which]
@@ -93,11 +92,7 @@ def _nearest_earlier(
             distances = points.distances(np.stack([earlier, np.full_like(earlier, rows[k] - start)]))
             offer(np.array([k]), distances.min(keepdims=True), start + earlier[[distances.argmin()]])
         if after < len(rows):
-            store = Store.of([Rows(points.rows.data[first:stop], metric, "X")], metric)
-            search = HammingSearch(store) if metric == "hamming" else exact_only(store)
-            distances, numbers = answers.nearest(
-                search, Rows(queries[after:], metric, "X"), 1, None, points.threads
-            )
+            distances, numbers = exact.nearest(points.rows[first:stop], asked[after:], 1, points.threads)
             offer(np.arange(after, len(rows)), distances[:, 0], start + first + numbers[:, 0])
         progress(1 - (1 - stop / points.shape[0]) ** 2)  # later rows meet fewer of the sample
     return least, nearest

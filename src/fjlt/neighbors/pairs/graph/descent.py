@@ -68,24 +68,24 @@ class Descent:
         )
 
     def nearest(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The true squared distances and the numbers of the n nearest candidates of each of `queries`."""
-        squared, found = np.empty((len(queries), self.n)), np.empty((len(queries), self.n), np.uint32)
+        """The true values and the numbers of the n nearest candidates of each of `queries`."""
+        values, found = np.empty((len(queries), self.n)), np.empty((len(queries), self.n), np.uint32)
         self.codes.native.rank_lists(
-            self._lists, queries.astype(np.uint32), squared, found, self.codes.threads
+            self._lists, queries.astype(np.uint32), values, found, self.codes.threads
         )
-        return squared, found
+        return values, found
 
     def finish(self, report: Callable[[float], None]) -> tuple[np.ndarray, np.ndarray]:
         """`nearest` for all points. One that has met too few others gets infinite distances."""
         del self._edges
         shape = (self.codes.count, self.n)
-        squared, found = np.empty(shape), np.empty(shape, np.uint32)
+        values, found = np.empty(shape), np.empty(shape, np.uint32)
         step = 1 + _ENTRIES_AT_ONCE // self.n
         for start in range(0, shape[0], step):
             own = self._order[start : start + step]
-            squared[own], found[own] = self.nearest(own)
+            values[own], found[own] = self.nearest(own)
             report((start + len(own)) / shape[0])
-        return squared, found
+        return values, found
 
 
 def _round_up(number: int, step: int) -> int:

@@ -1,64 +1,104 @@
 """The graph of every point's nearest neighbours, from checked rows."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from fjlt.base.memory import require_memory
+from fjlt.base.memory import require_memory, usable_bytes
+from fjlt.base.progress import Progress, part_of
+from fjlt.distance.exact.kd_tree import KdTree
+from fjlt.distance.exact.scans import Scan, least_values
+from fjlt.distance.exact.top_n import without_self
+from fjlt.distance.rows import Rows
 from fjlt.engine.streams import Stream
-from fjlt.neighbors.answers import as_distances
-from fjlt.neighbors.pairs.graph import kd_tree, steering
+from fjlt.neighbors import costs
+from fjlt.neighbors.pairs.graph import copies, steering
 from fjlt.neighbors.pairs.graph.codes import Codes
-from fjlt.neighbors.store.points import Rows
+from fjlt.neighbors.pairs.graph.steering import Edges
 
+MOST_COPIED = 1 / 4  # of the usable memory, for mapped rows that have to be gathered
 _MOST_POINTS = np.iinfo(np.int32).max
 _BYTES_PER_EDGE = 12
+_EDGES_AT_ONCE = 1 << 19
 _ENCODED = 0.05  # of the progress
+# Copies are set aside from this share of the rows on; fewer do not repay gathering the others. A row that
+# stands in for so many is searched exactly, since its misses would not average out.
+_MANY_COPIES = 1 / 256
 
 
 def nearest_others(
-    rows: Rows,
-    n: int,
-    metric: str,
-    recall: float,
-    seed: int,
-    threads: int,
-    progress: Callable[[float], None] | None,
+    rows: Rows, n: int, recall: float, seed: int, threads: int, report: Progress
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The distances and numbers of each row's n nearest others, or of all, and the measured recall."""
-    count, n, report = len(rows), min(n, max(len(rows) - 1, 0)), _rising(progress)
+    count = len(rows)
+    n = min(n, max(count - 1, 0))
     if count > _MOST_POINTS:
         raise ValueError(f"a graph holds at most {_MOST_POINTS} points, not {count}: split them")
     require_memory(_BYTES_PER_EDGE * count * n, "this graph", "ask for fewer neighbours")
     if n == 0:
         report(1.0)
         return np.empty((count, 0)), np.empty((count, 0), np.int32), 1.0
-    # A scan of few points is as quick as a tree, and gives tied points in the order of their numbers.
-    if kd_tree.suits(rows, metric, recall) and not steering.is_small(count, n):
-        found = steering.Found(*kd_tree.neighbours(rows, n, threads, report), 1.0)
-    else:
-        stream = Stream(f"{seed}/graph")
-        codes = Codes(rows, metric, stream / "codes", threads, steering.within(report, 0, _ENCODED))
-        found = steering.search(codes, n, recall, stream, steering.within(report, _ENCODED, 1))
-    return as_distances(found.squared, metric), found.points.view(np.int32), found.recall
+    edges = _with_copies_aside(rows, n, recall, Stream(f"{seed}/graph"), threads, report)
+    return rows.metric.distances(edges.values), edges.points.view(np.int32), edges.recall
 
 
-def as_csr(values: np.ndarray, columns: np.ndarray, starts: np.ndarray, width: int) -> Any:
-    """With 32-bit indices where they fit, and with the entries in the order given, zeros too."""
-    kind = np.int32 if max(columns.size, width, len(starts)) <= np.iinfo(np.int32).max else np.int64
-    arrays = values.ravel(), columns.ravel().astype(kind), starts.astype(kind)
-    return scipy.sparse.csr_array(arrays, shape=(len(starts) - 1, width))
+def _with_copies_aside(
+    rows: Rows, n: int, recall: float, stream: Stream, threads: int, report: Progress
+) -> Edges:
+    count = len(rows)
+    stand_ins = copies.stand_ins(rows, n, threads)
+    kept = np.flatnonzero(stand_ins == np.arange(count))
+    fits = not rows.mapped or rows.data.nbytes * len(kept) / count <= MOST_COPIED * usable_bytes()
+    if count - len(kept) < _MANY_COPIES * count or not fits:
+        return _edges(rows, n, recall, stream, threads, report)
+    needed, places = rows[kept], kept.searchsorted(stand_ins)
+    values, points, measured = _edges(needed, n, recall, stream, threads, report)
+    if measured < 1:
+        weights = np.bincount(places)
+        heavy = np.flatnonzero(weights > max(1, _MANY_COPIES * count))
+        exact = least_values([Scan(needed)], needed[heavy], n + 1, threads)
+        values[heavy], points[heavy] = without_self(*exact, heavy)
+        measured = 1 - (1 - measured) * (1 - weights[heavy].sum() / count)
+    return Edges(values[places], kept.astype(np.int32)[points][places], float(measured))
 
 
-def _rising(progress: Callable[[float], None] | None) -> Callable[[float], None]:
-    """Passes on only the shares that exceed all before."""
-    highest = 0.0
+def _edges(rows: Rows, n: int, recall: float, stream: Stream, threads: int, report: Progress) -> Edges:
+    if _tree_suits(rows, n, recall):
+        return _by_tree(rows, n, threads, report)
+    codes = Codes(rows, stream / "codes", threads, part_of(report, 0, _ENCODED))
+    return steering.search(codes, n, recall, stream, part_of(report, _ENCODED, 1))
 
-    def report(share: float) -> None:
-        nonlocal highest
-        if progress and share > highest:
-            progress(highest := share)
 
-    return report
+def _tree_suits(rows: Rows, n: int, recall: float) -> bool:
+    """A scan of few points is as quick as a tree, and gives tied points in the order of their numbers."""
+    if steering.is_small(len(rows), n) or not rows.weights.all():  # a row of zeros has no place in a tree
+        return False
+    scan = len(rows) * costs.estimate_cost(rows)
+    return costs.tree_cost(len(rows), rows) < (scan if recall == 1 else costs.LEAST_DESCENT_COST)
+
+
+def _by_tree(rows: Rows, n: int, threads: int, report: Progress) -> Edges:
+    tree = KdTree.of(rows)
+    values, points = np.empty((len(rows), n)), np.empty((len(rows), n), np.int32)
+    for span in rows.spans(1 + _EDGES_AT_ONCE // n):
+        own = tree.order[span]
+        values[own], points[own] = without_self(*tree.least_values(tree.points[own], n + 1, threads), own)
+        report(span.stop / len(rows))
+    return Edges(values, points, 1.0)
+
+
+def as_csr(
+    distances: np.ndarray, columns: np.ndarray, rows: np.ndarray, size: int, include_self: bool
+) -> Any:
+    """The square matrix whose rising `rows` have these entries, in the order given and zeros too.
+
+    Its indices have 32 bits where they fit.
+    """
+    if include_self:
+        distances = np.column_stack([np.zeros(len(rows)), distances])
+        columns = np.column_stack([rows.astype(columns.dtype), columns])
+    starts = np.searchsorted(rows, np.arange(size + 1)) * columns.shape[1]
+    kind = np.int32 if max(columns.size, size + 1) <= np.iinfo(np.int32).max else np.int64
+    arrays = distances.flatten(), columns.ravel().astype(kind), starts.astype(kind)
+    return scipy.sparse.csr_array(arrays, shape=(size, size))

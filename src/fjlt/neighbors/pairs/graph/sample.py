@@ -18,7 +18,7 @@ def sample_size(n: int, recall: float) -> int:
 
 
 @dataclass(frozen=True)
-class Sample:
+class Truth:
     """`farthest` is the true distance of each row's last neighbour. Any point as near counts as found."""
 
     rows: np.ndarray

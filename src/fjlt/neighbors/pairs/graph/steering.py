@@ -5,26 +5,23 @@ The constants were chosen on the data of benchmarks/graph.py. They affect the ti
 
 import itertools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from fjlt.base.progress import Progress, part_of
 from fjlt.engine.streams import Stream
+from fjlt.neighbors import costs
 from fjlt.neighbors.pairs.graph.codes import Codes
 from fjlt.neighbors.pairs.graph.descent import Descent
 from fjlt.neighbors.pairs.graph.leaves import PAIRS_PER_POINT
-from fjlt.neighbors.pairs.graph.sample import Sample, least_recall, sample_size
-
-Report = Callable[[float], None]
+from fjlt.neighbors.pairs.graph.sample import Truth, least_recall, sample_size
 
 # At a recall of 0.95, the first degree runs between these, as the leaves miss from no neighbour to all.
 _EASY_DEGREE, _HARD_DEGREE = 8, 48
 _REACH = 4  # two edges lead to about degree² points, which must be this many for each neighbour
 _WIDENING = 1.5  # of the degree, when the rounds have stalled
 _PAIRS_PER_SQUARED_DEGREE = 3  # for a point, over all the rounds at one degree
-# A pair in a join costs this much for the lists, and for its estimate twice what it does in a scan.
-_LIST_NANOSECONDS = 25
 _SCANNED_PAIRS_AT_ONCE = 1 << 28
 _ISOLATED_AT_ONCE, _MOST_ISOLATED = 64, 1024  # at most, they cost as much as the samples
 _ISOLATED_MISSES = 3  # times the stated share; outliers miss about 7 times, and ordinary remote rows twice
@@ -32,15 +29,10 @@ _ISOLATED_MISSES = 3  # times the stated share; outliers miss about 7 times, and
 _SAMPLED, _JOINED, _RANKED = 0.1, 0.85, 0.97
 
 
-class Found(NamedTuple):
-    squared: np.ndarray
+class Edges(NamedTuple):
+    values: np.ndarray
     points: np.ndarray
     recall: float
-
-
-def within(report: Report, start: float, end: float) -> Report:
-    """Reports a step's own progress as that part of the whole."""
-    return lambda share: report(end - (1 - share) * (end - start))
 
 
 def is_small(count: int, n: int) -> bool:
@@ -48,7 +40,7 @@ def is_small(count: int, n: int) -> bool:
     return count <= PAIRS_PER_POINT + 2 * sample_size(n, 0.5)
 
 
-def search(codes: Codes, n: int, recall: float, stream: Stream, report: Report) -> Found:
+def search(codes: Codes, n: int, recall: float, stream: Stream, report: Progress) -> Edges:
     """Each point's n nearest others, with at least that `recall`."""
     if recall == 1:
         return _scan(codes, n, report)
@@ -57,24 +49,24 @@ def search(codes: Codes, n: int, recall: float, stream: Stream, report: Report) 
         return _scan(codes, n, report)
     rows = (stream / "samples").subset(codes.count, 2 * sample_size(n, recall))
     farthest = codes.search_all(rows, n)[0][:, -1]
-    steering, judging = Sample(rows[::2], farthest[::2]), Sample(rows[1::2], farthest[1::2])
+    steering, judging = Truth(rows[::2], farthest[::2]), Truth(rows[1::2], farthest[1::2])
     report(_SAMPLED)
     descent = Descent(codes, n)
     if not _descend(descent, steering, recall, stream, report):
         del descent
-        return _scan(codes, n, within(report, _SAMPLED, 1))
-    squared, points = descent.finish(within(report, _JOINED, _RANKED))
-    _search_isolated(codes, squared, points, recall)
+        return _scan(codes, n, part_of(report, _SAMPLED, 1))
+    values, points = descent.finish(part_of(report, _JOINED, _RANKED))
+    _search_isolated(codes, values, points, recall)
     report(1.0)
-    return Found(squared, points, float(judging.recalls(squared[judging.rows]).mean()))
+    return Edges(values, points, float(judging.recalls(values[judging.rows]).mean()))
 
 
-def _descend(descent: Descent, sample: Sample, recall: float, stream: Stream, report: Report) -> bool:
+def _descend(descent: Descent, sample: Truth, recall: float, stream: Stream, report: Progress) -> bool:
     """Work until the sample shows the recall. False if exact search would get there sooner."""
 
     def measure() -> float:
         reached = least_recall(sample.recalls(descent.nearest(sample.rows)[0]))
-        within(report, _SAMPLED, _JOINED)(min(1, math.log(1 - max(reached, 0)) / math.log(1 - recall)))
+        part_of(report, _SAMPLED, _JOINED)(min(1, math.log(1 - max(reached, 0)) / math.log(1 - recall)))
         return reached
 
     descent.join_leaves(stream / "tree 0")
@@ -101,18 +93,18 @@ def _descend(descent: Descent, sample: Sample, recall: float, stream: Stream, re
     return False
 
 
-def _search_isolated(codes: Codes, squared: np.ndarray, points: np.ndarray, recall: float) -> None:
+def _search_isolated(codes: Codes, values: np.ndarray, points: np.ndarray, recall: float) -> None:
     """Search exactly for the rows whose neighbours are farthest, as long as they miss many.
 
     An outlier is nobody's neighbour, so NN-descent serves it badly, and a random sample hardly notices.
     """
-    farthest_first = np.argsort(-squared[:, -1], kind="stable")
-    incomplete = int(np.isinf(squared[:, -1]).sum())
+    farthest_first = np.argsort(-values[:, -1], kind="stable")
+    incomplete = int(np.isinf(values[:, -1]).sum())
     for start in range(0, min(codes.count, incomplete + _MOST_ISOLATED), _ISOLATED_AT_ONCE):
         rows = farthest_first[start : start + _ISOLATED_AT_ONCE]
-        before = squared[rows]
-        squared[rows], points[rows] = codes.search_all(rows, squared.shape[1])
-        missed = 1 - Sample(rows, squared[rows, -1]).recalls(before).mean()
+        before = values[rows]
+        values[rows], points[rows] = codes.search_all(rows, values.shape[1])
+        missed = 1 - Truth(rows, values[rows, -1]).recalls(before).mean()
         if start + len(rows) >= incomplete and missed <= _ISOLATED_MISSES * (1 - recall):
             break
 
@@ -125,15 +117,16 @@ def _first_degree(n: int, reached: float, recall: float) -> int:
 
 def _scan_is_cheaper(codes: Codes, joined: int, scanned: int = 0) -> bool:
     """Than that many joined and scanned pairs for each point."""
-    pair = codes.pair_nanoseconds
-    return codes.count * pair <= joined * (_LIST_NANOSECONDS + 2 * pair) + scanned * pair
+    return (codes.count - scanned) * costs.estimate_cost(codes.rows) <= joined * costs.joined_pair_cost(
+        codes.rows
+    )
 
 
-def _scan(codes: Codes, n: int, report: Report) -> Found:
-    squared, points = np.empty((codes.count, n)), np.empty((codes.count, n), np.uint32)
+def _scan(codes: Codes, n: int, report: Progress) -> Edges:
+    values, points = np.empty((codes.count, n)), np.empty((codes.count, n), np.uint32)
     step = codes.threads * max(128, _SCANNED_PAIRS_AT_ONCE // codes.count // max(n, 16) * 16)
     for start in range(0, codes.count, step):
         end = min(start + step, codes.count)
-        squared[start:end], points[start:end] = codes.search_all(np.arange(start, end), n)
+        values[start:end], points[start:end] = codes.search_all(np.arange(start, end), n)
         report(end / codes.count)
-    return Found(squared, points, 1.0)
+    return Edges(values, points, 1.0)

@@ -1,7 +1,7 @@
-// The two operations of the search kernels that the compiler's vector extensions cannot express.
+// The operations of the search kernels that the compiler's vector extensions cannot express.
 #pragma once
 
-#include "../base/simd.hpp"
+#include "simd.hpp"
 
 #if defined(__SSE2__)
 #include <immintrin.h>

@@ -2,16 +2,16 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fjlt.neighbors.scan.best import Best
-from fjlt.neighbors.scan.filtering import GROUP, Filter, judged
-from fjlt.neighbors.store.points import Rows
-from fjlt.neighbors.store.slots import Hidden
+from fjlt.distance.exact.hidden import Hidden
+from fjlt.distance.exact.top_n import TopN
+from fjlt.distance.rows import Rows
+from fjlt.neighbors.projected.filtering import GROUP, Filter, judged
 
 QUERIES_AT_ONCE, _POINTS_AT_ONCE = 48, 1 << 16  # their scores take 12 MB in each thread
 _ENTRIES_PROJECTED_AT_ONCE = 1 << 17  # which stay in cache from the weights to the grid
@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
     """For some queries, by their numbers."""
 
     queries: np.ndarray
-    best: Best
+    best: TopN
     given_up: np.ndarray  # those with too many candidates for the filter
     widening: np.ndarray  # above 1 for those that must search again
 
@@ -61,31 +61,31 @@ class FilteredSearch:
         self.segments, self.rule, self.n, self.hidden = segments, rule, n, hidden
         self._local = threading.local()
 
-    def run(
-        self, tile: Callable[[np.ndarray], Any], count: int, step: int, threads: int
-    ) -> Iterator[Outcome]:
-        """``tile(numbers)`` gives at most `step` of the `count` queries. A query's later outcome counts."""
+    def run(self, queries: Rows, step: int, threads: int) -> Iterator[Outcome]:
+        """For `step` queries at a time. A query's later outcome counts."""
+        count = len(queries)
         widening = np.ones(count)
-        for outcome in self._round(tile, np.arange(count), None, step, threads):
+        for outcome in self._round(queries, np.arange(count), None, step, threads):
             widening[outcome.queries] = np.where(outcome.given_up, 1, outcome.widening)
             yield outcome
-        yield from self._round(tile, np.flatnonzero(widening > 1), widening, step, threads)
+        yield from self._round(queries, np.flatnonzero(widening > 1), widening, step, threads)
 
     def _round(
         self,
-        tile: Callable[[np.ndarray], Any],
-        queries: np.ndarray,
+        queries: Rows,
+        numbers: np.ndarray,
         widening: np.ndarray | None,
         step: int,
         threads: int,
     ) -> Iterator[Outcome]:
-        batches = [queries[start : start + step] for start in range(0, len(queries), step)]
+        batches = [numbers[start : start + step] for start in range(0, len(numbers), step)]
         shared = threads > 1 and len(batches) >= 2 * threads
 
         def search(batch: np.ndarray) -> Outcome:
             factors = 1.0 if widening is None else widening[batch]
+            asked = queries[batch].as_kind(self.segments[0].rows.sparse)
             with np.errstate(all="ignore"):
-                return Outcome(batch, *self._search(tile(batch), factors, 1 if shared else threads))
+                return Outcome(batch, *self._search(asked, factors, 1 if shared else threads))
 
         if shared:
             with ThreadPoolExecutor(threads) as pool:
@@ -98,30 +98,30 @@ class FilteredSearch:
             self._local.buffer = np.empty(size, np.float32)
         return self._local.buffer
 
-    def _search(self, queries: Any, widening: Any, threads: int) -> tuple[Best, np.ndarray, np.ndarray]:
-        rule, n, best = self.rule, self.n, Best(queries, self.n, threads, self.hidden)
-        projected = rule.project(queries, threads)
+    def _search(self, queries: Rows, widening: Any, threads: int) -> tuple[TopN, np.ndarray, np.ndarray]:
+        rule, n, best = self.rule, self.n, TopN(queries, self.n, threads, self.hidden)
+        projected = rule.project(best.query_points, threads)
         words, given_up = rule.grid.words(projected), ~np.isfinite(projected).all(axis=1)
         unlimited, fixed = np.full(len(projected), np.inf), rule.goal.candidates
         for segment in self.segments:
             for span in segment.rows.spans(_POINTS_AT_ONCE):
                 points = segment.groups[span.start // GROUP : -(-span.stop // GROUP)]
                 scores = rule.score(points, words, self._buffer(len(words) * len(points) * GROUP), threads)
-                where, size = (segment.rows, span, segment.first), span.stop - span.start
+                where, size = (segment.rows, span, segment.first, scores), span.stop - span.start
                 if fixed is not None:
                     share = -(-fixed * size // sum(len(s.rows) for s in self.segments))
-                    best.consider(scores, unlimited, min(size, max(n, share)), *where)
+                    best.rerank_lowest(*where, unlimited, min(size, max(n, share)))
                     continue
-                if np.isinf(best.squared[:, -1]).any():
-                    best.consider(scores, unlimited, min(size, first_candidates(n)), *where)
-                limits = rule.limits(best.squared, projected, widening)
-                limits[given_up | (best.squared[:, -1] == 0)] = -np.inf
+                if np.isinf(best.farthest).any():
+                    best.rerank_lowest(*where, unlimited, min(size, first_candidates(n)))
+                limits = rule.limits(best.values, projected, widening)
+                limits[given_up | (best.farthest == 0)] = -np.inf
                 most = max(size // _CROWDED, _CROWDED * first_candidates(n))
-                given_up |= best.consider(scores, limits, min(size, most), *where) == most
-        given_up |= np.isinf(best.squared[:, -1])
+                given_up |= best.rerank_lowest(*where, limits, min(size, most)) == most
+        given_up |= np.isinf(best.farthest)
         if fixed is not None or rule.goal.factor is not None:
             return best, given_up, np.ones(len(words))
-        return best, given_up, rule.widening(best.squared, self._gaps(words, judged(best.points)))
+        return best, given_up, rule.widening(best.values, self._gaps(words, judged(best.points)))
 
     def _gaps(self, queries: np.ndarray, slots: np.ndarray) -> np.ndarray:
         """From each query to each of its slots, on the grid."""

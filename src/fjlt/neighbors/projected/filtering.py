@@ -20,9 +20,10 @@ import numpy as np
 
 from fjlt.base.runtime import core
 from fjlt.dimensions import law_of
+from fjlt.distance.frame import Frame
+from fjlt.distance.metrics import metric_named
 from fjlt.maps.laws import Law
 from fjlt.maps.method import Target, gaussian_law
-from fjlt.neighbors.scan.frame import Frame
 from fjlt.neighbors.settings import Settings
 from fjlt.planning import restore
 from fjlt.transform import Transform
@@ -51,8 +52,8 @@ class Goal:
 
     @classmethod
     def of(cls, settings: Settings) -> "Goal":
-        power = 2 if settings.metric == "euclidean" else 1
-        factor = None if settings.eps is None else (1 + settings.eps) ** power
+        value_at = metric_named(settings.metric).value_at
+        factor = None if settings.eps is None else value_at(1 + settings.eps) / value_at(1)
         return cls(settings.recall, factor, settings.candidates)
 
     @property

@@ -9,15 +9,16 @@ import numpy as np
 
 from fjlt.base.runtime import thread_count
 from fjlt.dimensions import largest_k
+from fjlt.distance.exact.top_n import without_self
+from fjlt.distance.frame import Frame
+from fjlt.distance.rows import Rows, as_kind
 from fjlt.engine.streams import Stream
-from fjlt.neighbors.scan import costs
-from fjlt.neighbors.scan.exact import exact_search
-from fjlt.neighbors.scan.filtered_search import first_candidates, grouped
-from fjlt.neighbors.scan.filtering import SHARE_OF_MISSES, Filter, Goal, Grid
-from fjlt.neighbors.scan.frame import Frame
-from fjlt.neighbors.scan.projected import ProjectedSearch, exact_only, without_self
+from fjlt.neighbors import costs
+from fjlt.neighbors.exact_search import ExactSearch
+from fjlt.neighbors.projected.filtered_search import first_candidates, grouped
+from fjlt.neighbors.projected.filtering import SHARE_OF_MISSES, Filter, Goal, Grid
+from fjlt.neighbors.projected.search import ProjectedSearch
 from fjlt.neighbors.settings import Settings
-from fjlt.neighbors.store.points import Rows, as_kind
 from fjlt.neighbors.store.store import Store
 from fjlt.planning import plan
 from fjlt.transform import Transform
@@ -34,7 +35,7 @@ _DIMENSIONS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)  # the cost is f
 
 
 @dataclass(frozen=True)
-class Sample:
+class Trial:
     """Some points as queries, with their true neighbours, and some others to count candidates among."""
 
     queries: Any
@@ -44,34 +45,32 @@ class Sample:
     size: int  # of the whole index
 
 
-def tuned_search(store: Store, settings: Settings) -> ProjectedSearch:
+def tuned_search(store: Store, settings: Settings) -> ProjectedSearch | ExactSearch:
     live, rows, goal = store.visible(), max(store.parts, key=len), Goal.of(settings)
-    if (size := len(live)) == 0:
-        return exact_only(store)
+    size, exact = len(live), ExactSearch(store)
+    if goal.is_exact or size < (costs.FEWEST_POINTS if settings.n_components is None else 2):
+        return exact
     count = min(size, POINTS, max(_FEWEST_POINTS, int(_SAMPLE_ENTRIES / (rows.entries_per_row + 1))))
     chosen = live[Stream(f"{settings.seed}/index/{size}").subset(size, count)]
     points = store.take(chosen)
     frame = Frame.fitted(points, store.largest)
-    unfiltered = ProjectedSearch(store, frame, None)
-    if goal.is_exact or size < (costs.FEWEST_POINTS if settings.n_components is None else 2):
-        return unfiltered
 
     own = chosen[: min(QUERIES, max(_FEWEST_QUERIES, count // NEIGHBOURS) if count < size else size)]
     queries = as_kind(points[: len(own)], rows.sparse)
     with np.errstate(all="ignore"):
-        best = exact_search(
-            unfiltered.exact, queries, min(size, NEIGHBOURS + 1), thread_count(), store.hidden_set.as_hidden
-        )
-        squared, nearest = without_self(best.squared, best.points, own)
+        rising, places = np.unique(own, return_inverse=True)
+        asked, hidden = store.subset(rising)[places], store.hidden_set.as_hidden
+        found = exact.nearest(asked, min(size, NEIGHBOURS + 1), hidden, thread_count())
+        squared, nearest = without_self(*found, own)
         gaps = store.take(nearest.ravel()) - queries[np.repeat(np.arange(len(own)), nearest.shape[1])]
 
         def make(k: int) -> Filter:
             transform = _filter_map(store.d, k, settings.method, settings.norm, settings.seed)
             return Filter(transform, frame, goal, Grid.fitted(transform.apply(frame(points, rows.dtype))))
 
-        sample = Sample(queries, gaps, squared, points, size)
+        sample = Trial(queries, gaps, squared, points, size)
         rule = cheapest_filter(make, settings.n_components, largest_k(store.d, settings.method), sample, rows)
-    return ProjectedSearch(store, frame, rule, unfiltered)
+    return exact if rule is None else ProjectedSearch(exact, rule)
 
 
 def _filter_map(d: int, k: int, method: str, norm: str, seed: int | None) -> Transform:
@@ -83,7 +82,7 @@ def _filter_map(d: int, k: int, method: str, norm: str, seed: int | None) -> Tra
 
 
 def cheapest_filter(
-    make: Callable[[int], Filter], k: int | None, largest_k: int, sample: Sample, rows: Rows
+    make: Callable[[int], Filter], k: int | None, largest_k: int, sample: Trial, rows: Rows
 ) -> Filter | None:
     """The filter of least cost, or None if exact search costs less. With `k`, the filter of that size."""
     chosen, least = None, math.inf if k else costs.PROJECTION_PAYS_BELOW * costs.exact_cost(sample.size, rows)
@@ -92,13 +91,13 @@ def cheapest_filter(
         if scan > least:
             break
         rule = make(size)
-        cost = scan + costs.ranking_cost(rows) * _calibrate(rule, sample)
+        cost = scan + costs.distance_cost(rows.entries_per_row, rows.sparse) * _calibrate(rule, sample)
         if cost < least:
             chosen, least = rule, cost
     return chosen
 
 
-def _calibrate(rule: Filter, sample: Sample) -> float:
+def _calibrate(rule: Filter, sample: Trial) -> float:
     """Set the filter's stretch so that the sample has its recall, and count a query's candidates."""
     if rule.goal.candidates is not None:
         return rule.goal.candidates

@@ -103,7 +103,7 @@ def recall_without_the_own_cluster(seed, kind):
 )
 def test_recall_holds_for_each_seed_where_the_own_cluster_is_hidden(monkeypatch, seeds, kind):
     assert min(recall_without_the_own_cluster(seed, kind) for seed in seeds) >= 0.9
-    monkeypatch.setattr("fjlt.neighbors.scan.filtering.Filter.widening", lambda _, squared, gaps: 1)
+    monkeypatch.setattr("fjlt.neighbors.projected.filtering.Filter.widening", lambda _, squared, gaps: 1)
     assert any(recall_without_the_own_cluster(seed, kind) < 0.8 for seed in seeds)
 
 
@@ -182,7 +182,7 @@ def test_few_or_equal_points(k, size):
 def test_graph(rng, k):
     X = manifold(rng, 600)
     X[1] = X[0]
-    graph, truth = Index(X, n_components=k).graph(6), true_distances(X, X)
+    graph, truth = Index(X, n_components=k).graph(6, include_self=False), true_distances(X, X)
     np.fill_diagonal(truth, np.inf)
     assert graph.nnz == 3600 and graph.indices[0] == 1 and graph.data[0] == 0
     assert np.mean(graph.data.reshape(600, 6) <= np.sort(truth)[:, [5]] + 1e-12) >= 0.95
@@ -254,7 +254,7 @@ def test_memory_does_not_grow_as_queries_times_points(rng, tmp_path, k):
 
 
 def test_long_queries_are_not_converted_as_a_whole(monkeypatch):
-    monkeypatch.setattr("fjlt.neighbors.scan.projected._QUERY_ENTRIES", 1 << 19)  # all at a 16th of the size
+    monkeypatch.setattr("fjlt.distance.exact.scans._QUERY_ENTRIES", 1 << 19)  # all at a 16th of the size
     X = np.eye(256, 1 << 14, dtype=np.uint8)
     index = Index(X[:3])
     tracemalloc.start()
@@ -308,7 +308,7 @@ def test_sift(data_dir):
 def test_bad_requests(tmp_path):
     X = np.ones((4, 3))
     for call, message in [
-        (lambda: Index(X, "manhattan"), "metric"),
+        (lambda: Index(X, "chebyshev"), "metric"),
         (lambda: Index(X, n_components=4), "exceeds d"),
         (lambda: Index(X, recall=0), "recall"),
         (lambda: Index(X, eps=0.1, n_components=2, method="srht"), "no law"),

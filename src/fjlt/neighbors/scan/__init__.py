@@ -1,1 +1,0 @@
-"""Searches that meet every point: exact, in a projected space, and by Hamming distance."""
