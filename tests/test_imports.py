@@ -63,6 +63,7 @@ NEIGHBORS_LAYERS = [
     "graph",
     "deferred",
     "index",
+    "true_recall",
     "pairs",
     "saving",
     "answers",

@@ -16,7 +16,7 @@ from fjlt.base.runtime import thread_count
 from fjlt.distance import integers
 from fjlt.distance.hashes import as_packed_bits
 from fjlt.distance.rows import Rows
-from fjlt.neighbors import answers
+from fjlt.neighbors import answers, true_recall
 from fjlt.neighbors.ivf import CodeSearch
 from fjlt.neighbors.pairs import own_points
 from fjlt.neighbors.projected.filtering import Goal
@@ -54,7 +54,7 @@ class Index:
         Distinct int64 or strings, one for each row, which are returned in place of row numbers.
     bits : int, optional
         Keep no rows, only codes of 1 to 8 bits for a coordinate. Distances are then estimates, and `recall`
-        is of the points that the codes make nearest.
+        is of the points that the codes make nearest; see `true_recall`.
     recall : float
         The share of the true neighbours to find, on average, also for queries unlike the points. 1 gives
         exact search.
@@ -80,6 +80,9 @@ class Index:
     ----------
     metadata : dict
         Any plain data of yours. `save` keeps it, as JSON.
+    true_recall : float or None
+        With `bits`: the share of the ten true neighbours that a sample of the rows found, when they were last
+        at hand. Under 0.5 it draws a warning.
 
     Examples
     --------
@@ -120,10 +123,12 @@ class Index:
         if n_components is not None or eps is not None:
             Goal.of(settings).law(plan(rows.shape[1], n_components or 1, method, norm))
         self._start(State.built(settings, rows, None if ids is None else as_ids(ids), report), {})
+        self.true_recall = true_recall.after_adding(self._state, rows)
         report(1.0)
 
-    def _start(self, state: State, metadata: dict[str, Any]) -> None:
+    def _start(self, state: State, metadata: dict[str, Any], recall: Any = None) -> None:
         self._state, self._changing = state, threading.Lock()
+        self.true_recall = None if recall is None else float(recall)
         self.metric, self.metadata = state.settings.metric, metadata
 
     def __len__(self) -> int:
@@ -137,7 +142,10 @@ class Index:
             return False
 
     def __repr__(self) -> str:
-        return f"Index({len(self)} x {self.shape[1]}, {self.metric}, {self._state.search.summary})"
+        how = self._state.search.summary
+        if self.true_recall is not None:
+            how += f", true recall {self.true_recall:.2f}"
+        return f"Index({len(self)} x {self.shape[1]}, {self.metric}, {how})"
 
     @property
     def exact(self) -> bool:
@@ -262,11 +270,13 @@ class Index:
         allowed: Any = None,
         excluded: Any = None,
         recall: float | None = None,
+        rows: Any = None,
         **misnamed: Any,
     ) -> float:
         """The share of the true n nearest points that `query` finds with these arguments.
 
-        The truth is exact search, or with `bits`, a ranking by all codes. A tie with the n-th is a find.
+        The truth is exact search, and a tie with the n-th is a find. An index with `bits` needs `rows` for
+        that: those of `ids`, in that order. Without them, its truth is a ranking by all codes.
 
         Examples
         --------
@@ -277,8 +287,35 @@ class Index:
             _refuse_keywords(misnamed)
         search, n = self._state.search, validation.integer("n", n, least=1)
         Q = _as_array(search.store, Q, "Q")
+        if rows is not None and Q.shape[0]:
+            queries = answers.checked_rows(search.store, _as_matrix(Q), "Q")
+            return self._true_recall(rows, queries, n, threads, allowed, excluded, recall)
+        if self.true_recall is not None and self.true_recall < true_recall.POOR:
+            warnings.warn(
+                f"this is the recall among the codes, and the true one was {self.true_recall:.2f} on a "
+                "sample: give rows= to measure that",
+                stacklevel=2,
+            )
         request = _request(search.store, allowed, excluded, threads, recall)
         return answers.measured_recall(search, _as_matrix(Q), n, request)
+
+    def _true_recall(
+        self,
+        X: Any,
+        queries: Rows | int,
+        n: int,
+        threads: int | None,
+        allowed: Any = None,
+        excluded: Any = None,
+        recall: float | None = None,
+    ) -> float:
+        """The command also asks for a number of the index's own points."""
+        search = self._state.search
+        rows = answers.checked_rows(search.store, _as_array(search.store, X, "rows"), "rows")
+        if len(rows) != search.store.size:
+            raise ValueError(f"rows must have a row for each of the {search.store.size} ids, not {len(rows)}")
+        request = _request(search.store, allowed, excluded, threads, recall)
+        return true_recall.measured(search, rows, search.store.present(), queries, n, request)
 
     def filter(self, allowed: Any = None, excluded: Any = None) -> Filter:
         """Look these ids up once, for any number of queries. The filter stays right as the index changes.
@@ -366,7 +403,11 @@ class Index:
             raise ValueError("replace=True needs to know which points to replace: give ids=")
         ids = None if ids is None else as_ids(ids)
         with self._changing:
-            self._state = (self._state.with_rows_replaced if replace else self._state.with_rows)(rows, ids)
+            state = (self._state.with_rows_replaced if replace else self._state.with_rows)(rows, ids)
+            measured = true_recall.after_adding(state, rows)
+            self._state = state
+            if measured is not None:
+                self.true_recall = measured
 
     def remove(self, ids: Any) -> None:
         """Remove the points of these ids or row numbers. No other id shifts, and one may be added again.
@@ -386,7 +427,7 @@ class Index:
         if not isinstance(self.metadata, dict):
             raise TypeError(f"metadata must be a dict, not a {type(self.metadata).__name__}: put it in one")
         data, arrays = formats.saved(self._state)
-        write_index(path, {**data, "metadata": self.metadata}, arrays)
+        write_index(path, {**data, "metadata": self.metadata, "true_recall": self.true_recall}, arrays)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], mmap: bool = False, verify: bool = True) -> "Index":
@@ -404,19 +445,22 @@ class Index:
         try:
             index, (version, data, arrays) = cls.__new__(cls), read_index(path, mmap, verify)
             metadata = dict(data["metadata"])
-            index._start(formats.restored(version, data, arrays, metadata), metadata)
+            index._start(formats.restored(version, data, arrays, metadata), metadata, data.get("true_recall"))
             return index
         except (ValueError, TypeError, LookupError, ArithmeticError, RecursionError) as error:
             raise ValueError(f"{path} cannot be loaded as an index: {error}") from error
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"saved": (VERSION, *formats.saved(self._state)), "metadata": self.metadata}
+        saved = VERSION, *formats.saved(self._state)
+        return {"saved": saved, "metadata": self.metadata, "true_recall": self.true_recall}
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         metadata = pickled["metadata"]
         if "saved" in pickled:
             version, data, arrays = pickled["saved"]
-            self._start(formats.restored(version, data, arrays, metadata), metadata)
+            self._start(
+                formats.restored(version, data, arrays, metadata), metadata, pickled.get("true_recall")
+            )
         else:
             self._start(formats.from_attributes(pickled), metadata)
 
