@@ -95,3 +95,46 @@ def test_k_says_how_to_ask_for_neighbours(run, points):
     assert len(pairs(run("neighbors x.npy -n 3"))) == 40 * 3
     assert "another name" in run("neighbors x.npy -k 3 --components 3", 2).err
     assert "goes with --add" in run("neighbors x.npy --replace", 2).err
+
+
+def test_ids_match_exactly_or_the_command_stops(run, tmp_path):
+    fjlt.neighbors.Index(np.arange(4.0)[:, None] + 0.5, ids=["a", "a ", "10", "=b"]).save("i.index")
+    assert run("neighbors i.index --list-ids").out == "a\na \n10\n'=b\n"
+    for line, left in [("a", "a \n10\n'=b\n"), ("a ", "a\n10\n'=b\n"), ("'=b", "a\na \n10\n")]:
+        (tmp_path / "gone.txt").write_bytes(f"{line}\r\n".encode())
+        assert run("neighbors i.index --remove gone.txt --list-ids").out == left
+    for flag, line in [("--remove", " a"), ("--excluded", "10.0"), ("--allowed", "010")]:
+        (tmp_path / "list.txt").write_text(line)
+        assert f"the id {line!r} is not in the index, but" in run(f"neighbors i.index {flag} list.txt", 1).err
+    (tmp_path / "more.csv").write_text("id,x\n10.0,7.5\n")
+    assert "but '10' is" in run("neighbors i.index --add more.csv --replace --list-ids", 1).err
+    assert "warning: in more.csv" in run("neighbors i.index --add more.csv --list-ids").err
+
+
+def test_blanks_around_a_listed_id_are_passed_over_where_no_id_has_any(run, tmp_path):
+    fjlt.neighbors.Index(np.eye(3)).save("i.index")
+    (tmp_path / "gone.txt").write_text(" 1 \n\n")
+    assert run("neighbors i.index --remove gone.txt --list-ids").out == "0\n2\n"
+
+
+def test_the_measured_recall_of_codes_is_the_true_one(run, rng):
+    X = rng.random((1200, 16))
+    X[:, 0] = 1.7e9 + 86400 * rng.integers(5, size=1200)
+    np.save("x.npy", X), np.save("q.npy", X[:50] + 0.01)
+    for queries in ("q.npy", ""):
+        said = run(f"neighbors x.npy {queries} --bits 1 --measure-recall --save-index i.index -o n.npy").err
+        assert "of the true neighbours are found" in said and "against exact search" in said
+        assert float(said.split("fjlt: recall ")[1][:6]) < 0.5
+    assert "the true one was 0." in run("neighbors i.index q.npy --measure-recall -o n.npy").err
+
+
+def test_the_new_metrics_and_other_libraries_names(run, tmp_path):
+    (tmp_path / "x.csv").write_text("id,a,b,c\np,7,0,1\nq,15,0,3\nr,0,9,0\n")
+    for metric, distance in [
+        ("manhattan", 10),
+        ("jaccard", 1 / 3),
+        ("correlation", 1 - 60 / (86 * 42) ** 0.5),
+    ]:
+        first = run(f"neighbors x.csv -n 1 --metric {metric}").out.splitlines()[1].split()
+        assert first[:2] == ["p", "q"] and abs(float(first[2]) - distance) < 1e-12
+    assert "here it is called 'inner'" in run("neighbors x.csv --metric dot", 2).err

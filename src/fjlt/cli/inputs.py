@@ -3,16 +3,11 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from pathlib import Path
 
 from fjlt.base.validation import NotFiniteError, require_finite
 from fjlt.cli.console import counted, progress_bar, say
 from fjlt.io import Batch, ReadOptions, Source, open_source
-from fjlt.io.opening import spooled
-from fjlt.io.source import reading
-from fjlt.io.table.cells import unguarded
 from fjlt.io.table.columns import flag_value
-from fjlt.io.text import blocks
 
 
 def open_input(name: str, read: ReadOptions, width: int | None = None) -> Source:
@@ -98,15 +93,6 @@ def flags_for_row_numbers(source: Source) -> str:
     if source.format in ("glove", "word2vec"):  # or the first flag would have it read as a table
         flags.append(f"--format {source.format}")
     return " ".join(flags)
-
-
-def read_id_list(name: str, encoding: str | None = None) -> list[str]:
-    """The ids in a file or a pipe, one on each line, in order and each once."""
-    spool = spooled(name)
-    with reading(Path(name)):
-        parts = blocks(Path(name) if spool is None else spool.path, encoding, [])
-        lines = [line.strip() for block in parts for line in block.lines()]
-    return [unguarded(line) for line in dict.fromkeys(lines) if line]
 
 
 def name_of(source: Source) -> str:

@@ -14,11 +14,14 @@ from fjlt.base.memory import usable_bytes
 from fjlt.cli import flags
 from fjlt.cli.beside import open_with_same_columns
 from fjlt.cli.columns import as_points
-from fjlt.cli.console import counted, progress_bar, say
-from fjlt.cli.inputs import flags_for_row_numbers, open_input, read_id_list, read_whole
+from fjlt.cli.console import progress_bar, say
+from fjlt.cli.inputs import flags_for_row_numbers, open_input, read_whole
+from fjlt.cli.metric_name import MetricName
 from fjlt.cli.outputs import writing
+from fjlt.cli.point_ids import has_names, ids_to_add, listed_ids, print_ids
 from fjlt.cli.searching import Results, Searcher, search_without_index
-from fjlt.io import STANDARD_OUTPUT, Batch, ReadOptions, Source, output_format
+from fjlt.distance.metrics import METRICS
+from fjlt.io import STANDARD_OUTPUT, ReadOptions, Source, output_format
 from fjlt.io.sink import Input
 
 _DEFAULT_COUNT = 10
@@ -26,7 +29,7 @@ _QUERIES_PER_BATCH = 4096
 _MOST_OF_MEMORY = 1 / 4  # for an index that is read whole: dropping its removed rows takes a second copy
 # With none of these, the neighbours of a file's own rows need no index, whose build would be wasted.
 _NEED_AN_INDEX = (
-    *("queries_name", "save_index", "more_name", "remove", "allowed", "excluded"),
+    *("queries_name", "save_index", "list_ids", "more_name", "remove", "allowed", "excluded"),
     *("bits", "eps", "n_components", "k", "candidates", "method", "norm"),
 )
 
@@ -44,8 +47,11 @@ _NEED_AN_INDEX = (
     help="CSV, TSV and Parquet get a line for each neighbour; other formats a matrix of row numbers.",
 )
 @click.option("--distances", metavar="FILE", help="Write the matrix of distances.")
-@click.option("--measure-recall", is_flag=True, help="Search exactly too, and report the share found.")
+@click.option(
+    "--measure-recall", is_flag=True, help="Search the rows exactly too, and report the share found."
+)
 @click.option("--save-index", metavar="FILE", help="Save the index, to give as BASE later. It may be BASE.")
+@click.option("--list-ids", is_flag=True, help="Print the ids of the points, one on each line.")
 @click.option("--add", "more_name", metavar="FILE", help="Add the rows of this file to the index first.")
 @click.option("--replace", "replacing", is_flag=True, help="With --add: a present id gets its new row.")
 @click.option("--remove", metavar="FILE", help="Remove the points named in this file, one on each line.")
@@ -53,10 +59,11 @@ _NEED_AN_INDEX = (
 @click.option("--excluded", metavar="FILE", help="Give none of the points named in this file.")
 @click.option(
     "--metric",
-    type=click.Choice(["euclidean", "cosine", "inner", "hamming"]),
+    type=MetricName(METRICS),
     default="euclidean",
     show_default=True,
-    help="For inner, the distance is minus the product. For hamming, each value is a byte of 8 bits.",
+    help="For inner, the distance is minus the product. For hamming and jaccard, the data is a column of "
+    "hashes, or each value is a byte of 8 bits.",
 )
 @click.option(
     "--bits", type=click.IntRange(1, 8), help="Keep codes of so many bits a coordinate, and no rows."
@@ -90,6 +97,7 @@ def neighbors(
     distances: str | None,
     measure_recall: bool,
     save_index: str | None,
+    list_ids: bool,
     more_name: str | None,
     replacing: bool,
     remove: str | None,
@@ -111,7 +119,10 @@ def neighbors(
     if k is not None:
         settings["n_components"] = k
     asked = (queries_name, count, output, distances, allowed, excluded)
-    searching = save_index is None or measure_recall or any(given is not None for given in asked)
+    searching = measure_recall or any(given is not None for given in asked)
+    if list_ids and searching:
+        raise click.UsageError("--list-ids does not go with a search: run them one after the other")
+    searching = searching or not (save_index or list_ids)
     if searching and output is None and distances is None:
         output = STANDARD_OUTPUT
     inputs: list[Input] = [*filter(None, [remove, allowed, excluded])]
@@ -124,7 +135,7 @@ def neighbors(
         in_place = save_index is not None and Path(save_index).exists() and Path(save_index).samefile(name)
         inputs += [] if in_place else [name]
         index, columns = _load(name, in_place)
-        width = index.shape[1]
+        width, read = index.shape[1], replace(read, hashes=METRICS[index.metric].packed_bits)
     else:
         base = open_input(name, replace(read, same_columns=bool(queries_name or save_index or more_name)))
         columns, width = base.named_columns(), base.width
@@ -147,7 +158,7 @@ def neighbors(
                 return
             index = _built(points, rows.ids, shared, settings)
         if remove is not None:
-            index.remove(_listed_ids(remove, index, must_be_present=True))
+            index.remove(listed_ids(remove, index, must_be_present=True))
         if more is not None:
             _add(index, more, replacing)
         say(repr(index))
@@ -156,20 +167,24 @@ def neighbors(
             index.save(outputs.draft(save_index))
         elif base is None and (remove or more_name):
             say(f"the change holds for this run only: to keep it, give --save-index {name}")
+        if list_ids:
+            print_ids(index)
         if not searching:
             return
-        lists = [None if path is None else _listed_ids(path, index) for path in (allowed, excluded)]
+        lists = [None if path is None else listed_ids(path, index) for path in (allowed, excluded)]
         n = _neighbour_count(
             count, _count_passing(index, *lists) - (queries is None), allowed or excluded or name
         )
         passing = None if allowed is None and excluded is None else index.filter(*lists)
         results = Results(outputs, output, distances, n, index.ids, index.row_numbers, queries)
         how = {"threads": threads, "allowed": passing, "recall": recall}
-        searcher = Searcher(index, results, how, measure_recall, _QUERIES_PER_BATCH)
+        searcher = Searcher(
+            index, points if more is None else None, results, how, measure_recall, _QUERIES_PER_BATCH
+        )
         if queries is not None:
             searcher.search(queries)
         else:
-            searcher.search_own_rows(points if more is None else None)
+            searcher.search_own_rows()
 
 
 def _check_flags(output: str | None, more_name: str | None, k: int | None) -> None:
@@ -212,43 +227,10 @@ def _built(points: Any, ids: list[str] | None, shared: bool, settings: dict[str,
     return index
 
 
-def _has_names(index: Any) -> bool:
-    return bool(index.ids.dtype == object)
-
-
 def _add(index: Any, more: Source, replacing: bool) -> None:
     rows = read_whole(more)
-    ids = _ids_to_add(index, rows, str(more.paths[0]))
-    if ids is None and replacing:
-        raise ValueError(f"--replace: {more.paths[0]} has no ids to say which points it replaces")
-    if ids is not None and not replacing and (taken := set(ids).intersection(index.ids.tolist())):
-        raise ValueError(f"--add: id {min(taken)!r} is in the index already: give --replace, or another id")
+    ids = ids_to_add(index, rows.ids, str(more.paths[0]), replacing)
     index.add(as_points(rows.values, index.metric), ids, replace=replacing)
-
-
-def _ids_to_add(index: Any, rows: Batch, path: str) -> list[Any] | None:
-    if len(index) and (rows.ids is None) == _has_names(index):
-        if rows.ids is None:
-            raise ValueError(f"--add: {path} has no ids and the index has: see --id-column")
-        if not all(name.removeprefix("-").isdecimal() for name in rows.ids):
-            raise ValueError(
-                f"--add: the index has no ids but numbers, and {path} has names: see --id-column"
-            )
-        return [int(name) for name in rows.ids]
-    return rows.ids
-
-
-def _listed_ids(path: str, index: Any, must_be_present: bool = False) -> list[Any]:
-    """The present ids or row numbers that a file names."""
-    listed, present = set(read_id_list(path)), index.ids.tolist()
-    spellings = [str(name).strip() for name in present]
-    if unknown := sorted(listed.difference(spellings)):
-        complaint = f"{path}: {counted(len(unknown), 'name')}, such as {unknown[0][:40]!r}, not in the index"
-        if must_be_present:
-            remedy = "list the ids, or else the row numbers from 0, one on each line"
-            raise ValueError(f"{complaint}: {remedy}, without those that are removed already")
-        say(f"warning: {complaint}")
-    return list({name for name, spelling in zip(present, spellings, strict=True) if spelling in listed})
 
 
 def _count_passing(index: Any, allowed: list[Any] | None, excluded: list[Any] | None) -> int:
@@ -275,6 +257,6 @@ def _load(name: str, in_place: bool) -> tuple[Any, list[str] | None]:
     index = fjlt.neighbors.load(name, mmap=not (in_place and fits))
     names = index.metadata.get("names")
     names = names if isinstance(names, dict) else {}
-    if names.get("ids") and len(index) and not _has_names(index):
+    if names.get("ids") and len(index) and not has_names(index):
         raise ValueError(f"{name} is damaged: it has {len(names['ids'])} ids for {len(index)} points")
     return index, names.get("columns")

@@ -91,12 +91,16 @@ def search_without_index(
 
 
 class Searcher:
-    """`how` holds keywords of `Index.query`."""
+    """`points` are all rows by their numbers, if they are at hand. `how` is for `Index.query`."""
 
     def __init__(
-        self, index: Any, results: Results, how: dict[str, Any], measuring: bool, batch: int
+        self, index: Any, points: Any, results: Results, how: dict[str, Any], measuring: bool, batch: int
     ) -> None:
-        self.index, self.results, self.how, self.measuring, self.batch = index, results, how, measuring, batch
+        self.index, self.points, self.results = index, points, results
+        self.how, self.measuring, self.batch = how, measuring, batch
+        self.true_rows = None  # which an index with bits needs to tell its true recall
+        if measuring and index.bits and points is not None:
+            self.true_rows = points if len(points) == len(index) else points[results.numbers]
 
     def search(self, queries: Source) -> None:
         index, n, hits, count = self.index, self.results.n, 0.0, 0
@@ -108,14 +112,13 @@ class Searcher:
                 names = batch.ids or [str(row) for row in range(start, start + len(batch))]
                 self.results.write(names, *index.query(points, n, **self.how, row_numbers=True))
                 if self.measuring and len(batch):
-                    hits += len(batch) * index.measure_recall(points, n, **self.how)
+                    hits += len(batch) * index.measure_recall(points, n, **self.how, rows=self.true_rows)
                     count += len(batch)
         if count:
             self._report(hits / count, count)
 
-    def search_own_rows(self, points: Any) -> None:
-        """`points` are the rows by their numbers, if the command has read them all."""
-        index, n, count = self.index, self.results.n, len(self.index)
+    def search_own_rows(self) -> None:
+        index, points, n, count = self.index, self.points, self.results.n, len(self.index)
         with progress_bar("searching") as show:
             if index.bits is None and self.how["allowed"] is None:
                 threads = self.how["threads"]
@@ -128,24 +131,29 @@ class Searcher:
                 found = np.empty((count, n)), np.empty((count, n), np.int64)
                 for start in range(0, count, self.batch):
                     own = self.results.numbers[span := slice(start, start + self.batch)]
-                    found[0][span], found[1][span] = self._others(points, own, None)
+                    found[0][span], found[1][span] = self._others(own, None)
                     show((start + len(own)) / count, start + len(own))
         self.results.write_own_rows(*found)
         if self.measuring:
-            from fjlt.neighbors.answers import share_found
-
             sample = np.linspace(0, count - 1, min(count, _OWN_ROWS_MEASURED)).astype(int)
-            truth = self._others(points, self.results.numbers[sample], 1.0)
-            self._report(share_found((found[0][sample], found[1][sample]), truth), len(sample))
+            self._report(self._own_recall(sample, (found[0][sample], found[1][sample])), len(sample))
 
-    def _others(self, points: Any, own: np.ndarray, recall: float | None) -> Found:
+    def _own_recall(self, sample: np.ndarray, found: Found) -> float:
+        from fjlt.neighbors.answers import share_found
+
+        if self.true_rows is not None:
+            return self.index._true_recall(self.true_rows, len(sample), self.results.n, **self.how)
+        return share_found(found, self._others(self.results.numbers[sample], 1.0))
+
+    def _others(self, own: np.ndarray, recall: float | None) -> Found:
         from fjlt.distance.exact.top_n import without_self
 
-        rows = self.index.get(own, row_numbers=True) if points is None else points[own]
+        rows = self.index.get(own, row_numbers=True) if self.points is None else self.points[own]
         found = self.index.query(rows, self.results.n + 1, **self.how | {"recall": recall}, row_numbers=True)
         return without_self(found[0], found[1], own)
 
     def _report(self, recall: float, count: int) -> None:
-        truth = "a ranking by all codes" if self.index.bits else "exact search"
+        by_codes = self.index.bits and self.true_rows is None
+        truth = "a ranking by all codes, as the rows are not at hand" if by_codes else "exact search"
         queries = "1 query" if count == 1 else f"{count:,} queries"
         say(f"recall {recall:.4f} for n = {self.results.n} on {queries}, against {truth}")
