@@ -220,6 +220,16 @@ REPEATED_IDS = [
     ("--format word2vec", "t.txt", "3 3\n" + with_ends("", "cat,{}").replace(",", " ")),
 ]
 
+ONE_BIT = [[0, 0], [0, 1], [2, 0]]
+HASHED = "f000000a,{0}\nf000000b,{0}\n0fffffff,{0}\n".format
+HASHES = [
+    ("the data may be the hashes", "--column a", "", "a,b\n" + HASHED("abcdef01"), ONE_BIT),
+    ("for the numbers beside", "--column none", "", "id,w\n" + HASHED("7"), [[0, 0]] * 3),
+    ("may hold hashes, but", "--column 1", "", HASHED("7,1,5,0,9,3,3,8"), ONE_BIT),
+    ("holds no hashes as", "--drop hash", "", "hash,w\nx=,0\ny=,1\nz=,255\n", ONE_BIT),
+    ("If a column holds hashes", "--column", "h", "h,w\n70000,7\n70001,7\n255,7\n", ONE_BIT),
+]
+
 COMMANDS = [
     Case("raise --max-iterations", "--max-iterations", NOISY, HURRIED, FITTED, valued(100)),
     Case("raise --max-iterations", "--solver lapack", NOISY, HURRIED, FITTED, "{line} {advice}"),
@@ -269,6 +279,13 @@ COMMANDS = [
          DISTINCT, "dedup x.npy --metric cosine {advice} -o out.npy"),
     Case("has no similarity", "--radius", POINTS, "dedup x.npy --metric euclidean --similarity 0.9", KEEPERS,
          "dedup x.npy --metric euclidean {advice} 9 -o out.npy"),
+    *(
+        Case(said, advice, {"t.csv": content}, "dedup t.csv --metric hamming --radius 1 -o out.npy", right,
+             f"{{line}} {advice} {value}")
+        for said, advice, value, content, right in HASHES
+    ),
+    Case("float64 cannot hold", "--metric hamming", {"t.csv": f"h\n{2**60}\n{2**60 + 1}\n7\n"},
+         "dedup t.csv --radius 1 -o out.npy", ONE_BIT, "{line} {advice}"),
     Case("Choose a radius", "--radius", POINTS, "dedup x.npy", KEEPERS, valued("9 -o out.npy")),
     Case("row numbers instead", "--id-column none --text-column 1", SHARED_IDS, f"neighbors t.csv {SEARCH}",
          NEAREST, "{line} {advice}"),

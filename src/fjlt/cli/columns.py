@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fjlt.cli.console import say
+from fjlt.distance.metrics import Jaccard, metric_named
 from fjlt.io import Source
 from fjlt.io.table.cells import TRUTHS, Record, detect_decimal, number
 from fjlt.io.table.columns import find, is_position, listing
@@ -45,22 +46,22 @@ def target_numbers(source: Source, cells: list[str], decimal: str | None) -> np.
 
 
 def compares_bits(metric: str | None) -> bool:
-    return metric in ("hamming", "jaccard")
+    return metric is not None and metric_named(metric).packed_bits
 
 
 def has_similarity(metric: str) -> bool:
     """Whether the distance is 1 minus a similarity."""
-    return metric in ("cosine", "correlation", "jaccard")
+    return metric_named(metric).unit_rows or isinstance(metric_named(metric), Jaccard)
 
 
 def as_points(values: Any, metric: str) -> Any:
-    """For hamming, the bytes that a table or another type holds, signed or not, as uint8."""
-    if metric != "hamming" or not isinstance(values, np.ndarray) or values.dtype == np.uint8:
+    """For a metric on bits, the bytes that a table or another type holds, signed or not, as uint8."""
+    if not compares_bits(metric) or not isinstance(values, np.ndarray) or values.dtype == np.uint8:
         return values
     if values.dtype.kind != "c" and values.size:
         signed = values.min() < 0
         if signed and values.size >= _FEWEST_SIGNS and values.max() == 1 and (np.abs(values) == 1).all():
-            raise ValueError("--metric hamming takes bytes, not signs: save np.packbits(X > 0, axis=1)")
+            raise ValueError(f"--metric {metric} takes bytes, not signs: save np.packbits(X > 0, axis=1)")
         with np.errstate(invalid="ignore"):
             packed = values.astype(np.int8 if signed else np.uint8, copy=False)
         if (packed == values).all():
@@ -68,5 +69,6 @@ def as_points(values: Any, metric: str) -> Any:
     elif not values.size:
         return values.astype(np.uint8)
     raise ValueError(
-        "--metric hamming takes bytes of packed bits: whole numbers from 0 to 255, or from -128 to 127"
+        f"--metric {metric} takes bytes of packed bits: whole numbers from 0 to 255, or from -128 to 127. "
+        "If a column holds hashes, name it with --column"
     )

@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from fjlt.cli.columns import compares_bits
 from fjlt.io import READ_FORMATS, ReadOptions
 from fjlt.maps import METHODS
 from fjlt.maps.method import BOTH_NORMS
@@ -112,7 +113,8 @@ def reading(command: Callable[..., None]) -> Callable[..., None]:
 
 def for_metric(read: ReadOptions, metric: str | None) -> ReadOptions:
     """How to read rows that `metric` compares."""
-    return dataclasses.replace(read, exact_integers=True)
+    on_bits = compares_bits(metric)
+    return dataclasses.replace(read, hashes=on_bits, exact_integers=not on_bits)
 
 
 def exactly_one(flags: dict[str, object]) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import click
 
-from fjlt.cli.columns import has_similarity
+from fjlt.cli.columns import compares_bits, has_similarity
 from fjlt.cli.console import percent, printable, say
 from fjlt.cli.held import Held
 from fjlt.neighbors.pairs.close.survey import Survey
@@ -65,7 +65,8 @@ class Preview:
     def steps(self, examples: int, chosen: float | None = None) -> list[Step]:
         """Each has pairs that no smaller radius takes."""
         found, steps, before = self.found, [], 0
-        radii = {*found.radii(whole_numbers=self.metric == "hamming"), *([] if chosen is None else [chosen])}
+        counts_bits = compares_bits(self.metric) and not has_similarity(self.metric)
+        radii = {*found.radii(whole_numbers=counts_bits), *([] if chosen is None else [chosen])}
         for radius in sorted(radii):
             within = found.within(radius)
             shown = reversed(range(max(before, within - examples), within))

@@ -16,6 +16,7 @@ from fjlt.io import listing, text
 from fjlt.io.arrays import transposed, with_exact_integers, without_ids
 from fjlt.io.foreign import refuse_foreign
 from fjlt.io.format import FORMATS, READ_FORMATS, format_named
+from fjlt.io.hash_arrays import as_hashes, holds_hashes
 from fjlt.io.options import ReadOptions
 from fjlt.io.shards import joined_source
 from fjlt.io.source import Batch, Batches, Source, StoredFile, reading
@@ -138,6 +139,10 @@ def _open_file(path: Path, dataset: str | None, options: ReadOptions) -> Source:
         raise ValueError(f"--drop, --id-column and --text-column are for tables, and this is {kind}")
     stored, format = StoredFile.at(path, options.encoding), FORMATS[kind]
     source = _open(path, kind, dataset, options)
+    if options.hashes and (source.vector_name or not format.table) and holds_hashes(source, options.width):
+        if source.vector and source.rows == 1:  # a list of hashes is a column
+            source = _open(path, kind, dataset, replace(options, transpose=True))
+        source = as_hashes(source)
     if not (format.text or format.table or format.container):
         source = _unless_changed(source, stored)
     if options.exact_integers and not format.table and source.dtype in (np.int64, np.uint64):

@@ -24,12 +24,14 @@ from fjlt.io.table.cells import (
     unguarded,
 )
 from fjlt.io.table.columns import OUTPUT_PREFIX
+from fjlt.io.table.hashes import masking_hashes
 from fjlt.io.table.layout import find_layout, take_sample
 from fjlt.io.table.lists import is_balanced, is_remark, is_vector_like
 from fjlt.io.table.rows import parse_blocks
 from fjlt.io.table.source import EmptyRows, data_cells, table_source
 from fjlt.io.text import COMPRESSIONS, Block, Blocks, blocks, head
 
+_JUDGED_LINES = 200
 _DELIMITER_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "blanks"}
 # A quoted cell, which is left alone, or a list of numbers that is a whole cell but has no quotes.
 _BARE_LIST = re.compile(
@@ -48,7 +50,8 @@ def read_delimited(path: Path, options: ReadOptions) -> Source:
         start = _with_quoted_lists(start)
         between_lists = list_delimiter(start.lines(), lenient)
     delimiter = options.delimiter or declared or between_lists
-    delimiter = delimiter or _find_delimiter(start.lines(), options.decimal)
+    masked = [*map(masking_hashes, start.lines()[:_JUDGED_LINES])] if options.hashes else start.lines()
+    delimiter = delimiter or _find_delimiter(masked, options.decimal)
     if (whole := _before_open_quote(start, delimiter)).text.count("\n") > 2:
         start = whole
     sample = take_sample(records(start.lines(), start.line, delimiter))
@@ -170,7 +173,7 @@ def _past_declarations(start: Block) -> tuple[Block, str | None]:
 def _find_delimiter(lines: list[str], decimal: str | None) -> str:
     """A single column with decimal commas has no delimiter to tell it from two columns of integers."""
     delimiter = detect_delimiter(lines)
-    rows = [line.strip() for line in lines[:200] if line.strip() and not line.startswith("#")]
+    rows = [line.strip() for line in lines[:_JUDGED_LINES] if line.strip() and not line.startswith("#")]
     below = rows[1:] or rows
     if delimiter != "," or decimal == "." or any(number(row, ",") is None for row in below):
         return delimiter

@@ -237,10 +237,12 @@ def _line_parser(
         for step in field.route[:-1]:
             if not isinstance(branch := branch.setdefault(step, {}), dict):
                 return None
-        if (
-            field.route[-1] in branch
-            or (kind := _arrow_type(pa, field, position in layout.columns.data)) is None
-        ):
+        is_data = position in layout.columns.data
+        if is_data and layout.vector and layout.vector.is_hash:
+            kind = _hash_type(pa, field)
+        else:
+            kind = _arrow_type(pa, field, is_data)
+        if field.route[-1] in branch or kind is None:
             return None
         branch[field.route[-1]] = kind
 
@@ -267,6 +269,11 @@ def _line_parser(
         ]
 
     return parse
+
+
+def _hash_type(pa: Any, field: Field) -> Any:
+    integers = [cell for cell in field.sample if isinstance(cell, int)]
+    return pa.string() if not integers else pa.int64() if min(integers) < 0 else pa.uint64()
 
 
 def _arrow_type(pa: Any, field: Field, data: bool) -> Any:

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +10,8 @@ from typing import IO
 
 import numpy as np
 
+from fjlt.distance.hashes import as_packed_bits
+from fjlt.io.arrays import memory_source
 from fjlt.io.flat import flat_source
 from fjlt.io.options import ReadOptions
 from fjlt.io.output import Output, Write
@@ -18,7 +21,15 @@ from fjlt.io.source import Source
 def read_npy(path: Path, options: ReadOptions) -> Source:
     with path.open("rb") as file:
         shape, fortran, stored = npy_header(file, path.stat().st_size)
+        if options.hashes and stored.kind in "SU" and math.prod(shape[1:]) == 1:
+            return _from_strings(np.load(path).ravel())
         return flat_source(path, file.tell(), shape, fortran, stored, options.transpose)
+
+
+def _from_strings(hashes: np.ndarray) -> Source:
+    """Bytes that all spell hexadecimal digits are taken as those."""
+    is_hex = hashes.dtype.kind == "S" and re.fullmatch(rb"[0-9a-fA-Fx]*", hashes.tobytes())
+    return memory_source(as_packed_bits(hashes.astype(str) if is_hex else hashes, "it"), transpose=False)
 
 
 def npy_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype]:

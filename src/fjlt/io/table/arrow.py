@@ -64,7 +64,8 @@ def _holds_floats(kind: Any, depth: int = 0, listed: bool = False) -> bool:
     return any(inner) or (listed and _pyarrow().types.is_floating(kind))
 
 
-def _fields(route: Route, name: str, array: Any) -> Iterator[Field]:
+def _fields(route: Route, name: str, array: Any, sampled: bool) -> Iterator[Field]:
+    """With `sampled`, numbers and labels get a sample too, since they may be hashes."""
     types, array = _pyarrow().types, _stored(array)
     kind = item = array.type
     floats = _holds_floats(kind)
@@ -74,7 +75,7 @@ def _fields(route: Route, name: str, array: Any) -> Iterator[Field]:
     if len(array) and array.null_count == len(array) and not kind.num_fields:
         yield Field(route, name, "empty")
     elif dtype is not None and item is kind:
-        yield Field(route, name, "number", [], dtype, dtype.kind == "f")
+        yield Field(route, name, "number", array.to_pylist() if sampled else [], dtype, dtype.kind == "f")
     elif dtype is not None:
         widths = [_size(row) for row in array[:SURVEYED_ROWS]] or [getattr(kind, "list_size", 0)]
         yield Field(route, name, "list", [], dtype, dtype.kind == "f", widths=widths)
@@ -82,9 +83,9 @@ def _fields(route: Route, name: str, array: Any) -> Iterator[Field]:
         yield Field(route, name, "sparse", array[:SURVEYED_ROWS].to_pylist())
     elif types.is_struct(kind):
         for member, values in zip(kind, array.flatten(), strict=True):
-            yield from _fields((*route, member.name), f"{name}.{member.name}", values)
+            yield from _fields((*route, member.name), f"{name}.{member.name}", values, sampled)
     elif _is_list(kind) and types.is_struct(kind.value_type) and (only := _items(array)) and only[1] == 1:
-        yield from _fields((*route, None), name, only[0])
+        yield from _fields((*route, None), name, only[0], sampled)
     elif _is_list(kind) and any(word in str(item) for word in ("string", "binary")):
         sample = array[:SURVEYED_ROWS].to_pylist()
         yield Field(route, name, *list_of_text(sample))
@@ -92,7 +93,7 @@ def _fields(route: Route, name: str, array: Any) -> Iterator[Field]:
         numeric_map = types.is_map(kind) and types.is_floating(kind.item_type)
         yield Field(route, name, "unreadable" if floats or numeric_map else "other")
     elif types.is_dictionary(kind) or not any(word in str(kind) for word in ("string", "binary")):
-        yield Field(route, name, "label")
+        yield Field(route, name, "label", array.to_pylist() if sampled and types.is_dictionary(kind) else [])
     else:
         sample = array.to_pylist()
         yield Field(route, name, "text" if any(sample) or not sample else "empty", sample)
@@ -176,9 +177,8 @@ def arrow_batch(
         return values if spell is None else spell(values)
 
     def numbers(position: int) -> Any:
-        values = (
-            None if layout.sparse else _numbers(column(position), layout.width if layout.vector else None)
-        )
+        is_listed = layout.vector is not None and not layout.vector.is_hash
+        values = None if layout.sparse else _numbers(column(position), layout.width if is_listed else None)
         return _stored(column(position)).to_pylist() if values is None else values
 
     return typed_batch(layout, numbers, cells, done)
@@ -189,7 +189,11 @@ def arrow_layout(schema: Any, first: Any | None, options: ReadOptions) -> TypedL
     counts, fields = Counter(schema.names), list[Field]()
     for position, column in enumerate(schema):
         array = _pyarrow().nulls(0, column.type) if first is None else first.column(position)
-        found = list(_fields((column.name if counts[column.name] == 1 else position,), column.name, array))
+        found = list(
+            _fields(
+                (column.name if counts[column.name] == 1 else position,), column.name, array, options.hashes
+            )
+        )
         fields += [replace(found[0], kind="label")] if CARRIED_KEY in (column.metadata or {}) else found
     stored = (schema.pandas_metadata or {}).get("index_columns", [])
     return find_typed_layout(fields, [name for name in stored if isinstance(name, str)], options)

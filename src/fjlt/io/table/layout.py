@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from fjlt.io.options import ReadOptions
 from fjlt.io.table.cells import Record, holds_numbers, holds_truths, is_integer
 from fjlt.io.table.columns import Columns, assign
+from fjlt.io.table.hash_column import with_hashes
 from fjlt.io.table.ids import check_ids, index_columns
 from fjlt.io.table.top import find_top
 from fjlt.io.table.vectors import Candidate, named_column, settle, survey_text
@@ -36,6 +37,10 @@ class Layout:
         return len(self.columns.data) if self.vector is None else self.vector.width
 
     @property
+    def has_hashes(self) -> bool:
+        return self.vector is not None and self.vector.is_hash
+
+    @property
     def fields(self) -> int:
         return len(self.columns.names)
 
@@ -54,7 +59,7 @@ def find_layout(rows: list[Record], options: ReadOptions) -> Layout:
     top = find_top(rows, options)
     cells = list(zip(*(row.cells for row in top.body if len(row.cells) == top.fields), strict=True))
     names, notes = top.names(cells, options)
-    contents = _Contents(names, cells, options)
+    contents = _Contents(names, cells, options, notes)
     index = index_columns(names, cells, top.headers, contents.lead, contents.listed)
     columns, vector, blank = _choose_data(names, contents, index, options)
 
@@ -85,7 +90,9 @@ def find_layout(rows: list[Record], options: ReadOptions) -> Layout:
 class _Contents:
     """What the sampled columns hold: the positions of those that are blank, truths, numeric or listed."""
 
-    def __init__(self, names: list[str], cells: list[tuple[str, ...]], options: ReadOptions) -> None:
+    def __init__(
+        self, names: list[str], cells: list[tuple[str, ...]], options: ReadOptions, notes: list[str]
+    ) -> None:
         self.cells = cells
         self.blank = {i for i, column in enumerate(cells) if not any(column)}
         self.lead = min(set(range(len(cells))) - self.blank)
@@ -97,7 +104,9 @@ class _Contents:
         surveyed = (
             survey_text(names[i] or str(i + 1), i, column, i == wanted) for i, column in enumerate(cells)
         )
-        self.candidates = [candidate for candidate in surveyed if candidate]
+        self.candidates = with_hashes(
+            [*filter(None, surveyed)], names, cells, self.numeric - self.blank, options, notes
+        )
         self.listed = {candidate.columns[0] for candidate in self.candidates}
 
     def is_fractional(self, column: int) -> bool:

@@ -1,6 +1,6 @@
 """Turning the rows of a table into a batch.
 
-`parse_records` defines the result, cell by cell, and words every error. The two fast parsers give the same
+`parse_records` defines the result, cell by cell, and words every error. The fast parsers give the same
 result on regular blocks and give up on all others.
 """
 
@@ -27,6 +27,7 @@ from fjlt.io.table.cells import (
     number,
     records,
 )
+from fjlt.io.table.hashes import is_hash_like, parse_hashes
 from fjlt.io.table.layout import Layout
 from fjlt.io.table.top import trimmed
 from fjlt.io.text import Block
@@ -80,13 +81,16 @@ def in_order(
 
 def parse_block(block: Block, layout: Layout, delimiter: str, decimal: str | None) -> Batch:
     lines = block.lines()
-    parsers = [_parse_with_arrow] * pays_for_arrow(len(block.text)) + [_parse_with_numpy]
-    for parser in () if layout.vector else parsers:
+    if layout.vector is None:
+        parsers = [_parse_with_arrow] * pays_for_arrow(len(block.text)) + [_parse_with_numpy]
+    else:
+        parsers = [_parse_plain_hashes] * layout.has_hashes
+    for parser in parsers:
         try:
             values, cells = parser(lines, layout, delimiter, decimal)
         except (ImportError, ValueError):
             continue
-        if _may_repeat_header(values, layout, decimal):
+        if layout.vector is None and _may_repeat_header(values, layout, decimal):
             break
         if layout.exact_integers and has_large(values) and rounded_integer(block.text):
             break
@@ -137,8 +141,9 @@ def parse_records(rows: Iterable[Record], layout: Layout, decimal: str | None, p
     values: list[np.ndarray] = []
     table: list[list[str]] = []
     lines, carried = [], {column: list[str]() for column in _carried(layout)}
+    is_data = is_hash_like if layout.has_hashes else lists.is_vector_like
     for line, cells in rows:
-        if is_comment(cells, fields) and not (layout.vector and any(map(lists.is_vector_like, cells))):
+        if is_comment(cells, fields) and not (layout.vector and any(map(is_data, cells))):
             continue
         if layout.headers and trimmed(cells) in layout.headers:
             _skip_header(line, cells, layout)
@@ -174,6 +179,8 @@ def parse_records(rows: Iterable[Record], layout: Layout, decimal: str | None, p
 
     if layout.vector is None:
         matrix = np.array(values).reshape(-1, len(data))
+    elif layout.vector.is_hash:
+        matrix = parse_hashes(cells_of(data[0]), layout.vector.form, layout.width, place(data[0]))
     else:
         matrix = lists.parse_cells(cells_of(data[0]), layout.vector.form, layout.width, place(data[0]))
         matrix = matrix.astype(float, copy=False)
@@ -242,6 +249,23 @@ def _unquoted(cell: str) -> str:
             raise ValueError("a quoted cell may hold the delimiter")
         cell = cell[1:-1]
     return cell.strip()
+
+
+def _parse_plain_hashes(lines: list[str], layout: Layout, delimiter: str, decimal: str | None) -> Parsed:
+    assert layout.vector is not None
+    text, fields = delimiter.join(lines), layout.fields
+    if (
+        delimiter == " "
+        or '"' in text
+        or "#" in text
+        or {line.count(delimiter) for line in lines} != {fields - 1}
+    ):
+        raise ValueError("not all lines are plain rows")
+    cells = text.split(delimiter)
+    carried = {column: [*map(str.strip, cells[column::fields])] for column in _carried(layout)}
+    return parse_hashes(
+        cells[layout.columns.data[0] :: fields], layout.vector.form, layout.width, str
+    ), carried
 
 
 def _parse_with_arrow(lines: list[str], layout: Layout, delimiter: str, decimal: str | None) -> Parsed:

@@ -32,7 +32,7 @@ def table_source(
     columns = layout.columns
     return Source(
         width=layout.width,
-        dtype=np.dtype(float),
+        dtype=np.dtype(np.uint8 if layout.has_hashes else float),
         stream=watched,
         sparse=layout.vector is not None and layout.vector.form == "sparsevec",
         id_name=columns.id_name,

@@ -7,6 +7,7 @@ from fjlt.io.options import ReadOptions
 from fjlt.io.source import NoRowsError
 from fjlt.io.table.cells import Record, is_comment, is_integer, is_missing, is_number, non_numbers, unguarded
 from fjlt.io.table.columns import listing
+from fjlt.io.table.hashes import is_hash_like
 from fjlt.io.table.header import continues_header, counts_from, is_numbered_header
 from fjlt.io.table.lists import is_vector_like
 
@@ -55,7 +56,7 @@ class Top:
 
 def find_top(rows: list[Record], options: ReadOptions) -> Top:
     lenient = options.column not in (None, "none")
-    sample = [_masked(row, lenient) for row in rows]
+    sample = [_masked(row, lenient, options.hashes) for row in rows]
     counts = [len(row.cells) - len(non_numbers(row.cells)) for row in sample]
     fields = _fields(sample, counts)
     header, start = _find_header(sample, _first_of_numbers(sample, counts, fields), fields, options)
@@ -75,9 +76,10 @@ def find_top(rows: list[Record], options: ReadOptions) -> Top:
     return Top(fields, title, headers, repeats, body, sample[start].line)
 
 
-def _masked(row: Record, lenient: bool) -> Record:
+def _masked(row: Record, lenient: bool, hashes: bool) -> Record:
     suspects = {*non_numbers(row.cells), *filter(str.isdigit, row.cells)}  # digits may be bits
     vectors = {cell for cell in suspects if is_vector_like(cell, lenient)}
+    vectors.update(filter(is_hash_like, row.cells) if hashes else ())
     return Record(row.line, [_Listed("0.5") if cell in vectors else cell for cell in row.cells])
 
 

@@ -14,6 +14,8 @@ from fjlt.io.source import Batch, Batches, Source, check_width
 from fjlt.io.table import lists
 from fjlt.io.table.cells import TRUTHS, Record, detect_decimal, holds_numbers, holds_truths, number
 from fjlt.io.table.columns import Columns, assign, find_all, is_id_name
+from fjlt.io.table.hash_column import with_hashes
+from fjlt.io.table.hashes import HASH_FORMS, parse_hashes
 from fjlt.io.table.vectors import UNREADABLE, Candidate, named_column, settle, survey_text
 
 MAX_DEPTH = 64
@@ -54,6 +56,7 @@ class TypedLayout:
     empty: list[int]  # columns that are left out, and must stay empty
     decimal: str | None
     exact_integers: bool
+    notes: list[str] = field(default_factory=list)
 
     @property
     def carried(self) -> list[int]:
@@ -66,7 +69,7 @@ class TypedLayout:
     def source(self, stream: Callable[[], Batches], rows: int | None) -> Source:
         columns = self.columns
         ids = None if columns.id is None else self.fields[columns.id]
-        notes = columns.notes(self.width)
+        notes = [*columns.notes(self.width), *self.notes]
         notes += [f"left out as empty: {columns.describe(self.empty)}"] if self.empty else []
         return Source(
             width=self.width,
@@ -96,6 +99,10 @@ def find_typed_layout(fields: list[Field], index: Sequence[str], options: ReadOp
     options = replace(options, drop=[name for given in options.drop for name in _members(given, fields)])
     wanted = named_column(names, options)
     candidates = [c for i, field in enumerate(fields) if (c := _candidate(field, i, i == wanted, options))]
+    notes: list[str] = []
+    plain = [i for i, field in enumerate(fields) if field.kind == "number"]
+    samples = [field.sample if field.kind in ("number", "text", "label") else [] for field in fields]
+    candidates = with_hashes(candidates, names, samples, set(plain), options, notes)
     listed = {candidate.columns[0] for candidate in candidates}
     nested = {
         i for i, f in enumerate(fields) if f.inner or f.kind in ("list", "sparse", "other", "unreadable")
@@ -134,7 +141,7 @@ def find_typed_layout(fields: list[Field], index: Sequence[str], options: ReadOp
     columns = replace(columns, text=text, dropped=[i for i in left if i not in unused])
     if vector is not None and vector.form == "record":
         vector = None
-    return _with_shape(fields, columns, vector, unused, options)
+    return replace(_with_shape(fields, columns, vector, unused, options), notes=notes)
 
 
 def _with_shape(
@@ -148,6 +155,8 @@ def _with_shape(
     dtype = np.result_type(*{field.dtype for field in data})
     if vector is not None and vector.form.startswith("<"):
         dtype = np.dtype(vector.form).newbyteorder("=")
+    if vector is not None and vector.is_hash:
+        dtype = np.dtype(np.uint8)
     sparse = data[0].kind == "sparse" and any(
         row and row.get("indices") is not None for row in data[0].sample
     )
@@ -283,7 +292,9 @@ def _scalars(cells: Any, layout: TypedLayout, place: Callable[[int], str]) -> np
 
 def _vectors(cells: Any, layout: TypedLayout, form: str, place: Callable[[int], str]) -> Any:
     width = layout.width
-    if isinstance(cells, np.ndarray):
+    if form in HASH_FORMS:
+        values = parse_hashes(cells, form, width, place)
+    elif isinstance(cells, np.ndarray):
         values = cells
     elif form == "sparse":
         values = lists.sparse_rows(cells, width, place)

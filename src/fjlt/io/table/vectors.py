@@ -10,6 +10,7 @@ from fjlt.io.options import ReadOptions
 from fjlt.io.table import lists
 from fjlt.io.table.cells import is_missing, is_number
 from fjlt.io.table.columns import Columns, find, flag_value, is_id_name, listing
+from fjlt.io.table.hashes import HASH_FORMS
 
 SURVEYED_ROWS = 32
 UNREADABLE = "holds vectors in a form that is not read; save flat lists, or if it is not data, give --drop"
@@ -21,7 +22,8 @@ class Candidate:
 
     name: str
     columns: list[int]
-    form: str  # "list", "sparse", "record"; in text: "text", "bits", "sparsevec", or packed floats' dtype
+    # "list", "sparse", "record"; in text: "text", "bits", "sparsevec", or packed floats' dtype; or a hash's
+    form: str
     widths: list[int]  # in the first rows
     fractional: bool
     doubt: str | None = None  # why it is taken only if --column names it
@@ -30,6 +32,10 @@ class Candidate:
     @property
     def width(self) -> int:
         return next(filter(None, self.widths), 0)
+
+    @property
+    def is_hash(self) -> bool:
+        return self.form in HASH_FORMS
 
     @property
     def ragged(self) -> bool:
@@ -111,7 +117,9 @@ def settle(
     free = set(columns.data)
     offered = [replace(c, columns=kept) for c in candidates if (kept := [i for i in c.columns if i in free])]
     offered = [replace(c, widths=[len(c.columns)]) if c.form == "record" else c for c in offered]
-    if options.column == "none" and "none" not in columns.names:
+    if offered and offered[0].is_hash:
+        chosen: Candidate | None = offered[0]
+    elif options.column == "none" and "none" not in columns.names:
         chosen = None
     elif (chosen := _named(columns, offered, options)) is None:
         chosen = _likeliest(columns, offered, len(plain), any(column in fractional for column in plain))
