@@ -1,10 +1,12 @@
 """``fjlt dedup --kept`` and ``--dropped``."""
 
 import csv
+import errno
 import gzip
 import io
 import json
 import lzma
+import signal
 import sys
 from pathlib import Path
 
@@ -277,6 +279,34 @@ def test_refusals_leave_every_file_as_it_was(run, line, message):
     before = listing()
     assert message in run(f"dedup {line} --radius 0", 1).err
     assert listing() == before and not list(Path().glob(".fjlt*"))
+
+
+@pytest.mark.parametrize("trouble", ["signal", "full disk"])
+def test_trouble_in_the_last_output_leaves_the_first_as_it_was(run, monkeypatch, trouble):
+    def write(self, draft, dropped, kept, advance, real=target.Target.write):
+        real(self, draft, dropped, kept, advance)
+        if not kept and trouble == "signal":
+            signal.raise_signal(signal.SIGINT)
+        elif not kept:
+            raise OSError(errno.ENOSPC, "full")
+
+    monkeypatch.setattr(target.Target, "write", write)
+    for name in "xkd":
+        Path(f"{name}.csv").write_text("1.5,2\n1.5,2\n")
+    before = listing()
+    run(f"dedup x.csv {BOTH.format('csv')} -o o.csv --report r.html", 130 if trouble == "signal" else 1)
+    assert listing() == before and not list(Path().glob(".fjlt*"))
+
+
+def test_a_signal_between_two_renames_is_too_late(run, monkeypatch):
+    def replace(self, other, real=Path.replace):
+        real(self, other)
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Path, "replace", replace)
+    Path("x.csv").write_text("1.5,2\n1.5,2\n")
+    run(f"dedup x.csv {BOTH.format('csv')}")
+    assert (Path("k.csv").read_text(), Path("d.csv").read_text()) == ("1.5,2\n", "1.5,2,0,0.0\n")
 
 
 def test_an_input_that_changes_meanwhile_is_not_copied(run, monkeypatch):

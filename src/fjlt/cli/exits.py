@@ -6,8 +6,8 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 
 import click
 
@@ -65,10 +65,21 @@ def _stopping_on_signals(received: list[int]) -> Iterator[None]:
         if not isinstance(sys.exception(), _Stopped):  # a second Ctrl-C must not cut the clean-up short
             raise _Stopped
 
+    with _handling_signals(stop):
+        yield
+
+
+def uninterrupted() -> AbstractContextManager[None]:
+    """For a command's last step, which it is too late to stop."""
+    return _handling_signals(lambda *_: None)
+
+
+@contextmanager
+def _handling_signals(handle: Callable[[int, object], None]) -> Iterator[None]:
     names = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")  # Windows has the last in place of the third
     numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
     # One that is ignored, as under nohup, stays so.
-    earlier = {n: signal.signal(n, stop) for n in numbers if signal.getsignal(n) != signal.SIG_IGN}
+    earlier = {n: signal.signal(n, handle) for n in numbers if signal.getsignal(n) != signal.SIG_IGN}
     try:
         yield
     finally:

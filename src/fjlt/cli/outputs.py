@@ -12,6 +12,7 @@ import numpy as np
 
 from fjlt.base.atomic import replacing
 from fjlt.cli.console import counted, say
+from fjlt.cli.exits import uninterrupted
 from fjlt.io import STANDARD_OUTPUT, Sink, open_sink, output_place, refuse_to_replace
 from fjlt.io.sink import Input
 
@@ -70,6 +71,8 @@ def writing(
             outputs = Outputs(stack, inputs)
             yield outputs
             written = outputs.finish()
+            with uninterrupted():  # or a signal between two renames would leave old and new files mixed
+                stack.close()
     except OSError as error:
         if error.errno not in _OUT_OF_SPACE:
             raise
