@@ -254,6 +254,7 @@ COMMANDS = [
          None, "check x.npy y.npy --report r.html --eps 1e-9"),
     Case("name an array in it", "g.zarr:Y", {**POINTS, "g.zarr": zarr_group}, "project x.npy -k 3 -o g.zarr",
          IMAGES, "project x.npy -k 3 -o {advice}; show {advice}"),
+    Case("is no guarantee", "--eps", {}, "dim -n 1000 -k 8", None, "dim -n 1000 {advice} 0.5"),
     Case("it needs", "--center", POINTS, "svd x.npy --rank 1 --mean out.npy", np.mean(X, 0),
          "{line} {advice}"),
     Case("give --replace", "--replace", MOVED, f"neighbors t.csv x.npy --add more.csv {SEARCH}",
