@@ -66,6 +66,14 @@ def test_hashes_in_text(tmp_path, spelling, name, top, row):
     )
 
 
+@pytest.mark.parametrize("cells", [HEX, HASHES])
+def test_a_json_file_of_nothing_but_hashes(tmp_path, cells):
+    (tmp_path / "list.json").write_text(json.dumps(cells))
+    (tmp_path / "named.json").write_text(json.dumps(dict(zip("abcde", cells, strict=True))))
+    assert read_as_hashes(tmp_path / "list.json").ids is None
+    assert read_as_hashes(tmp_path / "named.json").ids == list("abcde")
+
+
 @pytest.mark.parametrize("kind", COLUMNS)
 def test_hashes_in_parquet(tmp_path, kind):
     ids = [f"{n:032x}" for n in range(10, 15)]
@@ -81,6 +89,20 @@ def test_hashes_in_an_array(run, array):
     read_as_hashes("x.npy")
     run("dedup x.npy --metric hamming --radius 1 --kept k.npy")
     np.testing.assert_array_equal(np.load("k.npy"), array[[0, 2, 3, 4]], strict=True)
+
+
+@pytest.mark.slow
+def test_hashes_on_a_cluster(run):
+    distributed, zarr = pytest.importorskip("distributed"), pytest.importorskip("zarr")
+    zarr.save_array("x.zarr", SIGNED)
+    pq.write_table(pa.table({"h": HEX, "width": [64] * 5}), "x.parquet")
+    local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
+    with distributed.LocalCluster(n_workers=1, processes=False, **local) as cluster:
+        flags = f"--metric hamming --radius 1 --scheduler {cluster.scheduler_address}"
+        run(f"dedup x.zarr {flags} -o out.npy")
+        run(f"dedup x.parquet {flags} --kept k.parquet")
+    assert np.load("out.npy").tolist() == KEEPERS
+    assert pq.read_table("k.parquet")["h"].to_pylist() == [HEX[0], *HEX[2:]]
 
 
 def test_longer_hashes_as_words_and_as_hex_agree(run):

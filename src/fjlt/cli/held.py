@@ -11,6 +11,7 @@ from fjlt.base.validation import require_finite
 from fjlt.cli.columns import as_points, compares_bits
 from fjlt.cli.inputs import naming_rows, read_whole, streamed
 from fjlt.io import Source
+from fjlt.io.hash_arrays import words_as_bytes
 from fjlt.io.spool import Spill
 
 _HELD_BYTES = 64 << 20  # of numbers, and a quarter of that for each column of text
@@ -101,7 +102,11 @@ def hold_on_cluster(source: Source, metric: str) -> Held:
     """The rows stay with the workers, and the text is not read."""
     cluster = importlib.import_module("fjlt.dask.inputs")
     points = cluster.chunked_rows(source)
-    if compares_bits(metric):
+    if points.shape != (source.count_rows(), source.width):  # Zarr's hashes come as they are stored
+        words = (points if len(points) == source.rows else points.T).rechunk({1: -1})
+        chunks = words.chunks[0], (source.width,)
+        points = words.map_blocks(words_as_bytes, chunks=chunks, meta=np.empty((0, 0), np.uint8))
+    elif compares_bits(metric):
         points = points.map_blocks(as_points, metric, meta=np.empty((0, 0), np.uint8))
     return Held(source, points, cluster.gathered_ids(source))
 

@@ -1,6 +1,7 @@
 """What several radii would do to a file, with example pairs that a person can judge."""
 
 import operator
+import re
 import shutil
 import unicodedata
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ _SHOWN_PAIRS = 2
 _LONGEST_PLAIN_ID = 16  # longer ids are texts or paths, and get lines of their own
 _NARROWEST = 40
 _CONTEXT = 20  # characters before the first difference of two texts
+_WORD = re.compile(r"[^\W\d]")
 _INDENT = "    "
 
 
@@ -124,7 +126,8 @@ class _Side:
         self._held, self._text = held, columns[sizes.index(max(sizes))] if columns else None
         self._has_long_ids = any(len(held.name(row)) > _LONGEST_PLAIN_ID for row in shown)
         if self._text is held.ids and not self._has_long_ids:
-            self._text = next(iter(held.text.values()), None)
+            worded = (cells for cells in held.text.values() if any(_WORD.search(cells[row]) for row in shown))
+            self._text = next(worded, None)
         self.has_text = self._text is not None
         self.name_width = max((columns_of(self.name(row)) for row in shown), default=0)
 

@@ -21,9 +21,14 @@ def holds_hashes(source: Source, width: int | None) -> bool:
     return first is not None and max(int(first.values.max()), -int(first.values.min())) >= LEAST_HASH
 
 
+def words_as_bytes(words: np.ndarray) -> np.ndarray:
+    """Signed ones would be refused if a batch of them happened to be small."""
+    return as_packed_bits(words.astype(np.uint64, copy=False))
+
+
 def as_hashes(source: Source) -> Source:
     def packed(batch: Batch) -> Batch:
-        return replace(batch, values=as_packed_bits(batch.values.astype(np.uint64, copy=False)))
+        return replace(batch, values=words_as_bytes(batch.values))
 
     def batches() -> Batches:
         with closing(source.stream()) as parts:

@@ -38,7 +38,7 @@ class Frame:
 
     def __getitem__(self, index: Any) -> np.ndarray:
         rows, columns = index if isinstance(index, tuple) else (index, slice(None))
-        parts = [self._read(number, rows) for number in range(self.shape[1])[columns]]
+        parts = [self._read(number, rows) for number in np.arange(self.shape[1])[columns]]
         return np.stack(parts, 1, dtype=self.dtype)
 
     def _read(self, number: int, rows: Any) -> np.ndarray:

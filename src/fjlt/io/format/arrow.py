@@ -1,6 +1,6 @@
 """Arrow's files and streams, and Feather."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -41,7 +41,7 @@ def stored_batches(path: Path) -> Generator[Any, None, None]:
 
 
 def read_arrow(path: Path, options: ReadOptions) -> Source:
-    def parts() -> Iterator[tuple[Any, float]]:
+    def parts() -> Generator[tuple[Any, float], None, None]:
         with closing(stored_batches(path)) as items:
             next(items)
             before = 0.0
@@ -55,7 +55,7 @@ def read_arrow(path: Path, options: ReadOptions) -> Source:
 
     with closing(stored_batches(path)) as items:
         schema = next(items)
-    with closing(parts()) as items:  # type: ignore[type-var]
+    with closing(parts()) as items:
         first = next((part.slice(0, _SAMPLE_ROWS) for part, _ in items), None)
     rows = 0 if first is None else None
     if schema.pandas_metadata and first is not None and _has_own_range(schema, options):

@@ -56,7 +56,7 @@ class _TableCopier:
 
     def _groups(self, parts: Parts, kept: bool) -> Generator[tuple[Any, int], None, None]:
         """At least one table of chosen rows, each with the number of rows that were passed for it."""
-        held, size, passed = [], 0, 0
+        held, size, passed = list[Any](), 0, 0
         spells_index = self._spells_index and all(
             len(_numbers(_range_index(self._schema(part)))) == own.count for part, own in parts
         )

@@ -5,6 +5,7 @@ from typing import Any
 
 from fjlt.io.options import ReadOptions
 from fjlt.io.table.columns import is_id_name, listing
+from fjlt.io.table.hashes import is_hash_like, is_hash_name
 from fjlt.io.table.records import holds_fractions
 from fjlt.io.table.typed import is_sparse_record
 
@@ -19,6 +20,9 @@ def rows_of(
             known = listing(list(document), most=8) if isinstance(document, dict) else "a list"
             raise ValueError(f"it has no member {key!r}, only {known}")
         document = document[key]
+    if options.hashes and _is_all_hashes(document):
+        named = document if isinstance(document, dict) else dict(enumerate(document))
+        return _with_index(list(named), [{"hash": cell} for cell in named.values()])
     if not isinstance(document, dict):
         return document if _is_table(document) else [document]
     if not document:
@@ -79,6 +83,17 @@ def _count_numbers(value: Any) -> int:
     if isinstance(value, list):
         return sum(map(_count_numbers, value)) if _is_table(value) else len(value) * _has_numbers(value[:1])
     return type(value) in (int, float)
+
+
+def _is_all_hashes(document: Any) -> bool:
+    """A list of them, or an object with one for each image. Keys such as "id" show that it is one row."""
+    if not isinstance(document, dict | list) or len(document) < 2:
+        return False
+    if isinstance(document, dict) and any(is_id_name(key) or is_hash_name(key) for key in document):
+        return False
+    cells = document.values() if isinstance(document, dict) else document
+    plain = [cell for cell in cells if isinstance(cell, str | int)]
+    return len(plain) == len(document) and 2 * sum(is_hash_like(str(cell)) for cell in plain) > len(plain)
 
 
 def _is_table(value: Any) -> bool:
