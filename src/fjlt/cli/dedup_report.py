@@ -13,7 +13,7 @@ from fjlt.cli.preview import Pair, Preview, Step
 
 _SHOWN_PAIRS, _SHOWN_COLUMNS, _SHOWN_CHARACTERS = 4, 6, 1200
 _CURVE_POINTS = 200
-_WORD = re.compile(r"\w{1,30}|\s+|.", re.S)
+_WORD = re.compile(r"(?:\w{1,30}|\S)\s*|\s+")  # with the blanks after it, which would match anywhere
 
 
 def render_dedup_report(preview: Preview, radius: float | None, keepers: Keepers | None) -> str:
