@@ -7,6 +7,7 @@ import corpora
 import numpy as np
 from pynndescent import NNDescent
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 from timing import SETTLE_SECONDS, Table, at_least, duration, race
 
 import fjlt
@@ -66,6 +67,58 @@ def timed(search: Search, X: np.ndarray) -> tuple[float, np.ndarray]:
     return time.perf_counter() - start, indices
 
 
+def other_metrics(images: np.ndarray, sentences: np.ndarray) -> None:
+    """pynndescent takes bits packed too, as "bit_jaccard". SciPy judges a sample of the rows."""
+    components = shifted_components(images)[: len(images)]
+    cases = [
+        ("Fashion-MNIST", images, "manhattan", "manhattan", "cityblock"),
+        ("its components", components, "manhattan", "manhattan", "cityblock"),
+        ("Fashion-MNIST", images, "correlation", "correlation", "correlation"),
+        ("its bright pixels", np.packbits(images > 127, axis=1), "jaccard", "bit_jaccard", "jaccard"),
+        (
+            "sentences' largest entries",
+            np.packbits(sentences > 0.05, axis=1),
+            "jaccard",
+            "bit_jaccard",
+            "jaccard",
+        ),
+    ]
+    columns = "data", "metric", "pynndescent", "its recall", "ours", "reported", "true", "speed-up"
+    table = Table("Other metrics, 15 neighbours, each timed once", *columns)
+    for name, X, metric, their_name, scipy_name in cases:
+        rows = np.random.default_rng(1).choice(len(X), JUDGED_ROWS // 5, replace=False)
+        plain = np.unpackbits(X, axis=1).astype(bool) if metric == "jaccard" else X
+        true = np.hstack([cdist(plain[rows], part, scipy_name) for part in np.array_split(plain, 100)])
+        true[np.arange(len(rows)), rows] = np.inf
+        farthest = np.partition(true, 14)[:, [14]] * (1 + 1e-6)
+
+        def recall_of(indices: np.ndarray) -> str:
+            found = np.sort(np.take_along_axis(true, indices[rows], 1))[:, :15]
+            return f"{np.mean(found <= farthest):.3f}"
+
+        their_time, theirs = timed(pynndescent(15, their_name)[1], X)
+        our_time, graph = timed(lambda X: knn_graph(X, 15, metric), X)
+        table.row(
+            *(f"{name}, {len(X)} × {plain.shape[1]}", metric, duration(their_time), recall_of(theirs)),
+            *(duration(our_time), f"{graph.recall:.3f}", recall_of(graph.indices)),
+            at_least(their_time / our_time, 1),
+        )
+
+
+def equal_rows(X: np.ndarray) -> None:
+    rng, count = np.random.default_rng(0), len(X)
+    kinds = {
+        "5% zeros": X * (rng.random((count, 1)) > 0.05),
+        "30% zeros": X * (rng.random((count, 1)) > 0.3),
+        "80% copies of one row": X[np.arange(count) * (rng.random(count) > 0.8)],
+        "each row five times": X[rng.permutation(count) // 5],
+    }
+    times = race({name: lambda X=X: knn_graph(X, 15, "cosine") for name, X in {"": X, **kinds}.items()}, 1)
+    table = Table("Sentence embeddings with equal rows", "rows", "over the graph without them")
+    for name in kinds:
+        table.row(name, at_least(times[""] / times[name], 1 / 1.2))
+
+
 def main(points: int = POINTS) -> None:
     images, text = corpora.images("train")[: points // 5], corpora.text(points, 1)[0]
     components, rng = shifted_components(images), np.random.default_rng(0)
@@ -102,6 +155,9 @@ def main(points: int = POINTS) -> None:
     for name, X, metric in tenths:
         few, many = race({name: lambda: knn_graph(X, 15, metric)}, 3)[name], seconds[name, 0.95]
         table.row(name, duration(few), duration(many), at_least(10 * few / many, 10 / 16))
+
+    other_metrics(images, sentences := corpora.sentence_embeddings())
+    equal_rows(sentences)
 
     index = fjlt.neighbors.Index(images)
     doors = {

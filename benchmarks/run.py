@@ -30,6 +30,7 @@ TOPICS = (
     "cluster",
     "calibrate",
     "tails",
+    "cliffs",
 )
 
 

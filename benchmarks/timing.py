@@ -59,7 +59,7 @@ def duration(seconds: float) -> str:
 
 
 def at_least(ratio: float, target: float) -> str:
-    return f"{ratio:.3g}× (≥ {target:g}{'' if ratio >= target else ', **missed**'})"
+    return f"{ratio:.3g}× (≥ {target:.3g}{'' if ratio >= target else ', **missed**'})"
 
 
 def at_most(ratio: float, target: float) -> str:

@@ -40,3 +40,23 @@ def test_the_tree_passes_over_whole_towns(rng, count):
 def test_the_tree_is_left_where_it_is_slower(rng):
     assert "tree" not in repr(Index(rng.normal(size=(3000, 12)), recall=1))
     assert "tree" not in repr(Index(rng.normal(size=(3000, 2)), "inner", recall=1))
+
+
+@pytest.mark.process
+def test_ctrl_c_stops_a_large_batch_soon(python):
+    python("""
+        import _thread, signal, threading, time, numpy as np
+        from fjlt.neighbors import Index
+        rng = np.random.default_rng(0)
+        index, Q = Index(rng.normal(size=(100_000, 8)), recall=1), rng.normal(size=(10**6, 8))
+        assert "k-d tree" in repr(index)
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
+        sent = []
+        threading.Timer(0.5, lambda: (sent.append(time.process_time()), _thread.interrupt_main())).start()
+        try:
+            index.query(Q, 1, threads=1)
+        except KeyboardInterrupt:
+            assert time.process_time() - sent[0] < 2
+        else:
+            raise SystemExit("not interrupted")
+    """)

@@ -101,7 +101,7 @@ def by_descent(monkeypatch):
     """Few points take the route of many, and may not leave it for exact search."""
     monkeypatch.setattr(steering, "_scan_is_cheaper", lambda codes, joined, scanned=0: joined > 10**5)
     monkeypatch.setattr(steering, "_scan", lambda *_: pytest.fail("NN-descent gave up"))
-    monkeypatch.setattr("fjlt.neighbors.pairs.graph.nearest._MANY_COPIES", 1)
+    monkeypatch.setattr("fjlt.neighbors.pairs.graph.copies._MANY_COPIES", 1)
 
 
 # Each kind of data is quick with one metric. The codes cannot tell inner products within a tight town apart.
@@ -388,11 +388,29 @@ def test_an_indexs_matrix_has_32_bit_indices_and_follows_replaced_points():
     ],
 )
 def test_equal_rows_are_set_aside_and_get_their_true_neighbours(rng, monkeypatch, metric, kind):
-    X = latent(rng, 600)[rng.integers(600, size=1000) * (rng.random(1000) < 0.4)]
+    X = latent(rng, 600)[rng.integers(600, size=5000) * (rng.random(5000) < 0.2)]
     X[::9] = 0
     X, sizes, search = kind(for_metric(X, metric)), [], steering.search
     monkeypatch.setattr(
         steering, "search", lambda codes, *rest: sizes.append(codes.count) or search(codes, *rest)
     )
     graph = knn_graph(X, 5, metric)
-    assert recall_of(graph, X, metric) == graph.recall == 1 and sizes[0] < 400
+    assert recall_of(graph, X, metric, slice(400)) == graph.recall == 1 and sizes[0] <= 601
+
+
+@pytest.mark.parametrize("distinct", [1, 3])
+def test_there_may_be_fewer_distinct_rows_than_neighbours(rng, distinct):
+    X = np.zeros((5000, 9))
+    X[: distinct - 1] = rng.normal(size=(distinct - 1, 9))
+    for metric in ("euclidean", "cosine", "inner"):
+        assert recall_of(knn_graph(X, 5, metric), X, metric, slice(9)) == 1
+
+
+@pytest.mark.parametrize("metric", ["cosine", "inner"])
+def test_the_recall_counts_every_copy(rng, by_descent, monkeypatch, metric):
+    monkeypatch.setattr("fjlt.neighbors.pairs.graph.copies._MANY_COPIES", 0)
+    X = rng.normal(size=(3000, 24))[np.r_[:3000, rng.integers(3000, size=2000), [7] * 1000]]
+    graph = knn_graph(X, 10, metric, recall=0.7)
+    true = recall_of(graph, X, metric, slice(None, None, 6))
+    # Hoeffding's bound for means of 512 and 1000 rows is 0.17 but once in 10^4.
+    assert 0.7 <= true < 1 and abs(graph.recall - true) < 0.17

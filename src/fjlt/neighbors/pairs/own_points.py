@@ -9,7 +9,8 @@ from fjlt.base.progress import Progress, reporter
 from fjlt.base.runtime import thread_count
 from fjlt.distance.exact.top_n import without_self
 from fjlt.neighbors import answers
-from fjlt.neighbors.pairs.graph.nearest import MOST_COPIED, as_csr, nearest_others
+from fjlt.neighbors.pairs.graph.copies import MOST_COPIED
+from fjlt.neighbors.pairs.graph.nearest import as_csr, nearest_others
 from fjlt.neighbors.state import State
 from fjlt.neighbors.store.store import Store
 

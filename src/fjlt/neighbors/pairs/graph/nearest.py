@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fjlt.base.memory import require_memory, usable_bytes
+from fjlt.base.memory import require_memory
 from fjlt.base.progress import Progress, part_of
 from fjlt.distance.exact.kd_tree import KdTree
-from fjlt.distance.exact.scans import Scan, least_values
 from fjlt.distance.exact.top_n import without_self
 from fjlt.distance.rows import Rows
 from fjlt.engine.streams import Stream
@@ -17,14 +16,10 @@ from fjlt.neighbors.pairs.graph import copies, steering
 from fjlt.neighbors.pairs.graph.codes import Codes
 from fjlt.neighbors.pairs.graph.steering import Edges
 
-MOST_COPIED = 1 / 4  # of the usable memory, for mapped rows that have to be gathered
 _MOST_POINTS = np.iinfo(np.int32).max
 _BYTES_PER_EDGE = 12
 _EDGES_AT_ONCE = 1 << 19
 _ENCODED = 0.05  # of the progress
-# Copies are set aside from this share of the rows on; fewer do not repay gathering the others. A row that
-# stands in for so many is searched exactly, since its misses would not average out.
-_MANY_COPIES = 1 / 256
 
 
 def nearest_others(
@@ -39,39 +34,28 @@ def nearest_others(
     if n == 0:
         report(1.0)
         return np.empty((count, 0)), np.empty((count, 0), np.int32), 1.0
-    edges = _with_copies_aside(rows, n, recall, Stream(f"{seed}/graph"), threads, report)
-    return rows.metric.distances(edges.values), edges.points.view(np.int32), edges.recall
+    # A scan of few rows is quick, and gives tied points in the order of their numbers.
+    distinct = (
+        copies.Distinct(rows, n) if steering.is_small(count, n) else copies.distinct_rows(rows, n, threads)
+    )
+    edges = _edges(distinct, recall, Stream(f"{seed}/graph"), threads, report)
+    values, points = distinct.all_neighbours((edges.values, edges.points))
+    report(1.0)
+    return rows.metric.distances(values), points.view(np.int32), edges.recall
 
 
-def _with_copies_aside(
-    rows: Rows, n: int, recall: float, stream: Stream, threads: int, report: Progress
-) -> Edges:
-    count = len(rows)
-    stand_ins = copies.stand_ins(rows, n, threads)
-    kept = np.flatnonzero(stand_ins == np.arange(count))
-    fits = not rows.mapped or rows.data.nbytes * len(kept) / count <= MOST_COPIED * usable_bytes()
-    if count - len(kept) < _MANY_COPIES * count or not fits:
-        return _edges(rows, n, recall, stream, threads, report)
-    needed, places = rows[kept], kept.searchsorted(stand_ins)
-    values, points, measured = _edges(needed, n, recall, stream, threads, report)
-    if measured < 1:
-        weights = np.bincount(places)
-        heavy = np.flatnonzero(weights > max(1, _MANY_COPIES * count))
-        exact = least_values([Scan(needed)], needed[heavy], n + 1, threads)
-        values[heavy], points[heavy] = without_self(*exact, heavy)
-        measured = 1 - (1 - measured) * (1 - weights[heavy].sum() / count)
-    return Edges(values[places], kept.astype(np.int32)[points][places], float(measured))
-
-
-def _edges(rows: Rows, n: int, recall: float, stream: Stream, threads: int, report: Progress) -> Edges:
+def _edges(distinct: copies.Distinct, recall: float, stream: Stream, threads: int, report: Progress) -> Edges:
+    rows = distinct.rows
+    n = min(distinct.n, len(rows) - 1)
+    if n == 0:
+        return Edges(np.empty((1, 0)), np.empty((1, 0), np.int32), 1.0)
     if _tree_suits(rows, n, recall):
         return _by_tree(rows, n, threads, report)
     codes = Codes(rows, stream / "codes", threads, part_of(report, 0, _ENCODED))
-    return steering.search(codes, n, recall, stream, part_of(report, _ENCODED, 1))
+    return steering.search(codes, distinct, n, recall, stream, part_of(report, _ENCODED, 1))
 
 
 def _tree_suits(rows: Rows, n: int, recall: float) -> bool:
-    """A scan of few points is as quick as a tree, and gives tied points in the order of their numbers."""
     if steering.is_small(len(rows), n) or not rows.weights.all():  # a row of zeros has no place in a tree
         return False
     scan = len(rows) * costs.estimate_cost(rows)

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fjlt.distance.exact.top_n import Found
+from fjlt.neighbors.pairs.graph.copies import Distinct
+
 # A row's recall near 0.95 has a standard deviation of about 0.1 for 15 neighbours, and of 0.22 for one.
 # Either way, these sizes give a standard error under 0.005.
 _FEWEST_ROWS, _FEWEST_EDGES = 512, 2048
@@ -19,14 +22,22 @@ def sample_size(n: int, recall: float) -> int:
 
 @dataclass(frozen=True)
 class Truth:
-    """`farthest` is the true distance of each row's last neighbour. Any point as near counts as found."""
+    """`farthest` is the true value of each row's last neighbour. Any point as near counts as found.
 
+    `rows` are numbers among all rows, copies included.
+    """
+
+    distinct: Distinct
     rows: np.ndarray
     farthest: np.ndarray
 
-    def recalls(self, distances: np.ndarray) -> np.ndarray:
-        """Of each row, given the distances that were found for it."""
-        return (distances <= self.farthest[:, None]).mean(axis=1)
+    @property
+    def groups(self) -> np.ndarray:
+        return self.distinct.groups_of(self.rows)
+
+    def recalls(self, found: Found) -> np.ndarray:
+        """Of each row, given the neighbours that were found for its group."""
+        return (self.distinct.neighbours(self.rows, found)[0] <= self.farthest[:, None]).mean(axis=1)
 
 
 def least_recall(recalls: np.ndarray) -> float:

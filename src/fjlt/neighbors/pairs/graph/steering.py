@@ -13,6 +13,7 @@ from fjlt.base.progress import Progress, part_of
 from fjlt.engine.streams import Stream
 from fjlt.neighbors import costs
 from fjlt.neighbors.pairs.graph.codes import Codes
+from fjlt.neighbors.pairs.graph.copies import Distinct
 from fjlt.neighbors.pairs.graph.descent import Descent
 from fjlt.neighbors.pairs.graph.leaves import PAIRS_PER_POINT
 from fjlt.neighbors.pairs.graph.sample import Truth, least_recall, sample_size
@@ -40,16 +41,19 @@ def is_small(count: int, n: int) -> bool:
     return count <= PAIRS_PER_POINT + 2 * sample_size(n, 0.5)
 
 
-def search(codes: Codes, n: int, recall: float, stream: Stream, report: Progress) -> Edges:
-    """Each point's n nearest others, with at least that `recall`."""
+def search(
+    codes: Codes, distinct: Distinct, n: int, recall: float, stream: Stream, report: Progress
+) -> Edges:
+    """The n nearest others of each of the `distinct` rows, so that all rows together have that `recall`."""
     if recall == 1:
         return _scan(codes, n, report)
     least_pairs = PAIRS_PER_POINT + _PAIRS_PER_SQUARED_DEGREE * _first_degree(n, 1, recall) ** 2
     if _scan_is_cheaper(codes, least_pairs, 2 * sample_size(n, recall)):
         return _scan(codes, n, report)
-    rows = (stream / "samples").subset(codes.count, 2 * sample_size(n, recall))
-    farthest = codes.search_all(rows, n)[0][:, -1]
-    steering, judging = Truth(rows[::2], farthest[::2]), Truth(rows[1::2], farthest[1::2])
+    rows = (stream / "samples").subset(distinct.count, 2 * sample_size(n, recall))
+    farthest = distinct.neighbours(rows, codes.search_all(distinct.groups_of(rows), n))[0][:, -1]
+    steering = Truth(distinct, rows[::2], farthest[::2])
+    judging = Truth(distinct, rows[1::2], farthest[1::2])
     report(_SAMPLED)
     descent = Descent(codes, n)
     if not _descend(descent, steering, recall, stream, report):
@@ -58,14 +62,15 @@ def search(codes: Codes, n: int, recall: float, stream: Stream, report: Progress
     values, points = descent.finish(part_of(report, _JOINED, _RANKED))
     _search_isolated(codes, values, points, recall)
     report(1.0)
-    return Edges(values, points, float(judging.recalls(values[judging.rows]).mean()))
+    recalls = judging.recalls((values[judging.groups], points[judging.groups]))
+    return Edges(values, points, float(recalls.mean()))
 
 
 def _descend(descent: Descent, sample: Truth, recall: float, stream: Stream, report: Progress) -> bool:
     """Work until the sample shows the recall. False if exact search would get there sooner."""
 
     def measure() -> float:
-        reached = least_recall(sample.recalls(descent.nearest(sample.rows)[0]))
+        reached = least_recall(sample.recalls(descent.nearest(sample.groups)))
         part_of(report, _SAMPLED, _JOINED)(min(1, math.log(1 - max(reached, 0)) / math.log(1 - recall)))
         return reached
 
@@ -104,7 +109,7 @@ def _search_isolated(codes: Codes, values: np.ndarray, points: np.ndarray, recal
         rows = farthest_first[start : start + _ISOLATED_AT_ONCE]
         before = values[rows]
         values[rows], points[rows] = codes.search_all(rows, values.shape[1])
-        missed = 1 - Truth(rows, values[rows, -1]).recalls(before).mean()
+        missed = np.mean(before > values[rows, -1:])
         if start + len(rows) >= incomplete and missed <= _ISOLATED_MISSES * (1 - recall):
             break
 
