@@ -68,13 +68,13 @@ def test_rows_that_are_too_heavy(A):
     np.testing.assert_allclose(lstsq(lighter := A * np.where(is_heavy, 1e6, 1), lighter @ x).x, x, rtol=1e-7)
 
 
-def test_too_many_dependent_sparse_columns(rng, little_memory):
-    A, b = np.eye(300)[rng.integers(300, size=900)], rng.normal(size=900)
-    sparse = scipy.sparse.csr_array(A := np.c_[A, np.ones(900)])
+def test_too_many_ill_conditioned_sparse_columns(rng, little_memory):
+    A, b = np.eye(300)[rng.permutation(900) % 300], rng.normal(size=900)
+    A = np.c_[A, 1 + 1e-15 * np.arange(900)]  # neither dependent nor clear of rounding errors
     with pytest.raises(ValueError, match=r"use scipy\.sparse\.linalg\.lsmr"):
-        lstsq(sparse, b)
+        lstsq(sparse := scipy.sparse.csr_array(A), b)
     np.testing.assert_allclose(
-        lsmr(sparse, b, atol=1e-12, btol=1e-12)[0], np.linalg.pinv(A, 1e-10) @ b, atol=1e-8
+        lsmr(sparse, b, atol=1e-10, btol=1e-10)[0], np.linalg.pinv(A, 1e-10) @ b, atol=1e-6
     )
 
 

@@ -248,7 +248,7 @@ def test_nan_is_named(rng, solver):
         (np.ones((5, 2)), np.ones(5), {"method": "nope"}, "method"),
         (np.full((5, 1), 1e-200), np.full(5, 1e200), {}, "solution overflows"),
         (np.ones((2, 5)), np.ones(2), {"solver": "sketch"}, "tall"),
-        (scipy.sparse.csr_array((10**6, 10**6)), np.ones(10**6), {}, "lsmr"),
+        (scipy.sparse.csr_array((10**6, 10**6)), np.ones(10**6), {"solver": "lapack"}, "lsmr"),
     ],
 )
 def test_bad_requests(A, b, keywords, message):

@@ -72,7 +72,7 @@ def lstsq(
     Parameters
     ----------
     A : array_like, SciPy sparse array or Dask array, of shape (m, n)
-        Real or complex; it may be memory-mapped. A few dense n x n matrices must fit in memory.
+        Real or complex; it may be memory-mapped. Except for "cg", a few n x n matrices must fit in memory.
     b : array_like of shape (m,) or (m, sides)
     ridge : float
     eps : float, optional
@@ -83,6 +83,7 @@ def lstsq(
     solver : {"auto", "cholesky", "cg", "sketch", "lapack"}
         The route, as `LstsqResult` names them. One that cannot vouch for its result gives way to "lapack".
     max_iterations : int
+        On a sparse A, "auto" lets "cg" take up to 5000 steps even so, while those cost less than factoring.
     threads : int, optional
 
     Warns

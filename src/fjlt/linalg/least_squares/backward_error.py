@@ -31,6 +31,7 @@ def of_kept_columns(
     size, scaled = size_of_terms(x, factors.norms), factors.scaled(gradient)
     damping = np.maximum(residual * math.sqrt(len(x)) / size, DOUBLE**2)
     upper = np.minimum(lengths(factors.adjoint_times(gradient)), lengths(scaled) / damping) / size
+    upper = np.minimum(upper, residual / size)  # x is exact if the whole residual is taken away
     lower = lengths(scaled) / np.hypot(factors.largest, damping) / size
     is_loose = (upper > sharp[0]) & (lower < sharp[1]) & (upper > 2 * lower) & (damping > factors.smallest)
     for side in np.flatnonzero(is_loose):

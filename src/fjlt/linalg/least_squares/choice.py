@@ -10,6 +10,7 @@
 6. "lapack", which takes anything.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -29,7 +30,8 @@ SOLVERS = ("auto", "cholesky", "cg", "sketch", "lapack")
 _SMALL_ENTRIES = 1 << 17  # QR takes a few milliseconds
 _LEAST_ASPECT = 12  # nearer to square, a sketch large enough saves nothing
 _SAMPLED_ASPECT, _SAMPLED_ROWS = 8, 16_000  # below these, a sample costs more than it can save
-_FEWEST_CG_STEPS = 30  # its trial and its solve need this many even at a condition number of 2
+_FEWEST_CG_STEPS = 30  # its probe and its solve need this many even at a condition number of 2
+_MOST_SPARSE_STEPS = 5000  # enough for a condition number of 300, as weakly connected dummies have
 # In multiply-adds of a dense Gram matrix: a sparse pass for each entry or row, and Python's share of a step.
 _PASS_COST, _STEP_COST = 80, 4e6
 
@@ -70,19 +72,21 @@ def _attempts(
         is_tall = m >= _LEAST_ASPECT * n and 2 * k <= m
         if problem.max_iterations and not (is_tall and (eps is not None or method != "auto")):
             if (steps := _steps_worth_a_gram_matrix(problem)) >= _FEWEST_CG_STEPS:
-                yield conjugate_gradients.solve(replace(problem, max_iterations=steps))
+                limit = max(problem.max_iterations, _MOST_SPARSE_STEPS if validation.is_sparse(A) else 0)
+                patient = replace(problem, max_iterations=int(min(limit, steps)))
+                yield conjugate_gradients.solve(patient, budget=steps / 2)  # the solve needs the other half
             is_sampled = isinstance(A, np.ndarray) and m >= max(_SAMPLED_ASPECT * n, _SAMPLED_ROWS)
             yield from cholesky.attempts_by_sample(problem) if is_sampled else [cholesky.solve(problem)]
         if is_tall:
             yield sketch.solve(problem, k, method, seed, eps)
 
 
-def _steps_worth_a_gram_matrix(problem: Problem) -> int:
+def _steps_worth_a_gram_matrix(problem: Problem) -> float:
     (m, n), A = problem.system.shape, problem.system.array
     if factor_bytes(n, n) > usable_bytes():
-        return problem.max_iterations
+        return math.inf
     if not validation.is_sparse(A):
         return 0
     factoring = min(gram.PAIR_COST * gram.count_pairs(A), m * n * n) + n * n * (n / 2 + 10 * _PASS_COST)
     step = _PASS_COST * problem.system.sides * (A.nnz + 2 * m) + _STEP_COST
-    return min(problem.max_iterations, int(factoring / step))
+    return factoring / step

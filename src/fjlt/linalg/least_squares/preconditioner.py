@@ -6,7 +6,11 @@ import math
 import numpy as np
 
 from fjlt.linalg.least_squares import triangles
-from fjlt.linalg.least_squares.triangles import Pivoted, lengths
+from fjlt.linalg.least_squares.triangles import DOUBLE, Pivoted, lengths
+
+# Rounding puts a little of the gradient into a null space, where conjugate gradients would chase it without
+# end. So on dependent columns, they start again from the true gradient once it has shrunk by this factor.
+SINGULAR_GAIN = 1e-10
 
 
 def column_scales(norms: np.ndarray) -> np.ndarray:
@@ -43,6 +47,11 @@ class Preconditioner:
     def condition(self) -> float:
         return self.largest / self.smallest if self.smallest else math.inf
 
+    @property
+    def gain(self) -> float:
+        """The factor by which rounding lets one run of conjugate gradients shrink the gradient."""
+        return min(1e-2, self.condition * DOUBLE / 10)
+
     def is_clear_of(self, level: float) -> bool:
         """Whether no singular value is under this share of the largest. Each estimate may be off twofold."""
         return self.condition * level < 0.25
@@ -78,12 +87,17 @@ class Preconditioner:
 
 
 class JacobiPreconditioner(Preconditioner):
-    """Only scales the columns, for an A whose extreme singular values are then known and close."""
+    """Only scales the columns, for an A whose extreme nonzero singular values are then known."""
 
-    def __init__(self, norms: np.ndarray, extremes: tuple[float, float]) -> None:
+    def __init__(self, norms: np.ndarray, extremes: tuple[float, float], is_singular: bool) -> None:
         no_null = np.zeros((len(norms), 0))
         super().__init__(np.empty((0, 0)), column_scales(norms), np.flatnonzero(norms), no_null)
         self.largest, self.smallest = extremes
+        self._is_singular = is_singular
+
+    @property
+    def gain(self) -> float:
+        return max(super().gain, SINGULAR_GAIN if self._is_singular else 0)
 
     def _solve(self, y: np.ndarray, adjoint: bool = False) -> np.ndarray:
         return y / self.smallest

@@ -32,9 +32,16 @@ def _ratio(top: np.ndarray, bottom: np.ndarray, wanted: np.ndarray) -> np.ndarra
 class Refinement:
     """Improves `x`, a solution for b / `b_scales`. All sides move together; each stops when it is done."""
 
-    def __init__(self, problem: Problem, P: Preconditioner, b_scales: np.ndarray, x: np.ndarray) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        P: Preconditioner,
+        b_scales: np.ndarray,
+        x: np.ndarray,
+        null_space: NullSpace | None = None,
+    ) -> None:
         self.problem, self.factors, self.b_scales, self.iterations = problem, P, b_scales, 0
-        self._null_space: NullSpace | None = None
+        self._null_space = null_space
         self._move_to(x)
 
     def _move_to(self, x: np.ndarray) -> None:
@@ -52,6 +59,10 @@ class Refinement:
         """The length of the part of the residual that the kept columns could still remove."""
         return lengths(self.factors.adjoint_times(self.gradient))
 
+    def _bounded_excess(self) -> np.ndarray:
+        """A weak preconditioner can overstate it beyond the whole residual."""
+        return np.minimum(self.excess(), self.objective)
+
     def _error(self, *sharp: Any) -> np.ndarray:
         return backward_error.of_kept_columns(self.factors, self.x, self.gradient, self.objective, sharp)
 
@@ -68,7 +79,7 @@ class Refinement:
         for done in range(_MOST_REFINEMENTS):
             active = self._error(goal, goal) > goal
             if done < 2:  # after that, what is left is the rounding error of the gradient
-                active |= self.excess() > self._allowed_excess(self.x, self.objective)
+                active |= self._bounded_excess() > self._allowed_excess(self.x, self.objective)
                 active |= self.factors.length(self.x) < _FAINT * bool(self.problem.ridge)
             if not active.any() or self.iterations >= self.problem.max_iterations:
                 return
@@ -112,7 +123,7 @@ class Refinement:
         # A sketch can overstate the excess threefold.
         allowed = np.maximum(3 * math.sqrt(MATERIAL) * self.objective, cutoff * self.factors.length(self.x))
         limit = _STABLE * cutoff
-        return bool(np.all((self.excess() <= allowed) & (self._error(limit, limit) <= limit)))
+        return bool(np.all((self._bounded_excess() <= allowed) & (self._error(limit, limit) <= limit)))
 
     def solution(self, solver: str, failure: str | None = None) -> Solution:
         """With x rounded to the problem's precision."""
@@ -135,8 +146,7 @@ class Refinement:
         gradient = self.gradient
         remainder = direction = factors.adjoint_times(gradient)
         squares = lengths(remainder) ** 2
-        # Rounding in the products keeps one solve from gaining more than this.
-        floor = squares * min(1e-2, factors.condition * DOUBLE / 10) ** 2
+        floor = squares * factors.gain**2
         correction, objective = np.zeros_like(self.x), self.objective**2
         while active.any() and self.iterations < self.problem.max_iterations:
             self.iterations += 1

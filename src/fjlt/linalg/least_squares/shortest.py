@@ -1,5 +1,8 @@
 """The shortest of the solutions of a tall problem whose columns are dependent."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
@@ -16,19 +19,41 @@ _MOST_REFITTING = 1e9  # multiply-adds, about a second's worth
 _MOST_GROWTH, _HARMLESS_SHARE = 100, 1 / 300
 
 
-class NullSpace:
-    """An orthonormal basis of A's null space, from the preconditioner's for the scaled columns."""
+class Projector(NamedTuple):
+    """The orthogonal projection on a subspace."""
 
-    def __init__(self, problem: Problem, factors: Preconditioner) -> None:
-        self._factors, self._precision, norms = factors, problem.data_precision, factors.norms
-        if norms.max() < _LIKE_SCALES * norms.min():
-            self._basis = np.linalg.qr(factors.null * (norms.max() / norms[:, None]))[0]
-        else:
-            self._basis = _graded_basis(_without_noise(factors, problem.cutoff), norms, problem)
+    apply: Callable[[np.ndarray], np.ndarray]
+    dimension: int
+
+    @classmethod
+    def of_basis(cls, basis: np.ndarray) -> "Projector":
+        return cls(lambda x: basis @ (basis.conj().T @ x), basis.shape[1])
+
+
+def projector_on(vectors: np.ndarray) -> Projector:
+    """On the span of independent columns. Unlike QR's own basis, this one keeps the digits of short rows."""
+    for _ in range(2 if vectors.size else 0):  # the second round makes up for the first one's conditioning
+        vectors = vectors @ triangles.invert(np.linalg.qr(vectors, mode="r"))
+    return Projector.of_basis(vectors)
+
+
+def _of_factors(problem: Problem, factors: Preconditioner) -> Projector:
+    norms = factors.norms
+    if norms.max() < _LIKE_SCALES * norms.min():
+        return Projector.of_basis(np.linalg.qr(factors.null * (norms.max() / norms[:, None]))[0])
+    return Projector.of_basis(_graded_basis(_without_noise(factors, problem.cutoff), norms, problem))
+
+
+class NullSpace:
+    """A's null space: as a projector gives it, or else from the preconditioner's for the scaled columns."""
+
+    def __init__(self, problem: Problem, factors: Preconditioner, projector: Projector | None = None) -> None:
+        self._factors, self._precision = factors, problem.data_precision
+        self._projector = projector or _of_factors(problem, factors)
 
     def project_out(self, x: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """x less its part in the null space, unless long columns would then cancel and spoil the residual."""
-        short, length = x - self._basis @ (self._basis.conj().T @ x), self._factors.length
+        short, length = x - self._projector.apply(x), self._factors.length
         allowed = np.maximum(_MOST_GROWTH * length(x), _HARMLESS_SHARE * residual / self._precision)
         return np.where(length(short) <= allowed, short, x)
 

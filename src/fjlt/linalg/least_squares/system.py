@@ -17,6 +17,7 @@ from fjlt.transform import Transform
 _MOST_FUSED_SIDES = 6  # beyond, two BLAS products of a cached piece are faster than the core
 # Many short sums are more accurate than a long one. Their number does not depend on the threads.
 _MOST_PARTS, _LEAST_PIECE_ROWS = 256, 256
+_SAMPLE = 1024  # rows, which give a share within a few percent
 
 
 class System:
@@ -107,9 +108,21 @@ class System:
         """The sum of what `function` makes of small dense or sparse pieces of A, and their rows of b."""
         return self._run(lambda A, b, _: sum(function(piece, b[rows]) for rows, piece in _pieces(A, b.dtype)))
 
+    def sum_over_sample(self, function: Callable[[Any], np.ndarray]) -> np.ndarray:
+        """The sum of what `function` makes of evenly spaced rows, a few from each block."""
+        return self._run(lambda A, b, _: function(validation.converted(A[:: 1 + len(b) // _SAMPLE], b.dtype)))
+
     def column_squares(self) -> np.ndarray:
         """The squared lengths of A's columns, which may overflow or underflow."""
-        return self.sum_over_pieces(lambda piece, _: (abs(piece) ** 2).sum(axis=0))
+        return self._run(lambda A, b, _: _column_squares(A, b.dtype))
+
+
+def _column_squares(A: Any, dtype: np.dtype[Any]) -> np.ndarray:
+    if validation.is_sparse(A) and A.dtype.kind == "f" and A.has_canonical_format:
+        sums_and_squares = np.zeros((A.shape[1], 2))
+        core().sparse_moments(*gram.csr_arrays(A), sums_and_squares)
+        return sums_and_squares[:, 1]
+    return np.asarray(sum((abs(piece) ** 2).sum(axis=0) for _, piece in _pieces(A, dtype)))
 
 
 def _readable(A: Any) -> Any:

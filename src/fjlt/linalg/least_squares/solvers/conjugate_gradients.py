@@ -1,68 +1,71 @@
-"""Conjugate gradients with no factorisation, for an A whose scaled columns are nearly orthogonal."""
+"""Conjugate gradients with no factorisation of A, preconditioned by the lengths of its columns.
+
+Dependent columns do not slow them. But with scaled columns they do not reach the shortest solution, so the
+null space is found first, and taken out of each change to x.
+"""
 
 import math
+from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from fjlt.linalg.least_squares import rank, triangles
+from fjlt.linalg.least_squares import merged_columns, rank, shortest
 from fjlt.linalg.least_squares.preconditioner import JacobiPreconditioner
+from fjlt.linalg.least_squares.probing import Prober
 from fjlt.linalg.least_squares.problem import Problem, Solution, powers_of_two
 from fjlt.linalg.least_squares.refinement import Refinement
 from fjlt.linalg.least_squares.solvers import cholesky
+from fjlt.linalg.least_squares.triangles import DOUBLE
 
-_UNSEEN = 1e-6  # a null direction escapes the trial with about this probability
+_VECTORS_TO_MERGE = 3  # rows of this many random entries are not parallel by chance
+_MOST_NULL_VECTORS = 64  # each costs as much as a solve
+_FAINT_ROW = math.sqrt(DOUBLE)  # beside a column of length 1, such a row has lost half of its digits
 
 
-def solve(problem: Problem) -> Solution | None:
+def solve(problem: Problem, budget: float = math.inf) -> Solution | None:
+    """`budget` is the number of passes that may be spent on A's spectrum and null space."""
     system = problem.system
     start = np.zeros((system.shape[1], system.sides), np.result_type(system.dtype, np.float64))
     squares, b_squares = system.column_squares(), system.normal_product(start, np.ones(system.sides))[1]
     if not cholesky.is_in_range(problem, squares, b_squares, cholesky.SAFE_SQUARE):
         return None
     norms = np.sqrt(squares + problem.ridge)
-    if (extremes := _trial(problem, JacobiPreconditioner(norms, (1, 1)))) is None:
+    prober = Prober(problem, norms, budget)
+    if (null := _null_projector(problem, prober)) is None:
         return None
-    factors = JacobiPreconditioner(norms, extremes)
+    factors = JacobiPreconditioner(norms, prober.extremes, is_singular=null.dimension > 0)
     if not (factors.is_clear_of(problem.cutoff / 2) and rank.is_settled(problem, factors)):
         return None
-    refinement = Refinement(problem, factors, powers_of_two(np.sqrt(b_squares)), start)
+    if null.dimension and _has_hidden_rows(problem, factors.norms):
+        return None
+    null_space = shortest.NullSpace(problem, factors, null)
+    refinement = Refinement(problem, factors, powers_of_two(np.sqrt(b_squares)), start, null_space)
     refinement.run()
-    is_done = refinement.is_stable() and refinement.iterations < problem.max_iterations
-    return refinement.solution("cg") if is_done else None
+    if refinement.iterations >= problem.max_iterations or not refinement.is_stable():
+        return None
+    return refinement.solution("cg")._replace(rank=len(factors.kept) - null.dimension)
 
 
-def _trial(problem: Problem, scaling: JacobiPreconditioner) -> tuple[float, float] | None:
-    """The extreme singular values by Lanczos, if the iteration for b = 0 soon takes a random vector to zero.
+def _has_hidden_rows(problem: Problem, norms: np.ndarray) -> bool:
+    """Whether a few rows are so heavy that what the others determine could pass for a null space."""
 
-    A part of that vector in a null space would stay. So success also shows that A has full rank.
-    """
+    def count(rows: Any) -> np.ndarray:
+        lengths = rank.row_lengths(rows, norms)
+        return np.array([np.count_nonzero(lengths), np.count_nonzero(lengths > _FAINT_ROW)])
 
-    def normal_times(y: np.ndarray) -> np.ndarray:
-        x = scaling.times(y)
-        return scaling.adjoint_times(problem.system.normal_product(-x, np.zeros(1))[0] + problem.ridge * x)
+    nonzero, clear = problem.system.sum_over_sample(count)
+    return bool(2 * clear < nonzero)
 
-    def inner(left: np.ndarray, right: np.ndarray) -> float:
-        return float(np.einsum("ij,ij", left.conj(), right).real)
 
-    error = triangles.probes(len(scaling.kept))
-    gradient = direction = normal_times(error)
-    squares = inner(gradient, gradient)
-    # In double precision, the solve has to gain twice as many digits as the trial.
-    steps = problem.max_iterations // (1 if problem.single else 2)
-    diagonal, beside, carried = list[float](), list[float](), 0.0
-    for _ in range(steps):
-        image = normal_times(direction)
-        if not (curvature := inner(direction, image)) > 0:
+def _null_projector(problem: Problem, prober: Prober) -> shortest.Projector | None:
+    """Leaves out the columns of zeros, which the iteration never touches. None if it was not found."""
+    for count in range(_MOST_NULL_VECTORS + 1):
+        if count == _VECTORS_TO_MERGE:
+            merged = merged_columns.null_projector(problem, prober.null_vectors(), prober.norms, prober.error)
+            if merged is not None:
+                return merged
+        if not prober.probe():
             return None
-        length = squares / curvature
-        error, gradient = error - length * direction, gradient - length * image
-        squares, earlier = inner(gradient, gradient), squares
-        direction = gradient + squares / earlier * direction
-        diagonal.append(1 / length + carried)
-        if inner(error, error) < _UNSEEN**2:
-            values = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside) if beside else diagonal
-            return math.sqrt(values[-1]), math.sqrt(values[0])
-        beside.append(math.sqrt(squares / earlier) / length)
-        carried = squares / earlier / length
+        if prober.is_complete:
+            return shortest.projector_on(prober.null_vectors() / prober.norms[:, None])
     return None
