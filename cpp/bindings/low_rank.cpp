@@ -1,5 +1,6 @@
 #include "../linalg/centred_products.hpp"
 #include "../linalg/gram.hpp"
+#include "../linalg/panel_gram.hpp"
 #include "../linalg/sparse_product.hpp"
 #include "../linalg/widening_product.hpp"
 #include "python.hpp"
@@ -109,9 +110,20 @@ void csr_moments(Flat<I> row_starts, Flat<I> columns, Flat<T> values, Packed<dou
     sparse_moments(a, pairs.data(), pairs.shape(0));
 }
 
+// `single` asks for products in single precision.
+template <class T, class I>
+void csr_gram(Flat<I> row_starts, Flat<I> columns, Flat<T> values, bool single, Packed<double, 3> out, int threads) {
+    const Csr<T, I> a = as_csr(row_starts, columns, values);
+    require(out.shape(0) > 0 && out.shape(1) == out.shape(2), "the sums must be square");
+    ReleasedGil released;
+    const auto add = single ? panel_gram<float, T, I> : panel_gram<double, T, I>;
+    add(a, out.shape(1), out.data(), out.shape(0), interruptible(threads));
+}
+
 template <class T, class I>
 void bind_sparse(nb::module_& module) {
     module.def("sparse_product", csr_product<T, I>, exact, exact, exact, exact, exact, nb::arg());
+    module.def("panel_gram", csr_gram<T, I>, exact, exact, exact, nb::arg(), exact, nb::arg());
     module.def("sparse_moments", csr_moments<T, I>, exact, exact, exact, exact);
 }
 

@@ -5,6 +5,7 @@
 #include "../search/nearest.hpp"
 #include "../linalg/gram.hpp"
 #include "../linalg/normal_product.hpp"
+#include "../linalg/panel_gram.hpp"
 #include "harness.hpp"
 
 namespace fjlt::checks {
@@ -61,6 +62,24 @@ void check_gram(Index rows, Index columns) {
     }
 }
 
+// Products in T of a sparse matrix that is stored as S. Five threads share out the panels of two parts.
+template <class T, class S>
+void check_panel_gram(Index rows, Index columns) {
+    start_case<T>("Gram matrix by panels", rows, columns);
+    const Vector a = drawn<double>(rows * columns, small_integer);
+    const Index size = columns * columns;
+    Vector sums(2 * size);
+    panel_gram<T>(SparseRows<S, std::int32_t>(a, columns).csr(), columns, sums.data(), 2, {5});
+    bool agrees = true;
+    for (Index i = 0; i < columns; ++i)
+        for (Index j = i; j < columns; ++j) {
+            double wanted = 0;
+            for (Index row = 0; row < rows; ++row) wanted += a[row * columns + i] * a[row * columns + j];
+            agrees &= sums[i * columns + j] + sums[size + i * columns + j] == wanted;
+        }
+    expect(agrees, "the kernel differs from its formula");
+}
+
 // Scores all points, picks the lowest, and ranks those as dense and as sparse rows.
 inline void check_nearest(Index groups, Index d, Index count, Index room, int threads) {
     const Index points = groups * points_per_group, length = points - 3, n = std::min<Index>({5, room, length});
@@ -115,6 +134,11 @@ inline void check_applications() {
             check_normal_product<float>(rows, columns);
             check_normal_product<double>(rows, columns);
             if (rows * columns < 100'000) check_gram<float, double>(rows, columns), check_gram<double, float>(rows, columns);
+        }
+    for (Index rows : {1, 1100})
+        for (Index columns : {1, 150}) {
+            check_panel_gram<float, double>(rows, columns);
+            check_panel_gram<double, float>(rows, columns);
         }
     for (Index groups : {1, 9})
         for (Index d : {1, 33, 600})

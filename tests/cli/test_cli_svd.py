@@ -54,6 +54,17 @@ def test_a_streamed_file_gives_the_factors_of_the_array(run, rng, shape, name, f
     assert f"relative error {expected.error:.4g}" in said
 
 
+@pytest.mark.parametrize("shape", [(100, 40), (40, 100)])
+def test_scale_standardises_a_streamed_file_and_writes_the_deviations(run, rng, shape):
+    np.save("a.npy", A := table(rng, *shape))
+    run("svd a.npy --rank 3 --center --scale -o y.npy --vt vt.npy --mean mean.npy --std std.npy")
+    np.testing.assert_allclose(np.load("std.npy"), A.std(axis=0, ddof=1), rtol=1e-9)
+    standardised = (A - np.load("mean.npy")) / np.load("std.npy")
+    np.testing.assert_allclose(np.load("y.npy"), standardised @ np.load("vt.npy").T, atol=1e-8)
+    values = np.linalg.svd(standardised, compute_uv=False)[:3]
+    np.testing.assert_allclose(np.linalg.norm(np.load("y.npy"), axis=0), values, rtol=1e-8)
+
+
 @pytest.mark.parametrize("has_room", [True, False])
 def test_text_is_parsed_once_if_there_is_room_and_keeps_its_ids(run, points, readings, monkeypatch, has_room):
     usage = shutil.disk_usage(".")._replace(free=has_room << 40)

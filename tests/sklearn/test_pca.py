@@ -1,5 +1,6 @@
 import itertools
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from error_bounds import of_sum
 
 pytest.importorskip("sklearn")
 
+from sklearn.base import clone
 from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.decomposition import PCA
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -28,13 +30,13 @@ def assert_same_model(ours, theirs, tolerance=1e-9):
         np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=tolerance, err_msg=name)
 
 
-@parametrize_with_checks([FastPCA()])
+@parametrize_with_checks([FastPCA(), FastPCA(scale=True)])
 def test_the_checks_of_scikit_learn(estimator, check):
     check(estimator)
 
 
 def test_the_arguments_are_those_of_pca():
-    assert FastPCA().get_params() == PCA().get_params()
+    assert FastPCA().get_params() == PCA().get_params() | {"scale": False}
 
 
 @pytest.mark.parametrize(
@@ -56,6 +58,41 @@ def test_it_gives_what_pca_gives(rng, kind, whiten, shape, count):
     np.testing.assert_allclose(ours.score_samples(kind(new)), theirs.score_samples(new))
     np.testing.assert_allclose(ours.get_precision(), theirs.get_precision(), atol=1e-7)
     assert list(ours.get_feature_names_out()) == list(theirs.get_feature_names_out())
+
+
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("whiten", [False, True])
+@pytest.mark.parametrize(("shape", "count"), [((200, 30), 5), ((200, 30), 0.6), ((30, 90), 4)])
+def test_scale_gives_the_pca_of_standardised_columns_in_the_units_of_x(rng, kind, whiten, shape, count):
+    X, new = table(rng, *shape), table(rng, 7, shape[1])
+    deviations = X.std(axis=0, ddof=1)
+    ours, theirs = FastPCA(count, whiten=whiten, scale=True), PCA(count, whiten=whiten, svd_solver="full")
+    np.testing.assert_allclose(ours.fit_transform(kind(X)), theirs.fit_transform(X / deviations), atol=1e-9)
+    ours = pickle.loads(pickle.dumps(ours))
+    Y, products = ours.transform(kind(new)), np.outer(deviations, deviations)
+    for found, wanted in [
+        (ours.scale_, deviations),
+        (ours.mean_, X.mean(axis=0)),
+        (ours.components_, theirs.components_),
+        (ours.explained_variance_ratio_, theirs.explained_variance_ratio_),
+        (Y, theirs.transform(new / deviations)),
+        (ours.inverse_transform(Y), theirs.inverse_transform(Y) * deviations),
+        (ours.get_covariance(), theirs.get_covariance() * products),
+        (ours.get_precision() * products, theirs.get_precision()),
+    ]:
+        np.testing.assert_allclose(found, wanted, atol=1e-9)
+    density = scipy.stats.multivariate_normal(ours.mean_, ours.get_covariance())
+    np.testing.assert_allclose(ours.score_samples(kind(new)), density.logpdf(new))
+
+
+@pytest.mark.parametrize("release", ["68bb048", "ad7718b"])
+def test_what_was_pickled_before_scale_is_whole(rng, release):
+    frozen = Path(__file__).parents[1] / "frozen"
+    assert pickle.loads((frozen / f"svd-result-{release}.pickle").read_bytes()).scale is None
+    pca, X = pickle.loads((frozen / f"pca-{release}.pickle").read_bytes()), table(rng, 40, 6)
+    assert pca.scale is False and pca.scale_ is None and repr(pca)
+    assert pca.inverse_transform(pca.transform(X)).shape == X.shape
+    assert_same_model(clone(pca).fit(X), PCA(pca.n_components).fit(X))
 
 
 def test_no_components_and_all_of_them(rng):
@@ -155,11 +192,11 @@ def test_small_columns_are_not_taken_for_rounding():
 @pytest.mark.filterwarnings("error")
 def test_the_remedies_for_components_that_are_whitened_to_zero(rng):
     X = (rng.normal(size=(200, 3)) * [1e9, 1, 1]).astype(np.float32)
-    with pytest.warns(RuntimeWarning, match="n_components=1, or standardize"):
+    with pytest.warns(RuntimeWarning, match="n_components=1, or scale=True"):
         FastPCA(whiten=True).fit(X)
     for Y in (
         FastPCA(1, whiten=True).fit_transform(X),
-        FastPCA(whiten=True).fit_transform(X / X.std(axis=0)),
+        FastPCA(whiten=True, scale=True).fit_transform(X),
     ):
         np.testing.assert_allclose(Y.std(axis=0, ddof=1), 1, rtol=1e-5)
 

@@ -1,5 +1,6 @@
 """The docs' recipe for an AnnData object, against scanpy's own calls."""
 
+import functools
 import re
 from pathlib import Path
 
@@ -8,15 +9,17 @@ import pytest
 import scipy.sparse
 from error_bounds import of_sum
 
+from fjlt.linalg import svd
+
 pytestmark = pytest.mark.clients
 PAGE = Path(__file__).parents[2] / "docs" / "svd.md"
 
 
-def run_recipe(adata):
+def run_recipe(adata, scale=False):
     from fjlt.sklearn import FastPCA
 
     recipe = re.search(r"^genes = .*?(?=^```)", PAGE.read_text(encoding="utf-8"), re.M | re.S)[0]
-    exec(recipe, {"np": np, "FastPCA": FastPCA, "adata": adata})
+    exec(recipe, {"np": np, "FastPCA": functools.partial(FastPCA, scale=scale), "adata": adata})
 
 
 def cells(rng, layout, marked):
@@ -50,6 +53,29 @@ def test_the_recipe_gives_what_scanpy_gives(rng, layout, marked):
     theirs = scanpy.pp.pca(ours, 50, copy=True)
     run_recipe(ours)
     assert_same_pca(ours, theirs)
+
+
+@pytest.mark.filterwarnings("ignore:zero-centering")
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_matrix])
+def test_scale_gives_what_scanpys_scale_gives(rng, tmp_path, layout):
+    scanpy, da = pytest.importorskip("scanpy"), pytest.importorskip("dask.array")
+    ours = cells(rng, layout, marked=False)
+    theirs = scanpy.pp.scale(ours, copy=True)
+    scanpy.pp.pca(theirs, 50)
+    run_recipe(ours, scale=True)
+    assert_same_pca(ours, theirs)
+
+    X = scipy.sparse.csr_array(ours.X).toarray()
+    np.save(tmp_path / "X.npy", X)
+    for given in (
+        np.load(tmp_path / "X.npy", mmap_mode="r"),
+        da.from_array(X, (400, 120)).map_blocks(layout),
+    ):
+        U, s, Vt = result = svd(given, 50, center=True, scale=True)
+        ours.obsm["X_pca"], ours.varm["PCs"], ours.uns["pca"]["variance"] = U * s, Vt.T, s**2 / (len(X) - 1)
+        assert_same_pca(ours, theirs)
+        np.testing.assert_allclose(result.scale, theirs.var["std"], rtol=16 * of_sum(len(X)))
+        np.testing.assert_allclose(result.mean, theirs.var["mean"], rtol=2 * of_sum(len(X)))
 
 
 def test_scanpy_plots_the_result_and_anndata_stores_it(rng, tmp_path):

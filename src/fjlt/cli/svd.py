@@ -23,6 +23,7 @@ _WRITTEN_ROWS = 1 << 14
 @click.option("--rank", type=flags.COUNT, help="The number of singular values.")
 @click.option("--tol", type=flags.FRACTION, help="Choose the rank so that the relative error is below this.")
 @click.option("--center", is_flag=True, help="Subtract the mean row first, as PCA does.")
+@click.option("--scale", is_flag=True, help="Divide each column by its standard deviation first.")
 @click.option("--n-iter", type=click.IntRange(min=0), help="The number of refining steps.")
 @click.option(
     "--route",
@@ -36,6 +37,7 @@ _WRITTEN_ROWS = 1 << 14
 @click.option("--s", "values", metavar="FILE", help="Write the singular values instead of printing them.")
 @click.option("--vt", "right", metavar="FILE", help="Write Vt, one component to a row.")
 @click.option("--mean", metavar="FILE", help="Write the row that --center subtracted.")
+@click.option("--std", metavar="FILE", help="Write the row that --scale divided by.")
 @flags.method
 @flags.seed
 @flags.threads
@@ -47,6 +49,7 @@ def svd(
     values: str | None,
     right: str | None,
     mean: str | None,
+    std: str | None,
     read: ReadOptions,
     **settings: Any,
 ) -> None:
@@ -54,10 +57,12 @@ def svd(
     flags.exactly_one({"--rank": settings["rank"], "--tol": settings["tol"]})
     if not settings["center"]:
         flags.refuse_given(["mean"], "it needs --center")
-    if values is None and STANDARD_OUTPUT not in (output, left, right, mean):
+    if not settings["scale"]:
+        flags.refuse_given(["std"], "it needs --scale")
+    if values is None and STANDARD_OUTPUT not in (output, left, right, mean, std):
         values = STANDARD_OUTPUT
     source = open_input(name, read)
-    with writing([source], [output, left, values, right, mean]) as outputs, ExitStack() as stack:
+    with writing([source], [output, left, values, right, mean, std]) as outputs, ExitStack() as stack:
         passes = Passes(source, stack)
         if settings["route"] == "lapack" or (settings["route"] == "gram" and passes.rows < source.width):
             passes.hold()
@@ -74,9 +79,10 @@ def svd(
                 sink.write(rows.values * scale, rows.ids, rows.text)
         if right is not None:
             outputs.sink(right, source.width, Vt.dtype, column_names=source.named_columns()).write(Vt)
-        if mean is not None and result.mean is not None:
-            layout = {"column_names": source.named_columns(), "vector": True}
-            outputs.sink(mean, source.width, result.mean.dtype, **layout).write(result.mean.reshape(1, -1))
+        for file, row in ((mean, result.mean), (std, result.scale)):
+            if file is not None and row is not None:
+                layout = {"column_names": source.named_columns(), "vector": True}
+                outputs.sink(file, source.width, row.dtype, **layout).write(row.reshape(1, -1))
         if values is not None:
             outputs.sink(values, 1, s.dtype, vector=True).write(s[:, None])
     error = f"relative error {result.error:.4g} in the Frobenius norm"

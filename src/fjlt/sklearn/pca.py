@@ -3,7 +3,7 @@
 import math
 import numbers
 import warnings
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.decomposition import PCA
@@ -14,8 +14,8 @@ from fjlt.linalg import low_rank
 from fjlt.linalg.low_rank import routes
 from fjlt.linalg.low_rank.error import Factors, error_of
 from fjlt.linalg.low_rank.krylov import Effort
+from fjlt.linalg.low_rank.reading import centred_product
 from fjlt.linalg.low_rank.tiled import TiledOperator
-from fjlt.linalg.low_rank.tiles import centred_product
 from fjlt.linalg.rows.blocks import ArrayBlocks
 from fjlt.planning import resolve_seed
 from fjlt.sklearn.inputs import checked, validated
@@ -60,12 +60,18 @@ class FastPCA(PCA):
     power_iteration_normalizer : str
         Unused: the basis is always orthonormal.
     random_state : int, RandomState or None
+    scale : bool
+        Divide each column by its standard deviation, as ``scanpy.pp.scale`` does; sparse data stay sparse.
+        The components and variances are then those of the standardised data. All methods take and give
+        rows, densities and covariances in the units of X.
 
     Attributes
     ----------
     components_ : ndarray of shape (n_components_, n_features_in_)
     explained_variance_, explained_variance_ratio_, singular_values_ : ndarray of shape (n_components_,)
     mean_ : ndarray of shape (n_features_in_,)
+    scale_ : ndarray of shape (n_features_in_,), or None without `scale`
+        The standard deviations, with one degree of freedom fewer than samples; 1 for a constant column.
     noise_variance_ : float
     n_components_, n_samples_, n_features_in_ : int
     feature_names_in_ : ndarray of str
@@ -79,6 +85,40 @@ class FastPCA(PCA):
     >>> pca.explained_variance_ratio_.round(6), pca.transform([[5.0, 1.0]]).round(6)
     (array([0.8]), array([[3.]]))
     """
+
+    _parameter_constraints: ClassVar[dict[str, Any]] = {**PCA._parameter_constraints, "scale": ["boolean"]}
+
+    def __init__(
+        self,
+        n_components: int | float | str | None = None,
+        *,
+        copy: bool = True,
+        whiten: bool = False,
+        svd_solver: str = "auto",
+        tol: float = 0.0,
+        iterated_power: int | str = "auto",
+        n_oversamples: int = 10,
+        power_iteration_normalizer: str = "auto",
+        random_state: Any = None,
+        scale: bool = False,
+    ) -> None:
+        super().__init__(
+            n_components,
+            copy=copy,
+            whiten=whiten,
+            svd_solver=svd_solver,
+            tol=tol,
+            iterated_power=iterated_power,
+            n_oversamples=n_oversamples,
+            power_iteration_normalizer=power_iteration_normalizer,
+            random_state=random_state,
+        )
+        self.scale = scale
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older releases had no `scale`."""
+        unscaled = {"scale": False, "scale_": None} if "mean_" in state else {"scale": False}
+        super().__setstate__(unscaled | state)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of the dense or sparse `X`."""
@@ -102,7 +142,10 @@ class FastPCA(PCA):
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The points that have these coordinates."""
         check_is_fitted(self)
-        return super().inverse_transform(checked(X, dtype=_CHECKS["dtype"], ensure_min_features=0))
+        X, axes = checked(X, dtype=_CHECKS["dtype"], ensure_min_features=0), self.components_ * self._units()
+        if self.whiten:
+            axes = np.sqrt(self.explained_variance_)[:, None] * axes
+        return X @ axes + self.mean_
 
     def score_samples(self, X: Any) -> np.ndarray:
         """The log-likelihood of each row of the dense or sparse `X`, under probabilistic PCA.
@@ -118,11 +161,13 @@ class FastPCA(PCA):
         def scores_of(part: Any) -> np.ndarray:
             rows = (part.toarray() if validation.is_sparse(part) else part) - self.mean_.astype(np.float64)
             rows -= self._rest_of_mean
+            rows /= self._units()
             of_row = rounding_level(1, self.components_.dtype) * np.linalg.norm(rows, axis=1)
             return model.log_density(rows, RESIDUAL_OVER_ROUNDING * (rounding + of_row))
 
         X, step = X.tocsr() if validation.is_sparse(X) else X, max(1, _TILE_ENTRIES // n)
         scores = np.concatenate([scores_of(X[start : start + step]) for start in range(0, m, step)])
+        scores -= np.log(self._units(), dtype=np.float64).sum()
         return scores.astype(np.result_type(X.dtype, self.components_.dtype))
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -134,10 +179,19 @@ class FastPCA(PCA):
         count = len(super().get_feature_names_out(input_features))
         return np.array([f"pca{number}" for number in range(count)], dtype=object)
 
+    def get_covariance(self) -> np.ndarray:
+        """The model's covariance."""
+        return super().get_covariance() * np.outer(self._units(), self._units())
+
     def get_precision(self) -> np.ndarray:
         """The inverse of the model's covariance, or with a warning the pseudo-inverse of a singular one."""
         check_is_fitted(self)
-        return self._gaussian().precision().astype(self.components_.dtype)
+        units = self._units()
+        return (self._gaussian().precision() / units / units[:, None]).astype(self.components_.dtype)
+
+    def _units(self) -> np.ndarray:
+        """What each column is divided by."""
+        return np.ones_like(self.mean_) if self.scale_ is None else self.scale_
 
     def _gaussian(self) -> Gaussian:
         """The fitted model, without the variances that are only rounding."""
@@ -173,10 +227,10 @@ class FastPCA(PCA):
 
     def _axes(self) -> np.ndarray:
         """The matrix by which `transform` multiplies the centred rows."""
+        axes, s = self.components_.T / self._units()[:, None], self.singular_values_
         if not self.whiten:
-            return self.components_.T
-        s = self.singular_values_
-        return self.components_.T / np.where(s > self._rounding(), s / math.sqrt(self.n_samples_ - 1), np.inf)
+            return axes
+        return axes / np.where(s > self._rounding(), s / math.sqrt(self.n_samples_ - 1), np.inf)
 
     def _coordinates(self, X: Any) -> np.ndarray:
         if not self.n_components_:
@@ -196,7 +250,7 @@ class FastPCA(PCA):
         with np.errstate(invalid="ignore", over="ignore", under="ignore", divide="ignore"):
             count, settings = self._request(X)
             try:
-                operator = TiledOperator(ArrayBlocks(X), center=True)
+                operator = TiledOperator(ArrayBlocks(X), center=True, standardize=self.scale)
             except validation.NotFiniteError as error:
                 raise validation.NotFiniteError("X", error.index) from None
             assert operator.mean is not None
@@ -214,12 +268,13 @@ class FastPCA(PCA):
         )
         self.mean_ = operator.mean.astype(s.dtype)
         self._rest_of_mean = operator.mean - self.mean_
+        self.scale_ = operator.deviations
         self.n_components_, self.n_samples_ = count, m
         self.noise_variance_ = s.dtype.type(lost * total / max(1, min(X.shape) - count))
         if self.whiten and (rank := np.count_nonzero(s > self._rounding())) < count:
             warnings.warn(
                 f"to rounding, the centred X has rank {rank}, so further components are whitened to 0: "
-                f"pass n_components={rank}, or standardize the columns first if their scales differ vastly",
+                f"pass n_components={rank}, or scale=True if the columns' scales differ vastly",
                 RuntimeWarning,
                 stacklevel=3,
             )

@@ -280,6 +280,15 @@ def test_each_route_can_be_asked_for_by_the_name_that_it_reports(rng, name, shap
     assert true_error(centred, result) == pytest.approx(least_error(centred, len(result.s)))
 
 
+@pytest.mark.parametrize("values", [0.8 ** np.arange(60), np.ones(60), 0.01 ** np.arange(60), np.zeros(60)])
+def test_a_partial_eigensolver_serves_a_large_gram_matrix(rng, monkeypatch, values):
+    monkeypatch.setattr("fjlt.linalg.low_rank.bases._LARGE_ORDER", 0)
+    U, s, Vt = svd(A := with_spectrum(rng, values, 100), 6, route="gram")
+    np.testing.assert_allclose(s, values[:6], rtol=0, atol=of_sum(100))
+    np.testing.assert_allclose(A @ Vt.T, U * s, rtol=0, atol=of_sum(100))
+    np.testing.assert_allclose(Vt @ Vt.T, np.eye(6), rtol=0, atol=2 * of_sum(100))
+
+
 def test_the_route_follows_the_shape(rng):
     routes_taken = {
         (20_000, 50, 5): "gram",

@@ -49,10 +49,11 @@ TABLES = {
 
 
 class Reference:
-    def __init__(self, A, center):
+    def __init__(self, A, center, scale=1):
         self.A = A.astype(float)
         for _ in range(2 * center):  # one rounded mean is not enough
             self.A -= self.A.T.copy().mean(axis=1)
+        self.A /= scale
         self.values, self.eps = np.linalg.svd(self.A, compute_uv=False), np.finfo(A.dtype).eps
         self.norm = np.linalg.norm(self.values)
         # Longer sums are formed in parts. Both the result and the reference err.
@@ -95,6 +96,30 @@ def test_every_route_agrees_with_lapack(rng, monkeypatch, table, dtype, shape):
         for route in ("gram", "krylov", "lapack"):
             for given in [A] if route == "lapack" else [A, scipy.sparse.csr_array(A)]:
                 reference.check(svd(given, 8, center=center, route=route))
+
+
+@pytest.mark.parametrize(
+    ("table", "dtype", "shape"),
+    slow_except(
+        itertools.product(TABLES, [np.float32, np.float64], [(600, 50), (40, 150)]),
+        ("years", np.float32, (600, 50)),
+        ("times", np.float64, (600, 50)),
+        ("unlike units", np.float32, (40, 150)),
+        ("a constant date", np.float64, (40, 150)),
+    ),
+)
+def test_scaled_columns_on_every_route(rng, table, dtype, shape):
+    A = TABLES[table](rng, *shape).astype(dtype)
+    deviations = np.linalg.norm(Reference(A, True).A, axis=0) / np.sqrt(len(A) - 1)
+    deviations[np.ptp(A, axis=0) == 0] = 1
+    ways = [(np.asarray, "lapack"), (np.asfortranarray, "auto"), (streamed, "auto")]
+    ways += itertools.product([np.asarray, scipy.sparse.csr_array], ["gram", "krylov"])
+    for center, (layout, route) in itertools.product([False, True], ways):
+        result = svd(layout(A), 8, center=center, scale=True, route=route)
+        assert result.scale.dtype == dtype and (result.mean is None) != center
+        # The variances may cancel sixteenfold in double precision.
+        np.testing.assert_allclose(result.scale, deviations, rtol=np.finfo(dtype).eps + 16 * of_sum(len(A)))
+        Reference(A, center, result.scale).check(result)
 
 
 @pytest.mark.parametrize("table", TABLES)

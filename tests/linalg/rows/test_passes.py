@@ -110,6 +110,30 @@ def test_the_gram_kernel_is_exact_on_small_integers(isa, rng, dtype, m, n, sides
             assert np.array_equal(found, np.triu(centred.T @ np.c_[centred, b]))
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("m", "n"), [(1, 1), (5, 300), (1700, 7), (600, 129)])
+def test_the_panel_kernel_is_exact_on_small_integers(isa, rng, dtype, m, n):
+    """Some entries are out of order or stored twice, and some rows are empty."""
+    starts = np.r_[0, np.cumsum(rng.integers(1 + n // 3, size=m))]
+    entries = rng.integers(-3, 4, starts[-1]).astype(dtype), rng.integers(n, size=starts[-1])
+    A = scipy.sparse.csr_array((*entries, starts), (m, n))
+    wanted = np.triu(A.toarray().T @ A.toarray())
+    for single, parts, threads, index_type in [(True, 1, 3, np.int32), (False, 3, 2, np.int64)]:
+        sums, indices = np.zeros((parts, n, n)), (starts.astype(index_type), entries[1].astype(index_type))
+        core().panel_gram(*indices, entries[0], single, sums, threads)
+        assert np.array_equal(np.triu(sums.sum(axis=0)), wanted)
+
+
+@pytest.mark.parametrize(("full", "way"), [(0.005, "pairs"), (0.1, "panels"), (0.5, "dense")])
+def test_each_way_to_a_sparse_gram_matrix(rng, full, way):
+    A, b = rng.normal(size=(1100, 520)) * (rng.random((1100, 520)) < full), rng.normal(size=(1100, 1))
+    sparse = scipy.sparse.csr_array(A)
+    assert gram._cheapest_way(sparse) == way or not gram.has_kernels(A.dtype)
+    one, three = (system_of(sparse, b, threads).gram() for threads in (1, 3))
+    check_gram(one, A, b)
+    assert np.array_equal(one[0], three[0])
+
+
 def test_the_gram_kernel_refuses_what_does_not_fit():
     A, none = np.ones((16, 4)), np.empty((0, 0))
     for message, means, b, single, sums in [
@@ -172,3 +196,7 @@ def test_a_damaged_sparse_matrix_is_refused(at, index):
         core().sparse_normal_product(*arguments)
     with pytest.raises(ValueError, match="damaged"):
         core().sparse_gram(*arguments[:3], np.ones((2, 4, 4)), 1)
+    with pytest.raises(ValueError, match="damaged"):
+        core().panel_gram(*arguments[:3], False, np.ones((2, 4, 4)), 1)
+    with pytest.raises(ValueError, match="square"):
+        core().panel_gram(*arguments[:3], False, np.ones((2, 4, 3)), 1)

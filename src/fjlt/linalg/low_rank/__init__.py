@@ -29,17 +29,20 @@ class SVDResult(tuple[np.ndarray, np.ndarray, np.ndarray]):
     U, s, Vt : ndarray
         The largest entry of each row of `Vt` is real and positive.
     error : float
-        ‖A - U diag(s) Vt‖ / ‖A‖ in the Frobenius norm, of the centred A if it was centred. It is measured
+        ‖A - U diag(s) Vt‖ / ‖A‖ in the Frobenius norm, of A as it was centred and scaled. It is measured
         on A's entries. For a ``LinearOperator`` of over 256 rows and columns, probes estimate it to a few
         percent, as they do for a huge sparse matrix that is of this rank to five digits.
     mean : ndarray or None
         The column means, if they were subtracted.
+    scale : ndarray or None
+        What the columns were divided by, if they were.
     route : str
         "gram" or "lapack", which are exact to rounding, or "krylov".
     """
 
     error: float
     mean: np.ndarray | None
+    scale: np.ndarray | None = None  # defaults serve the pickles of older releases
     route: str = "krylov"
 
     @property
@@ -67,6 +70,7 @@ def svd(
     tol: float | None = None,
     n_iter: int | None = None,
     center: bool = False,
+    scale: bool = False,
     oversample: int | None = None,
     method: str = "auto",
     seed: int | None = 0,
@@ -90,6 +94,9 @@ def svd(
         rewards them. Fewer are taken once the vectors are right to rounding.
     center : bool
         Subtract the mean of each column, for PCA. Sparse data stay sparse.
+    scale : bool
+        Divide each column by its standard deviation, with m - 1 degrees of freedom, or by 1 if it is
+        constant. Sparse data stay sparse.
     oversample : int, optional
         Columns of the sketch beyond the rank; by default 10 and a twentieth of the rank, or up to 7 more.
     method, seed
@@ -121,7 +128,7 @@ def svd(
     route, threads = validation.one_of("route", route, routes.ROUTES), runtime.thread_count(threads)
     settings = routes.Settings(Effort(steps), extra, method, resolve_seed(seed), threads, route)
     with np.errstate(invalid="ignore", over="ignore", under="ignore"):
-        operator = (TiledOperator if isinstance(source, Blocks) else ImplicitOperator)(source, center)
+        operator = _operator(source, center, scale)
         if tol is None:
             factors, route = routes.factorize(operator, rank, None, settings)
             error = error_of(operator, factors, settings.seed)
@@ -131,7 +138,20 @@ def svd(
         result = SVDResult(oriented(operator, factors))
     result.error, result.route = error.value, route
     result.mean = None if operator.mean is None else operator.mean.astype(operator.dtype)
+    result.scale = operator.deviations
     return result
+
+
+def _operator(source: Any, center: bool, scale: bool) -> Operator:
+    if not isinstance(scale, bool | np.bool_):
+        raise TypeError(
+            f"scale must be True or False, not {type(scale).__name__}: divide A by other factors yourself"
+        )
+    if isinstance(source, Blocks):
+        return TiledOperator(source, center, bool(scale))
+    if scale:
+        raise ValueError("scale=True needs A's entries: pass the array itself, or scale inside the operator")
+    return ImplicitOperator(source, center)
 
 
 def _source(A: Any, threads: int | None) -> Any:

@@ -14,6 +14,8 @@ from fjlt.linalg.rows.blocks import COPIED_ENTRIES, spans, wide_type
 from fjlt.linalg.rows.gram import LONGEST_SUM, gram, mirror
 
 _CHEAP_QR = 1e6  # multiply-adds, up to which Householder QR takes no longer than another round
+# From this order, and up to this share of the vectors, a partial eigensolver is worth waking SciPy's threads.
+_LARGE_ORDER, _FEW_VECTORS = 1000, 0.1
 _MOST_ROUNDS = 8  # each gains half of the type's digits, so only columns that turn out null need over three
 _NEARLY_ORTHOGONAL = 0.7  # cosines this near to the identity have a condition number under _LOSS
 _LOSS, _FIRST_LOSS = 3, 1000  # whitening loses the condition number; more is borne if another follows
@@ -59,6 +61,18 @@ def spectrum(square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The singular values, from the largest, and the right vectors of a matrix with this Gram matrix."""
     squares, vectors = np.linalg.eigh(square)
     return np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1]
+
+
+def leading_spectrum(square: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """The first `count` of `spectrum`, in half the time. None if that saves little, or if ties defeat it."""
+    n = len(square)
+    if n < _LARGE_ORDER or count > _FEW_VECTORS * n:
+        return None
+    try:
+        squares, vectors = scipy.linalg.eigh(square, subset_by_index=(n - count, n - 1), check_finite=False)
+    except np.linalg.LinAlgError:
+        return None
+    return (np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1]) if len(squares) == count else None
 
 
 def graded_spectrum(square: np.ndarray, count: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:

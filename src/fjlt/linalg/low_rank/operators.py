@@ -31,10 +31,11 @@ def scale_for(size: float, dtype: np.dtype[Any]) -> float:
 
 
 class Operator(ABC):
-    """B = (A - 1 meanᵀ) * scale, or its transpose if A is wide, so that B is never wide."""
+    """B = (A - 1 meanᵀ) / deviations * scale, or its transpose if A is wide, so that B is never wide."""
 
     scale: float
     mean: np.ndarray | None
+    deviations: np.ndarray | None = None  # of A's columns, if those are standardised
     norm: float | None = None  # B's Frobenius norm, if its entries can be read
     is_local = True  # a pass costs only its arithmetic, and B's longer side is in this process anyway
 

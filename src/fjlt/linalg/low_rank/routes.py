@@ -18,7 +18,7 @@ from fjlt.linalg.low_rank.operators import Operator
 from fjlt.linalg.low_rank.tiled import TiledOperator
 from fjlt.linalg.low_rank.tiles import SPARSE_WORK
 from fjlt.linalg.rows.blocks import wide_type
-from fjlt.linalg.rows.gram import PAIR_COST
+from fjlt.linalg.rows.gram import sparse_costs
 from fjlt.planning import plan
 
 ROUTES = ("auto", "gram", "krylov", "lapack")
@@ -34,6 +34,7 @@ _MOST_OF_THE_VECTORS, _NEARLY_SQUARE = 0.75, 2
 # Costs are in multiply-adds of a Gram matrix in single precision. benchmarks/sweep_svd.py checks them.
 _EIGH_COST = 12  # times the cube of the order
 _STEP_COST = 4.5  # of two products, for an entry and a vector; with half again, since exactness is worth that
+_UNEVEN_ROWS = 2  # times the pairs of entries that sparse rows of equal length would have
 _READ_COST, _REMOTE_READ_COST = 150, 450  # of an entry in a step: in memory, and in a file or on a cluster
 
 
@@ -108,7 +109,10 @@ def _cheapest(operator: Operator, rank: int, settings: Settings) -> str:
     blocks = range(1, 2 + (steps if effort.steps is None else effort.steps))
     reading = _READ_COST if operator.is_local else _REMOTE_READ_COST
     products = len(blocks) * (operator.work + m * size) * (_STEP_COST * size + reading)
-    squaring = min(m * n * n, PAIR_COST * (operator.work / SPARSE_WORK) ** 2 / m * 2)
+    squaring: float = m * n * n
+    if operator.work != m * n:
+        entries = operator.work / SPARSE_WORK
+        squaring = min(sparse_costs(m, n, entries, _UNEVEN_ROWS * entries**2 / m).values())
     more_eigh = n**3 - sum((size * min(count, effort.blocks)) ** 3 for count in blocks)
     unit = operator.dtype.itemsize / 4
     return "gram" if unit * squaring + _EIGH_COST * more_eigh < unit * products else "krylov"
@@ -133,6 +137,12 @@ def _gram_spectrum(operator: TiledOperator, least: int, tol: float | None) -> tu
         return min(n, max(least, 2 + int(np.count_nonzero(tails > tol**2 * tails[-1]))))
 
     gram, offset = operator.gram()
+    if (
+        tol is None
+        and (few := bases.leading_spectrum(gram, least))
+        and bases.resolves(few[0], least, dtype, offset)
+    ):
+        return few[0], few[1].astype(dtype, order="C")
     values, vectors = bases.spectrum(gram)
     rank = needed(values)
     # All n vectors span everything, however they were rounded.

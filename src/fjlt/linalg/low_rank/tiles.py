@@ -4,14 +4,14 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
-from fjlt.base import runtime, validation
+from fjlt.base import runtime
 from fjlt.linalg.rows import gram
-from fjlt.linalg.rows.blocks import COPIED_ENTRIES, ArrayBlocks, Pass, dense, spans, wide_type
+from fjlt.linalg.rows.blocks import COPIED_ENTRIES, dense, spans, wide_type
 from fjlt.linalg.rows.gram import LONGEST_SUM, WIDEST_FOR_CENTRING
 
 SPARSE_WORK = 6  # a stored entry costs a product as much as this many dense ones
@@ -192,61 +192,9 @@ class SparseTile(Tile):
         return product if k >= least else product[:, :k].copy()
 
     def gram(self) -> np.ndarray:
-        return gram.mirror(gram.gram(self._rows, self.threads))
+        return gram.mirror(gram.gram(self._rows, self.threads, single=self.dtype == np.float32))
 
     def _real_moments(self) -> np.ndarray:
         pairs = np.zeros((n := self.shape[1], 2))
         runtime.core().sparse_moments(*gram.csr_arrays(self._rows), pairs)
         return np.c_[pairs, np.full(n, SPARSE_WORK * self.values.nnz / n)]
-
-
-class Reading(NamedTuple):
-    """How blocks become tiles of (A - means) * scale, or of its transpose. It is small enough to send."""
-
-    dtype: np.dtype[Any]
-    threads: int
-    flipped: bool = False  # the blocks are those of the transpose
-    means: np.ndarray | None = None  # two rows, as for a `Tile`, in double precision
-    scale: float = 1.0
-
-    def copies(self, chunk: np.ndarray) -> bool:
-        return chunk.dtype != self.dtype or not chunk.flags.aligned or self.scale != 1
-
-    def tile(self, block: Any, rows: slice, columns: slice) -> Tile:
-        return self._of_A(block.T, rows).T if self.flipped else self._of_A(block, columns)
-
-    def _of_A(self, chunk: Any, columns: slice) -> Tile:
-        means = None if self.means is None else self.means[:, columns].astype(self.dtype, order="C")
-        if not validation.is_sparse(chunk):
-            values = validation.converted(chunk, self.dtype)
-            tile = DenseTile(values if values.flags.aligned else values.copy(), means, False, self.threads)
-            return tile if self.scale == 1 else DenseTile(tile.array() * self.scale, threads=self.threads)
-        values = canonical(chunk, self.dtype)
-        if means is not None and means[0].any():
-            ones = scipy.sparse.csr_array(np.ones((values.shape[0], 1), self.dtype))
-            values, means[0] = values - ones @ scipy.sparse.csr_array(means[:1]), 0
-        if self.scale != 1:
-            values, means = values * self.scale, None if means is None else means * self.scale
-        return SparseTile(values, means if means is not None and means.any() else None, False, self.threads)
-
-
-def canonical(matrix: Any, dtype: np.dtype[Any]) -> Any:
-    """A CSR array of that type, in which no entry is stored twice."""
-    if not (isinstance(matrix, scipy.sparse.csr_array) and matrix.dtype == dtype):
-        matrix = scipy.sparse.csr_array(matrix, dtype=dtype)
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    return matrix
-
-
-def centred_product(A: Any, mean: np.ndarray, X: np.ndarray) -> np.ndarray:
-    """(A - mean) X for a dense or sparse A, with no centred copy, and no digits lost to a large mean."""
-    dtype = validation.common_dtype(A, X)
-    bulk, X, every = mean.astype(dtype), X.astype(dtype, order="C"), slice(None)
-    if sparse := validation.is_sparse(A):
-        A = canonical(A, dtype)
-        bulk[2 * np.bincount(A.indices, minlength=A.shape[1]) <= A.shape[0]] = 0
-    reading = Reading(dtype, runtime.thread_count(), means=np.array([bulk, mean - bulk]))
-    job = Pass(lambda block, *_: reading.tile(block, every, every).times(X), "rows")
-    return ArrayBlocks(A).run(job._replace(copies=not sparse and reading.copies(A)))
