@@ -7,8 +7,8 @@ import scipy.sparse
 
 from fjlt.cli import main
 from fjlt.io import open_source
-from fjlt.neighbors import close_pairs, duplicates
-from fjlt.neighbors.pairs.close import blocks
+from fjlt.neighbors import close_pairs, duplicates, matches
+from fjlt.neighbors.pairs.close import blocks, sets
 from fjlt.neighbors.pairs.close import plan as planning
 from fjlt.neighbors.pairs.close.survey import survey
 
@@ -29,6 +29,8 @@ def clustered(count=3000, d=24):
 
 
 X = clustered()
+WORDS = np.packbits(clustered(600, 64) > 0, axis=1).view(np.uint64).ravel()
+WORDS[:5] = range(5)
 
 
 @pytest.fixture(autouse=True)
@@ -63,6 +65,26 @@ CASES = {
         0.7,
     ),
     "bits": lambda: (da.from_array(bits := np.packbits(X > 0, axis=1), (1500, -1)), bits, 1, "hamming"),
+    "correlation": lambda: (da.from_array(X[:900] + 5, (500, 13)), X[:900] + 5, 0.01, "correlation"),
+    "words": lambda: (da.from_array(WORDS, 300), WORDS, 1, "hamming"),
+    "a column of signed words": lambda: (
+        da.from_array(WORDS.view(np.int64)[:, None], 300),
+        WORDS,
+        1,
+        "hamming",
+    ),
+    "two words, small in one chunk": lambda: (
+        da.from_array(words := np.sort(WORDS >> 1).view(np.int64)[:, None] >> [0, 9], ((5, 595), 1)),
+        words,
+        2,
+        "hamming",
+    ),
+    "hex": lambda: (
+        da.from_array(np.array([f"{word:016x}" for word in WORDS.tolist()]), 300),
+        WORDS,
+        1,
+        "hamming",
+    ),
     "a scan": lambda: (
         da.from_array(bits := np.packbits(X[:500] > 0, axis=1), (200, -1)),
         bits,
@@ -78,6 +100,79 @@ def test_the_result_is_that_in_memory(in_this_thread, case):
     assert_as_in_memory(*CASES[case](), recall=0.7)
 
 
+@pytest.mark.parametrize("chunked", ["smaller", "larger", "both", "both, sparse against dense"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_one_set_against_another_is_as_in_memory(in_this_thread, monkeypatch, chunked, order):
+    monkeypatch.setattr(sets, "_FEWEST_PASSING", 1000)
+    monkeypatch.setattr("fjlt.neighbors.costs.PLANNING", 0)
+    given = [X[:200], X[200:]]
+    lazy = [
+        given[0] if chunked == "larger" else da.from_array(given[0], (120, 13)),
+        given[1] if chunked == "smaller" else da.from_array(given[1], ((1, 0, 1399, 1400), -1)),
+    ]
+    if "sparse" in chunked:
+        given[1], lazy[1] = scipy.sparse.csr_array(given[1]), lazy[1].map_blocks(scipy.sparse.csr_matrix)
+
+    def results(first, second):
+        pairs = close_pairs(first, 0.7, against=second, recall=0.7)
+        return *pairs, *matches(first, second, 0.7, recall=0.7)
+
+    wanted = results(*given[::order])
+    assert len(wanted[0]) > 20
+    for got, expected in zip(results(*lazy[::order]), wanted, strict=True):
+        np.testing.assert_array_equal(got, expected)
+
+
+def test_two_sets_meet_in_tasks_of_bounded_pieces(in_this_thread, monkeypatch):
+    monkeypatch.setattr(sets, "_MOST_BYTES", X[:800].nbytes)
+    sizes, prepared = [], sets._prepared
+
+    def watched(check, prepare, *parts):
+        sizes.append(sum(map(len, parts)))
+        return prepared(check, prepare, *parts)
+
+    monkeypatch.setattr(sets, "_prepared", watched)
+    rows, _ = matches(da.from_array(X[:1000], 300), da.from_array(X, 2000), 0)
+    np.testing.assert_array_equal(X[rows], X[:1000])
+    assert 0 < max(sizes) <= 800
+
+
+def test_the_survey_against_a_set_is_that_in_memory(in_this_thread):
+    got, wanted = (
+        survey(kind(X[:100]), "cosine", 0, 1, lambda share: None, against=kind(X[100:900]))
+        for kind in (lambda rows: da.from_array(rows, (70, -1)), np.asarray)
+    )
+    np.testing.assert_array_equal([got.nearest, got.distances], [wanted.nearest, wanted.distances])
+
+
+def test_integers_that_float64_cannot_hold_are_refused(in_this_thread):
+    rows = np.arange(6000).reshape(-1, 2)
+    rows[-1] = 2**60 + 1
+    with pytest.raises(ValueError, match="X holds the integer"):
+        duplicates(da.from_array(rows, (1000, 1)), 0)
+    with pytest.raises(ValueError, match="R holds the integer"):
+        matches(rows[:9], da.from_array(rows, (1000, 1)), 0)
+
+
+@pytest.mark.parametrize(
+    "rows", [np.eye(8, dtype=np.int64), np.eye(8, dtype=np.int32), np.eye(8), np.ones(8)]
+)
+def test_what_is_no_hash_is_refused(in_this_thread, rows):
+    with pytest.raises(TypeError, match="packbits"):
+        close_pairs(da.from_array(rows, 4), 1, "hamming")
+
+
+@pytest.mark.slow
+def test_two_sets_on_a_cluster():
+    wanted = matches(X[:200], X[200:], 0.7)
+    with (
+        distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp", **LOOPBACK) as cluster,
+        distributed.Client(cluster),
+    ):
+        np.testing.assert_array_equal(matches(X[:200], da.from_array(X[200:], (900, -1)), 0.7), wanted)
+        assert cluster.scheduler.n_tasks > 4
+
+
 @pytest.mark.slow
 def test_crowds_are_cut_up_as_in_memory(in_this_thread, monkeypatch):
     rows = X.copy()
@@ -88,7 +183,7 @@ def test_crowds_are_cut_up_as_in_memory(in_this_thread, monkeypatch):
 
 
 def test_no_task_holds_more_than_a_chunk_or_a_bucket(in_this_thread, monkeypatch):
-    sizes = {"_joined": [], "_stacked": []}
+    sizes = {"stacked": [], "_stacked": []}
 
     def watched(name, function):
         def call(pieces):
@@ -101,7 +196,7 @@ def test_no_task_holds_more_than_a_chunk_or_a_bucket(in_this_thread, monkeypatch
     for name in sizes:
         monkeypatch.setattr(pairs, name, watched(name, getattr(pairs, name)))
     assert_as_in_memory(da.from_array(X, (750, -1)), X, 0.7, recall=0.7)
-    assert max(sizes["_joined"]) <= 750 and max(sizes["_stacked"]) <= 1500
+    assert max(sizes["stacked"]) <= 750 and max(sizes["_stacked"]) <= 1500
 
 
 def test_the_survey_is_that_in_memory(in_this_thread):

@@ -15,19 +15,17 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
-import scipy.sparse
 
-from fjlt.base import validation
-from fjlt.base.foreign import delayed_chunks
 from fjlt.base.progress import Progress
-from fjlt.base.runtime import core, thread_count
-from fjlt.dask.arrays import regrouped
+from fjlt.base.runtime import core
+from fjlt.dask.sets import ChunkedSet, computed, task
 from fjlt.distance.exact.radius import pairs_within
 from fjlt.distance.metrics import Metric
-from fjlt.distance.rows import Rows, as_kind, stacked
+from fjlt.distance.rows import Rows, stacked
 from fjlt.engine.streams import Stream
 from fjlt.neighbors.pairs.close.plan import Plan
 from fjlt.neighbors.pairs.close.points import Block, Join, LocalPoints
+from fjlt.neighbors.pairs.close.sets import checked_rows
 
 # A bucket takes 72 bytes a row. A smaller one is not worth a task, and a larger one is 300 MB.
 _SMALLEST_BUCKET, _LARGEST_BUCKET = 1 << 16, 1 << 22
@@ -40,42 +38,17 @@ _MULTIPLIED_ROWS = 8192  # on each side of a task of the exact route: about a se
 Coded = tuple[np.ndarray, np.ndarray]
 
 
-class ChunkedPoints:
+class ChunkedPoints(ChunkedSet):
     def __init__(self, X: da.Array, metric: Metric, threads: int) -> None:
-        if X.ndim != 2:
-            raise ValueError(f"X must have two dimensions, not shape {X.shape}")
-        if math.isnan(X.size):
-            X = X.copy().compute_chunk_sizes()
-        if X.numblocks[1] > 1:
-            X = regrouped(X, 1, X.shape[1], X.shape[1], validation.result_dtype(X.dtype))
-        self.shape, self.metric, self.threads = X.shape, metric, threads
-        self.chunks, self.starts = delayed_chunks(X)[:, 0].tolist(), np.cumsum([0, *X.chunks[0]])
-        client: Any = getattr(dask.base.get_scheduler(collections=[X]), "__self__", None)
-        self.workers = (
-            max(1, sum(client.nthreads().values())) if hasattr(client, "nthreads") else thread_count()
-        )
-        ((self.sparse, row_bytes),) = _computed([_task(_kind_of, self.chunks[np.argmax(X.chunks[0])])])
-        self._batch_rows = max(2, *X.chunks[0], _SMALLEST_BATCH_BYTES // row_bytes)
+        super().__init__(X, metric, "X")
+        self.metric, self.threads = metric, threads
+        self._batch_rows = max(2, int(np.diff(self.starts).max()), _SMALLEST_BATCH_BYTES // self.row_bytes)
         self._codes: list[Any] = []
 
     def _on_chunk(self, number: int, function: Callable[..., Any], **keywords: Any) -> Any:
         """A task that calls `function` with the chunk's `LocalPoints`."""
         how = int(self.starts[number]), self.sparse, self.metric, self.threads
-        return _task(partial(_with_points, partial(function, **keywords), *how), self.chunks[number])
-
-    def _pieces(self, rows: np.ndarray) -> list[Any]:
-        """Tasks that give those rows, chunk by chunk."""
-        by_chunk = zip(
-            np.split(rows, rows.searchsorted(self.starts[1:-1])), self.starts, self.chunks, strict=False
-        )
-        return [
-            _task(partial(_take, own, int(start), self.sparse), chunk)
-            for own, start, chunk in by_chunk
-            if len(own)
-        ]
-
-    def take(self, rows: np.ndarray) -> Any:
-        return stacked(_computed(self._pieces(rows)))
+        return task(partial(_with_points, partial(function, **keywords), *how), self.chunks[number])
 
     def map_chunks(self, function: Callable[..., Any], progress: Progress) -> list[Any]:
         tasks = [
@@ -88,7 +61,7 @@ class ChunkedPoints:
         """Their results. A wave is long enough that workers seldom wait for its end."""
         results, step = [], 16 * self.workers
         for start in range(0, len(tasks), step):
-            results += _computed(tasks[start : start + step])
+            results += computed(tasks[start : start + step])
             progress(len(results) / len(tasks))
         return results
 
@@ -98,7 +71,7 @@ class ChunkedPoints:
         batches = self._batches(pairs[:, order])
         # A few batches for each worker at a time, or their rows could add up to many times the array.
         while wave := list(itertools.islice(batches, 2 * self.workers)):
-            found += _computed([self._measuring(rows, places, radius) for rows, places in wave])
+            found += computed([self._measuring(rows, places, radius) for rows, places in wave])
         distances = np.empty(len(order))
         distances[order] = np.concatenate(found)
         return distances
@@ -114,7 +87,7 @@ class ChunkedPoints:
                 yield from self._batches(part)
 
     def _measuring(self, rows: np.ndarray, places: np.ndarray, radius: float) -> Any:
-        return _task(partial(_measure, places, radius, self.metric, self.threads), *self._pieces(rows))
+        return task(partial(_measure, places, radius, self.metric, self.threads), *self.parts(rows))
 
     def encode(self, plan: Plan, stream: Stream, progress: Progress) -> np.ndarray:
         encoded = [self._on_chunk(k, _encode, plan=plan, stream=stream) for k in range(len(self.chunks))]
@@ -123,8 +96,8 @@ class ChunkedPoints:
         return np.concatenate([rows + start for rows, start in zip(zeros, self.starts, strict=False)])
 
     def join(self, block: Block, active: np.ndarray, request: Join) -> np.ndarray | None:
-        found = _computed(
-            (self._joining if request.plan.code_bits else self._multiplying)(block, active, request)
+        found = computed(
+            (self._joining if request.keys.plan.code_bits else self._multiplying)(block, active, request)
         )
         if any(pairs is None for pairs in found) or sum(pairs.shape[1] for pairs in found) > request.room:
             return None
@@ -134,11 +107,11 @@ class ChunkedPoints:
         """A task for each two runs of rows, which are together no larger than a chunk."""
         step = min(self._batch_rows // 2, _MULTIPLIED_ROWS)
         runs = [
-            [(run, self._pieces(run)) for run in np.split(rows, range(step, len(rows), step))]
+            [(run, self.parts(run)) for run in np.split(rows, range(step, len(rows), step))]
             for rows in block.rows(active)
         ]
         return [
-            _task(partial(_multiply, request, self.metric, firsts, seconds), *earlier, *later)
+            task(partial(_multiply, request, self.metric, firsts, seconds), *earlier, *later)
             for (firsts, earlier), (seconds, later) in itertools.product(runs[0], runs[-1])
             if firsts[0] <= seconds[0]
         ]
@@ -147,10 +120,10 @@ class ChunkedPoints:
         (selected, count), busy = self._selected(block, active), min(self.workers, _MOST_BUCKETS_FOR_SPEED)
         buckets = min(math.ceil(count / _SMALLEST_BUCKET), max(busy, math.ceil(count / _LARGEST_BUCKET)))
         ends = block.firsts.stop, block.seconds.start
-        if request.plan.key_bits == 0:
+        if request.keys.plan.key_bits == 0:
             return self._scanning(block, selected, request)
         if buckets == 1:
-            return [_task(partial(_join, request, ends, self.threads), *selected)]
+            return [task(partial(_join, request, ends, self.threads), *selected)]
         return list(self._shuffling(selected, buckets, ends, request))
 
     def _selected(self, block: Block, active: np.ndarray) -> tuple[list[Any], int]:
@@ -163,7 +136,7 @@ class ChunkedPoints:
                 start, first = int(self.starts[k]), max(rows.start, int(self.starts[k]))
                 chosen = active[first : min(rows.stop, self.starts[k + 1])]
                 if size := int(np.count_nonzero(chosen)):
-                    tasks.append(_task(partial(_select, start, first, np.packbits(chosen)), self._codes[k]))
+                    tasks.append(task(partial(_select, start, first, np.packbits(chosen)), self._codes[k]))
                     count += size
         return tasks, count
 
@@ -171,7 +144,7 @@ class ChunkedPoints:
         """A scan comes in small blocks. Each worker takes a strip of the second rows."""
         strips = np.linspace(block.seconds.start, block.seconds.stop, self.workers + 1).astype(int).tolist()
         return [
-            _task(partial(_join, request, (block.firsts.stop, start), self.threads, stop=stop), *selected)
+            task(partial(_join, request, (block.firsts.stop, start), self.threads, stop=stop), *selected)
             for start, stop in itertools.pairwise(strips)
         ]
 
@@ -183,48 +156,17 @@ class ChunkedPoints:
         request = replace(request, room=room, comparisons=comparisons)
         step = math.ceil(len(selected) / buckets)  # the shuffle has buckets² pieces, however many chunks
         for group in request.groups:
-            deal = partial(_deal, request.masks[group, 0], buckets)
-            dealt = [_task(deal, *selected[start : start + step]) for start in range(0, len(selected), step)]
+            deal = partial(_deal, request.keys.masks[group, 0], buckets)
+            dealt = [task(deal, *selected[start : start + step]) for start in range(0, len(selected), step)]
             join = partial(_join, replace(request, groups=range(group, group + 1)), ends, self.threads)
-            yield from (_task(join, *(pieces[bucket] for pieces in dealt)) for bucket in range(buckets))
-
-
-def _task(function: Callable[..., Any], *inputs: Any) -> Any:
-    """Other arguments come bound to `function`, where Dask neither hashes nor searches them."""
-    return dask.delayed(function, pure=False, traverse=False)(*inputs)
-
-
-def _computed(tasks: list[Any]) -> list[Any]:
-    # The tasks carry lists of pairs, which the user cannot make smaller.
-    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-        return list(dask.compute(*tasks))
-
-
-def _kind_of(chunk: Any) -> tuple[bool, int]:
-    """Whether the rows are sparse, and the bytes of one."""
-    chunk = validation.as_matrix(chunk)
-    sparse = scipy.sparse.issparse(chunk)
-    return sparse, 1 + (12 * chunk.nnz if sparse else chunk.nbytes) // max(1, chunk.shape[0])
+            yield from (task(join, *(pieces[bucket] for pieces in dealt)) for bucket in range(buckets))
 
 
 def _with_points(
     function: Callable[[LocalPoints], Any], start: int, sparse: bool, metric: Metric, threads: int, chunk: Any
 ) -> Any:
-    try:
-        points = LocalPoints(as_kind(validation.as_matrix(chunk), sparse), metric, threads)
-    except validation.NotFiniteError as error:
-        raise validation.NotFiniteError("X", (start + error.index[0], error.index[1])) from None
-    return function(points)
-
-
-def _take(rows: np.ndarray, start: int, sparse: bool, chunk: Any) -> Any:
-    chunk = validation.as_matrix(chunk)
-    taken = as_kind((chunk.tocsr() if scipy.sparse.issparse(chunk) else chunk)[rows - start], sparse)
-    try:
-        validation.require_finite(taken)
-    except validation.NotFiniteError as error:
-        raise validation.NotFiniteError("X", (int(rows[error.index[0]]), error.index[1])) from None
-    return taken
+    rows = checked_rows(chunk, metric, "X", range(start, start + chunk.shape[0]), sparse)
+    return function(LocalPoints(rows, metric, threads))
 
 
 def _ignore(share: float) -> None:
@@ -241,7 +183,7 @@ def _multiply(
     numbers = np.concatenate([firsts, seconds])
     places = np.arange(len(firsts)), np.arange(len(seconds)) + (len(firsts) if firsts[0] < seconds[0] else 0)
     rows = Rows(stacked(pieces), metric, "X")
-    found = pairs_within(rows, places[0], rows, places[1], request.radius, request.room, 1)
+    found = pairs_within(rows, places[0], rows, places[1], request.keys.radius, request.room, 1)
     return None if found is None else numbers[found]
 
 

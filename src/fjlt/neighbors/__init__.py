@@ -2,6 +2,6 @@
 
 from fjlt.neighbors.graph import Graph, knn_graph
 from fjlt.neighbors.index import Index, load
-from fjlt.neighbors.pairs.close.jobs import close_pairs, duplicates
+from fjlt.neighbors.pairs.close.jobs import close_pairs, duplicates, matches
 
-__all__ = ["Graph", "Index", "close_pairs", "duplicates", "knn_graph", "load"]
+__all__ = ["Graph", "Index", "close_pairs", "duplicates", "knn_graph", "load", "matches"]

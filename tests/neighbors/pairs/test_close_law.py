@@ -20,6 +20,8 @@ FALSE_ALARM = 1e-4
 def no_spare_keys(monkeypatch):
     """Hold the law to what it promises, without the keys that are added where they are cheap."""
     monkeypatch.setattr(plan, "_SPARE_PER_ROW", 0)
+    monkeypatch.setattr(plan, "_WORTH_OF_COVERING", 0)
+    monkeypatch.setattr(plan, "_ALWAYS_COVERED", 0)
     monkeypatch.setattr(costs, "PLANNING", 0)
     monkeypatch.setattr(costs, "product_cost", lambda *_: 1e6)
 
@@ -164,7 +166,9 @@ def test_the_chance_of_a_flip_is_that_of_the_formula(rng):
 
 @pytest.mark.parametrize(("count", "recall"), [(10**4, 0.5), (10**6, 0.95), (10**9, 0.999)])
 def test_a_plan_has_enough_groups_and_none_to_spare(count, recall):
-    chosen = plan.plan_for_vectors(count, 256, 0.4, recall, np.full(10, 1.4))
+    chosen = plan.plan_for_vectors(
+        plan.Workload.within(count), plan.PairCosts.of_dense(256), 0.4, recall, np.full(10, 1.4)
+    )
     a, b, h = chosen.shared_bits, chosen.key_bits, np.arange(chosen.threshold + 1)
     shares = scipy.stats.binom.pmf(h, 512, plan.flip_probability(plan._RADIUS_MARGIN * 0.4 / chosen.width))
     shared, own = scipy.stats.hypergeom.pmf(0, 512, h, a), scipy.stats.hypergeom.pmf(0, 512 - a, h, b - a)

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from fjlt.base import memory
 from fjlt.base.runtime import core
 from fjlt.neighbors import close_pairs, costs, duplicates
-from fjlt.neighbors.pairs.close import blocks, jobs, points
+from fjlt.neighbors.pairs.close import blocks, jobs, points, search
 from fjlt.neighbors.pairs.close.points import Join, LocalPoints
 from fjlt.neighbors.pairs.close.survey import survey
 
@@ -209,7 +209,7 @@ def test_a_result_that_the_sample_misses_is_refused_as_it_grows(rng, monkeypatch
     monkeypatch.setattr(jobs.Search, "least_expected_pairs", lambda self: 0)
     monkeypatch.setattr(memory, "usable_bytes", lambda: 10**5)
     monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
-    for module in (blocks, jobs):
+    for module in (blocks, search):
         monkeypatch.setattr(module, "LEAST_ROOM", 1 << 12)
     with pytest.raises(ValueError, match=r"at least [\d,]+ pairs.*smaller radius"):
         close_pairs(np.ones((1000, 1)), 1)
@@ -232,7 +232,8 @@ def test_ctrl_c_stops_a_long_join(python):
         """
         import signal, threading, time, numpy as np
         from fjlt.neighbors import close_pairs
-        from fjlt.neighbors.pairs.close import blocks
+        from fjlt.neighbors.pairs.close import blocks, plan
+        plan.coverings = lambda *_: []
         blocks._SCANNED_PER_STEP = 1 << 60  # one call of the core, of many minutes
         X = np.random.default_rng(0).integers(0, 256, (10**6, 8), np.uint8)
         signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none

@@ -61,7 +61,7 @@ class _Bound:
     def __init__(self, a: Any, b: Any, radius: float, threads: int) -> None:
         self.sparse, self.threads = scipy.sparse.issparse(a), threads
         if self.sparse:
-            a, b = _without_empty_columns(a, b)
+            a, b = without_empty_columns(a, b)
             period = _period(radius, np.append(thinned(b.data), 0))
             for tile in (a, b):
                 tile.data = _folded(tile.data, 0.0, period)
@@ -124,7 +124,7 @@ def _phase(periods: Any) -> Any:
     return periods - np.rint(periods)
 
 
-def _without_empty_columns(a: Any, b: Any) -> tuple[Any, Any]:
+def without_empty_columns(a: Any, b: Any) -> tuple[Any, Any]:
     """SciPy's product takes time and memory for each column, and hashed features have billions."""
     used, columns = np.unique(np.concatenate([a.indices, b.indices]), return_inverse=True)
     return (

@@ -11,17 +11,21 @@
 Charikar's signs would need about half the keys on a sphere. But their law depends on where a pair lies, and
 rows in a few tight clusters, or in few dimensions, would fill a few buckets wherever the centre was put.
 
+Packed bits get the keys of `covering` instead, which miss nothing, wherever those are cheap enough.
+
 A sample of distances steers the cost only. It is independent of the random bits, so the recall stands.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from fjlt.engine.streams import Stream
 from fjlt.neighbors import costs
+from fjlt.neighbors.pairs.close.covering import Covering, coverings
 
 PARITY_BITS = 512
 # The values of w over the radius. The best is near 5 where most pairs are three radii apart, and grows with
@@ -34,7 +38,10 @@ _SMALLEST_RADIUS = 1e-290  # the scale must be finite
 _THRESHOLD_SHARE = 0.1  # of the misses that the recall allows; the keys get the rest
 _LEAST_MISS = 1e-15  # stands for 0, at radius 0
 
-_SPARSE_ENTRIES = 50  # of a usual row, for its costs
+# Random keys lose all pairs that differ in the same few bits together, so certainty is worth this factor in
+# time; and up to this radius, which is that of perceptual hashes, any.
+_WORTH_OF_COVERING, _ALWAYS_COVERED = 3, 8
+_LEAST_FILL = 0.02  # a sparse product costs as if this share of its pairs had a column in common
 _SPARE_PER_ROW = costs.ENCODE_A_ROW / 5
 
 # Rows that agree in a group's shared bits should fit the second cache. But each group is one shuffle on a
@@ -43,6 +50,40 @@ _ROWS_IN_CACHE, _MOST_PARTS = 4096, 1024
 _KEYS_PER_GROUP = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64])
 _BUCKET_SIZES = 2.0 ** np.arange(-1, 14)
 _MOST_KEYS = 1 << 16
+
+
+@dataclass(frozen=True)
+class Workload:
+    """All `rows` are encoded, to search so many `pairs`. A join has `rows_at_once`."""
+
+    rows: int
+    pairs: float
+    rows_at_once: int
+
+    @classmethod
+    def within(cls, count: int) -> "Workload":
+        return cls(count, count**2 / 2, count)
+
+
+@dataclass(frozen=True)
+class PairCosts:
+    """Of one pair of rows: to measure it, and to bound it in a matrix product."""
+
+    measuring: float
+    product: float
+
+    @classmethod
+    def of_dense(cls, d: int) -> "PairCosts":
+        return cls(2 * costs.distance_cost(d, False), costs.product_cost(d, False))
+
+    @classmethod
+    def of_sparse(cls, a: Any, b: Any) -> "PairCosts":
+        """From two samples of CSR rows. A product holds only the pairs that have a column in common."""
+        entries = (a.nnz / a.shape[0] + b.nnz / b.shape[0]) / 2
+        columns = np.sort(b.indices)
+        meetings = columns.searchsorted(a.indices, "right") - columns.searchsorted(a.indices)
+        fill = min(1, _LEAST_FILL + float(meetings.sum()) / (a.shape[0] * b.shape[0]))
+        return cls(2 * costs.distance_cost(entries, True), fill * costs.product_cost(entries, True))
 
 
 @dataclass(frozen=True)
@@ -57,19 +98,29 @@ class Plan:
     keys_per_group: int = 1
     groups: int = 1
     nanoseconds: float = 0.0  # beyond those that making the codes takes
+    covering: Covering | None = None  # or the keys are random
 
     def masks(self, stream: Stream) -> np.ndarray:
         """For each group, the mask of its shared bits and then those of its keys, as 64-bit words."""
+        masks = np.zeros((self.groups, 1 + self.keys_per_group, 8 * code_words(self.code_bits)), np.uint8)
+        for group, chosen in enumerate(self._chosen_bits(stream) if self.key_bits else ()):
+            packed = np.packbits(chosen, axis=1, bitorder="little")
+            masks[group, :, : packed.shape[1]] = packed
+        return masks.view(np.uint64)
+
+    def _chosen_bits(self, stream: Stream) -> Iterator[np.ndarray]:
         a, keys = self.shared_bits, self.keys_per_group
-        masks = np.zeros((self.groups, 1 + keys, code_words(self.code_bits)), np.uint64)
-        for group in range(self.groups if self.key_bits else 0):
+        if self.covering:
+            for own in self.covering.keys(keys, stream):
+                yield np.vstack([own.all(axis=0), own])
+            return
+        for group in range(self.groups):
             orders = (stream / group).permutations(self.code_bits, 1 + keys).reshape(1 + keys, -1)
-            chosen = np.zeros((1 + keys, 64 * masks.shape[2]), bool)
+            chosen = np.zeros((1 + keys, self.code_bits), bool)
             chosen[:, orders[0, :a]] = True
             others = orders[1:][~chosen[0, orders[1:]]].reshape(keys, -1)
             np.put_along_axis(chosen[1:], others[:, : self.key_bits - a], True, axis=1)
-            masks[group] = np.packbits(chosen, axis=1, bitorder="little").view(np.uint64)
-        return masks
+            yield chosen
 
 
 def code_words(bits: int) -> int:
@@ -88,12 +139,10 @@ def flip_probability(ratio: np.ndarray | float) -> np.ndarray:
 
 
 def plan_for_vectors(
-    count: int, entries: int | None, radius: float, recall: float, distances: np.ndarray
+    work: Workload, pair: PairCosts, radius: float, recall: float, distances: np.ndarray
 ) -> Plan:
-    """`distances` are Euclidean, of random pairs. Dense rows have `entries`, and sparse ones None."""
-    shape = (_SPARSE_ENTRIES, True) if entries is None else (entries, False)
-    measuring, product = 2 * costs.distance_cost(*shape), costs.product_cost(*shape)
-    exact = Plan(0, math.inf, 0, nanoseconds=count * (count / 2 * product - costs.ENCODE_A_ROW))
+    """`distances` are Euclidean, of random pairs."""
+    exact = Plan(0, math.inf, 0, nanoseconds=work.pairs * pair.product - work.rows * costs.ENCODE_A_ROW)
     if exact.nanoseconds <= costs.PLANNING or recall == 1 or radius == math.inf:
         return exact
     radius = max(radius, _SMALLEST_RADIUS)
@@ -102,7 +151,7 @@ def plan_for_vectors(
     distances = np.where(distances <= radius, farthest, np.minimum(distances, farthest))
     sizes = np.bincount(np.rint(16 * np.log2(distances / radius)).astype(int))
     ratios, shares = 2 ** (np.flatnonzero(sizes) / 16), sizes[sizes > 0] / len(distances)
-    law = _KeyLaw(PARITY_BITS, count, measuring)
+    law = _KeyLaw(PARITY_BITS, work, pair.measuring)
     plans = [exact]
     for width in _WIDTHS.tolist():
         near = law.binomial(flip_probability(_RADIUS_MARGIN / width))
@@ -111,21 +160,25 @@ def plan_for_vectors(
         )
     best = min(plans, key=lambda plan: plan.nanoseconds)
     # Where keys cost next to nothing, more of them miss fewer pairs than the user would put up with.
-    spare = (
-        int(_SPARE_PER_ROW * count / best.nanoseconds) if best.key_bits and radius > _SMALLEST_RADIUS else 0
-    )
-    return replace(best, groups=best.groups * max(1, spare))
+    if best.key_bits and radius > _SMALLEST_RADIUS:
+        return replace(best, groups=best.groups * max(1, int(_SPARE_PER_ROW * work.rows / best.nanoseconds)))
+    return best
 
 
-def plan_for_bits(count: int, bits: int, radius: float, recall: float, distances: np.ndarray) -> Plan:
+def plan_for_bits(work: Workload, bits: int, radius: float, recall: float, distances: np.ndarray) -> Plan:
     """The same for the Hamming metric."""
     most = int(min(radius, bits))
-    if count**2 / 2 * costs.COMPARE_TWO_CODES <= costs.PLANNING or recall == 1:
-        return Plan(bits, math.inf, most)
+    scan = Plan(bits, math.inf, most, nanoseconds=work.pairs * costs.COMPARE_TWO_CODES)
+    if scan.nanoseconds <= costs.PLANNING:
+        return scan
     sizes = np.bincount(np.where(distances <= most, bits // 2, distances).astype(int), minlength=bits + 1)
+    law, far = _KeyLaw(bits, work, 0), sizes / len(distances)
+    certain = min([scan, *law.covering_plans(most, far)], key=lambda plan: plan.nanoseconds)
+    if recall == 1 or most <= _ALWAYS_COVERED:
+        return certain
     near = 1.0 * (np.arange(bits + 1) == most)
-    plans = _KeyLaw(bits, count, 0).plans(math.inf, near, sizes / len(distances), recall)
-    return min(plans, key=lambda plan: plan.nanoseconds)
+    likely = min(law.plans(math.inf, near, far, recall), key=lambda plan: plan.nanoseconds)
+    return certain if certain.nanoseconds <= _WORTH_OF_COVERING * likely.nanoseconds else likely
 
 
 def attainable(recall: float, radius: float) -> float:
@@ -134,10 +187,10 @@ def attainable(recall: float, radius: float) -> float:
 
 
 class _KeyLaw:
-    """Keys for `count` codes of so many bits. A distribution over H is an array of ``bits + 1`` shares."""
+    """Keys for codes of so many bits. A distribution over H is an array of ``bits + 1`` shares."""
 
-    def __init__(self, bits: int, count: int, measuring: float) -> None:
-        self.bits, self.count, self.measuring = bits, count, measuring
+    def __init__(self, bits: int, work: Workload, measuring: float) -> None:
+        self.bits, self.work, self.measuring = bits, work, measuring
         self.log_factorial = np.append(0, np.log(np.arange(1, bits + 1)).cumsum())
         self.lengths = np.unique(np.append(0, np.geomspace(1, bits, 160).round().astype(int)))
         agreeing, b = np.arange(bits, -1, -1), self.lengths[:, None]
@@ -157,7 +210,7 @@ class _KeyLaw:
         """The scan of all codes, and the best keys, given H at the radius and H of a random pair."""
         beyond = np.append(near[::-1].cumsum()[-2::-1], 0)
         threshold = int(np.argmax(beyond <= _THRESHOLD_SHARE * (1 - recall)))
-        pairs, passing = self.count**2 / 2, far[: threshold + 1].sum()
+        rows, pairs, passing = self.work.rows, self.work.pairs, far[: threshold + 1].sum()
         yield Plan(
             self.bits,
             width,
@@ -165,9 +218,11 @@ class _KeyLaw:
             nanoseconds=pairs * (costs.COMPARE_TWO_CODES + passing * self.measuring),
         )
 
-        company = self.count * (self.agree @ far)  # the rows in a row's bucket, for each length of key
+        agreeing = self.agree @ far  # the share of the pairs that meet in a bucket, for each length of key
+        company = 2 * pairs / rows * agreeing  # the rows that one row meets there
         keys = np.unique([self._shortest(company, size) for size in _BUCKET_SIZES])
-        shared = np.minimum(keys, self._shortest(company, max(_ROWS_IN_CACHE, self.count / _MOST_PARTS)))
+        part_rows = max(_ROWS_IN_CACHE, self.work.rows_at_once / _MOST_PARTS)
+        shared = np.minimum(keys, self._shortest(self.work.rows_at_once * agreeing, part_rows))
         # From here on, the axes are the length of a key, the keys in a group, and H.
         likely = np.flatnonzero(near[: threshold + 1] > 1e-6 * (1 - recall) / self.bits)
         in_part, in_bucket = (self.agree[np.ix_(lengths, likely)][:, None] for lengths in (shared, keys))
@@ -178,8 +233,7 @@ class _KeyLaw:
         meetings = tables[..., None] * self.agree[keys, None, : threshold + 1]
         passed = np.minimum(1, meetings) * self.measuring + meetings * costs.FIND_THE_FIRST_KEY
         totals = (
-            self.count * (groups * costs.DEAL_A_ROW + tables * per_table)
-            + pairs * passed @ far[: threshold + 1]
+            rows * (groups * costs.DEAL_A_ROW + tables * per_table) + pairs * passed @ far[: threshold + 1]
         )
         totals[tables > _MOST_KEYS] = np.inf
         length, size = best = np.unravel_index(totals.argmin(), totals.shape)
@@ -187,6 +241,21 @@ class _KeyLaw:
         yield Plan(
             self.bits, width, threshold, a, b, int(_KEYS_PER_GROUP[size]), int(groups[best]), totals[best]
         )
+
+    def covering_plans(self, radius: int, far: np.ndarray) -> Iterator[Plan]:
+        """Keys that miss nothing, alone or in twos, given H of a random pair."""
+        log_agreeing = np.log(self.agree @ far + 1e-300)
+        for covering in coverings(self.bits, radius):
+            agreeing = math.exp(np.interp(covering.key_bits, self.lengths, log_agreeing))
+            per_key = self.work.rows * costs.HASH_A_ROW + self.work.pairs * agreeing * costs.COMPARE_TWO_CODES
+            for size in (1, 2):
+                groups, key_bits = covering.groups(size), int(covering.key_bits)
+                total = groups * (self.work.rows * costs.DEAL_A_ROW + size * per_key)
+                if key_bits and groups * size <= _MOST_KEYS:
+                    shared_bits = key_bits // size
+                    yield Plan(
+                        self.bits, math.inf, radius, shared_bits, key_bits, size, groups, total, covering
+                    )
 
     @staticmethod
     def _shortest(company: np.ndarray, size: float) -> int:

@@ -37,15 +37,22 @@ class Block:
 
 
 @dataclass(frozen=True)
+class Keys:
+    """A plan with its masks. Where it has no codes, products find the pairs within the Euclidean `radius`."""
+
+    radius: float
+    plan: Plan
+    masks: np.ndarray
+
+
+@dataclass(frozen=True)
 class Join:
     """A request for the pairs whose first key in common is in one of `groups`.
 
     It is given up if there are more than `room`, or if one group takes more than `comparisons`.
     """
 
-    radius: float  # Euclidean
-    plan: Plan
-    masks: np.ndarray
+    keys: Keys
     groups: range
     room: int
     comparisons: int
@@ -55,20 +62,26 @@ class Join:
     ) -> np.ndarray | None:
         """Pairs of `rows`, as two rows of numbers. The firsts end, and the seconds begin, at `ends`."""
         found = np.empty((2, self.room), np.int64)
-        keys = self.masks[: self.groups.stop], self.groups.start
+        masks, threshold = self.keys.masks[: self.groups.stop], self.keys.plan.threshold
         count = core().join_codes(
-            codes, rows, *ends, *keys, self.plan.threshold, self.comparisons, found, threads
+            codes, rows, *ends, masks, self.groups.start, threshold, self.comparisons, found, threads
         )
         return None if count < 0 else found[:, :count].copy()
 
 
-class Points(Protocol):
+class Joinable(Protocol):
     """`workers` is the number of tasks that a cluster runs at once, or 1."""
 
+    workers: int
+
+    def join(self, block: Block, active: np.ndarray, request: Join) -> np.ndarray | None:
+        """The answer to `request` among the rows of `block` for which `active` is true."""
+
+
+class Points(Joinable, Protocol):
     metric: Metric
     shape: tuple[int, int]
     sparse: bool
-    workers: int
 
     def distances(self, pairs: np.ndarray, radius: float = math.inf) -> np.ndarray:
         """The distance of each column's two rows. One beyond `radius` may be given as any that is beyond."""
@@ -82,15 +95,12 @@ class Points(Protocol):
     def encode(self, plan: Plan, stream: Stream, progress: Progress) -> np.ndarray:
         """Make and keep the codes. Return the rows of zeros, if the metric is the cosine."""
 
-    def join(self, block: Block, active: np.ndarray, request: Join) -> np.ndarray | None:
-        """The answer to `request` among the rows of `block` for which `active` is true."""
-
 
 class LocalPoints:
     workers = 1
 
     def __init__(self, X: Any, metric: Metric | str, threads: int) -> None:
-        self.rows, self.threads = Rows(X, metric, "X"), threads
+        self.rows, self.threads = X if isinstance(X, Rows) else Rows(X, metric, "X"), threads
         self.metric, self.shape, self.sparse = self.rows.metric, self.rows.shape, self.rows.sparse
         self.codes = np.empty((0, 0), np.uint64)
 
@@ -106,11 +116,11 @@ class LocalPoints:
     def encode(self, plan: Plan, stream: Stream, progress: Progress) -> np.ndarray:
         rows = self.rows
         if self.metric.packed_bits:
-            self.codes = _aligned_words(len(rows), 8 * rows.shape[1])
+            self.codes = aligned_words(len(rows), 8 * rows.shape[1])
             self.codes.view(np.uint8)[:, : rows.shape[1]] = rows.data
         elif plan.code_bits:
             scale = _UNITS_IN_WIDTH / (_SPARSE_GAIN if self.sparse else _DENSE_GAIN) / plan.width
-            key, self.codes = int(stream.words(1)[0]), _aligned_words(len(rows), PARITY_BITS)
+            key, self.codes = int(stream.words(1)[0]), aligned_words(len(rows), PARITY_BITS)
             for span in rows.spans(_ROWS_BETWEEN_REPORTS):
                 core().parity_codes(rows.arrays(span), key, scale, self.codes[span], self.threads)
                 progress(span.stop / len(rows))
@@ -118,16 +128,16 @@ class LocalPoints:
 
     def join(self, block: Block, active: np.ndarray, request: Join) -> np.ndarray | None:
         rows = block.rows(active)
-        if not request.plan.code_bits:
+        if not request.keys.plan.code_bits:
             return pairs_within(
-                self.rows, rows[0], self.rows, rows[-1], request.radius, request.room, self.threads
+                self.rows, rows[0], self.rows, rows[-1], request.keys.radius, request.room, self.threads
             )
         return request.run(
             self.codes, np.concatenate(rows), (block.firsts.stop, block.seconds.start), self.threads
         )
 
 
-def _aligned_words(count: int, bits: int) -> np.ndarray:
+def aligned_words(count: int, bits: int) -> np.ndarray:
     """Zeros, such that no code straddles more cache lines than it must."""
     words = code_words(bits)
     memory = np.zeros(count * words + 8, np.uint64)

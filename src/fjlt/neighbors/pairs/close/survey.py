@@ -1,7 +1,7 @@
-"""How many rows have an earlier row within each of several radii, from a sample.
+"""How many rows have an earlier row, or one of a second set, within each of several radii, from a sample.
 
 Among sampled rows alone, nearly every duplicate would lack its partner. So each sampled row is compared
-with all rows before it, in one pass.
+with all rows before it, or with the whole second set, in one pass.
 """
 
 import math
@@ -15,8 +15,10 @@ from fjlt.base.progress import Progress
 from fjlt.distance import exact
 from fjlt.distance.rows import Rows
 from fjlt.engine.streams import Stream
-from fjlt.neighbors.pairs.close.jobs import points_of
+from fjlt.neighbors.pairs.close.against import exactly_nearest
 from fjlt.neighbors.pairs.close.points import LocalPoints
+from fjlt.neighbors.pairs.close.search import points_of
+from fjlt.neighbors.pairs.close.sets import TwoSets
 
 SAMPLE = 1000  # a share of 1% is then known to a third
 _MOST_RADII = 10
@@ -25,19 +27,23 @@ _BLOCK = 1024  # rows that one matrix product meets
 
 @dataclass(frozen=True)
 class Survey:
-    """Sampled `rows` of `count`, each with the `nearest` earlier row and its distance, nearest first."""
+    """Sampled `rows` of `count`, each with the `nearest` earlier row and its distance, nearest first.
+
+    If they were compared `against` a second set, `nearest` has rows of that.
+    """
 
     count: int
     rows: np.ndarray
     nearest: np.ndarray
     distances: np.ndarray
+    against: bool = False
 
     def within(self, radius: float) -> int:
         return int(self.distances.searchsorted(radius, "right"))
 
     def estimate(self, radius: float) -> tuple[int, int, int]:
-        """How many of all rows have an earlier one within the radius, inside Wilson's 95% interval."""
-        sampled, population = len(self.rows), self.count - 1
+        """How many of all rows have such a row within the radius, inside Wilson's 95% interval."""
+        sampled, population = len(self.rows), self.count if self.against else self.count - 1
         share = self.within(radius) / sampled
         doubt = 1.96**2 / sampled * (1 - sampled / population)  # none if all rows were sampled
         error = math.sqrt(doubt * (share * (1 - share) + doubt / 4))
@@ -59,18 +65,33 @@ class Survey:
         return [0.0, *radii[1 - _MOST_RADII :].tolist()]
 
 
-def survey(X: Any, metric: str, seed: int, threads: int | None, progress: Progress) -> Survey:
+def survey(
+    X: Any, metric: str, seed: int, threads: int | None, progress: Progress, against: Any = None
+) -> Survey:
+    stream = Stream(f"{seed}/survey")
+    if against is not None:
+        return _survey_against(TwoSets(X, against, "against", metric, threads), stream, progress)
     points = points_of(X, metric, threads)
     count = points.shape[0]
     if count < 2:
         raise ValueError("there are fewer than two rows, so none can be a duplicate")
-    rows = 1 + np.sort(Stream(f"{seed}/survey").subset(count - 1, min(count - 1, SAMPLE)))
+    rows = 1 + np.sort(stream.subset(count - 1, min(count - 1, SAMPLE)))
     found = points.map_chunks(partial(_nearest_earlier, rows, points.take(rows)), progress)
     best = np.argmin([distances for distances, _ in found], axis=0)
     nearest = np.array([numbers for _, numbers in found])[best, np.arange(len(rows))]
     distances = points.distances(np.stack([nearest, rows]))
     order = np.argsort(distances, kind="stable")
     return Survey(count, rows[order], nearest[order], distances[order])
+
+
+def _survey_against(sets: TwoSets, stream: Stream, progress: Progress) -> Survey:
+    count = sets.first.shape[0]
+    if not (count and sets.second.shape[0]):
+        raise ValueError("one of the two sets has no rows, so none can match")
+    rows = np.sort(stream.subset(count, min(count, SAMPLE)))
+    nearest, distances = exactly_nearest(sets.with_first_rows(rows), progress)
+    order = np.argsort(distances, kind="stable")
+    return Survey(count, rows[order], nearest[order], distances[order], against=True)
 
 
 def _nearest_earlier(
