@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from fjlt.planning import plan
 from fjlt.torch.kernels import result_dtype
 from fjlt.transform import Transform
 
-Gradients = torch.Tensor | Mapping[str, torch.Tensor] | Sequence[torch.Tensor]
+Gradients: TypeAlias = torch.Tensor | Mapping[str, torch.Tensor] | Sequence[torch.Tensor]
 
 _SEED_BITS = 64
 
