@@ -63,6 +63,7 @@ NEIGHBORS_LAYERS = [
     "graph",
     "deferred",
     "index",
+    "arguments",
     "true_recall",
     "pairs",
     "saving",

@@ -222,7 +222,7 @@ def _built(points: Any, ids: list[str] | None, shared: bool, settings: dict[str,
             progress=lambda share: show(share, int(share * points.shape[0])),
             **settings,
         )
-    if shared:
+    if shared and ids:
         index._share_ids(ids)
     return index
 

@@ -46,7 +46,7 @@ class Rows:
                 f"metric {self.metric.name!r} centres each row, which would make the sparse {name} dense: "
                 "convert it by .toarray(), or use 'cosine'"
             )
-        self.data = _canonical(matrix, self.dtype) if self.sparse else _readable(matrix, self.dtype)
+        self.data: Any = _canonical(matrix, self.dtype) if self.sparse else _readable(matrix, self.dtype)
         self.shape = self.data.shape
         self.largest, self.weights, self.means = measures or self._measured(data, name)
 
@@ -141,7 +141,7 @@ class Rows:
             return self.weights == 0
         if self.sparse:
             return np.asarray(abs(self.data).sum(axis=1) == 0).ravel()
-        return ~self.data.any(axis=1)
+        return np.asarray(~self.data.any(axis=1))
 
     def spans(self, most_rows: int | None = None) -> Iterator[slice]:
         """Runs of rows; by default, ones that stay in cache."""

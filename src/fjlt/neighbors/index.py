@@ -1,7 +1,5 @@
 """The index as users see it."""
 
-import math
-import numbers
 import os
 import threading
 import warnings
@@ -12,11 +10,8 @@ import scipy.sparse
 
 from fjlt.base import validation
 from fjlt.base.progress import Progress, reporter
-from fjlt.base.runtime import thread_count
-from fjlt.distance import integers
-from fjlt.distance.hashes import as_packed_bits
 from fjlt.distance.rows import Rows
-from fjlt.neighbors import answers, true_recall
+from fjlt.neighbors import answers, arguments, true_recall
 from fjlt.neighbors.ivf import CodeSearch
 from fjlt.neighbors.pairs import own_points
 from fjlt.neighbors.projected.filtering import Goal
@@ -24,13 +19,10 @@ from fjlt.neighbors.saving import formats
 from fjlt.neighbors.saving.index_file import VERSION, read_index, write_index
 from fjlt.neighbors.settings import Settings
 from fjlt.neighbors.state import State
-from fjlt.neighbors.store.filters import Filter, prepared_filter, selected
+from fjlt.neighbors.store.filters import Filter, prepared_filter
 from fjlt.neighbors.store.ids import as_ids, is_one_id
-from fjlt.neighbors.store.store import Store
 from fjlt.planning import plan
 from fjlt.transform import Transform
-
-_OTHER_NAMES_OF_N = ("k", "n_neighbors", "top_k", "limit", "count")
 
 
 class Index:
@@ -221,11 +213,11 @@ class Index:
         array([10, 30])
         """
         if misnamed:
-            _refuse_keywords(misnamed)
+            arguments.refuse_keywords(misnamed)
         search, n = self._state.search, validation.integer("n", n, least=1)
-        Q = _as_array(search.store, Q, "Q")
-        request = _request(search.store, allowed, excluded, threads, recall)
-        distances, slots = answers.nearest_of_array(search, _as_matrix(Q), n, request)
+        Q = arguments.as_array(search.store, Q, "Q")
+        request = arguments.request(search.store, allowed, excluded, threads, recall)
+        distances, slots = answers.nearest_of_array(search, arguments.as_matrix(Q), n, request)
         found = search.store.ids.row_numbers(slots) if row_numbers else search.store.ids.of(slots)
         return (distances[0], found[0]) if Q.ndim == 1 else (distances, found)
 
@@ -250,14 +242,11 @@ class Index:
         (array([0.25, 0.75]), array(['b', 'a'], dtype=object))
         """
         search = self._state.search
-        Q = _as_array(search.store, Q, "Q")
-        if isinstance(radius, bool) or not isinstance(radius, numbers.Real):
-            raise TypeError(f"radius must be one number, not {radius!r:.60}")
-        if math.isnan(radius) or (float(radius) < 0 and not search.store.metric.inner_product):
-            raise ValueError(f"radius must be a distance, 0 or more, not {radius}")
-        request = _request(search.store, allowed, excluded, threads, recall)
-        queries = answers.checked_rows(search.store, _as_matrix(Q), "Q")
-        found = answers.within(search, queries, float(radius), request)
+        Q = arguments.as_array(search.store, Q, "Q")
+        radius = arguments.checked_radius(radius, search.store.metric)
+        request = arguments.request(search.store, allowed, excluded, threads, recall)
+        queries = answers.checked_rows(search.store, arguments.as_matrix(Q), "Q")
+        found = answers.within(search, queries, radius, request)
         distances, ids = [pair[0] for pair in found], [search.store.ids.of(pair[1]) for pair in found]
         return (distances[0], ids[0]) if Q.ndim == 1 else (distances, ids)
 
@@ -284,11 +273,11 @@ class Index:
         1.0
         """
         if misnamed:
-            _refuse_keywords(misnamed)
+            arguments.refuse_keywords(misnamed)
         search, n = self._state.search, validation.integer("n", n, least=1)
-        Q = _as_array(search.store, Q, "Q")
+        Q = arguments.as_array(search.store, Q, "Q")
         if rows is not None and Q.shape[0]:
-            queries = answers.checked_rows(search.store, _as_matrix(Q), "Q")
+            queries = answers.checked_rows(search.store, arguments.as_matrix(Q), "Q")
             return self._true_recall(rows, queries, n, threads, allowed, excluded, recall)
         if self.true_recall is not None and self.true_recall < true_recall.POOR:
             warnings.warn(
@@ -296,8 +285,8 @@ class Index:
                 "sample: give rows= to measure that",
                 stacklevel=2,
             )
-        request = _request(search.store, allowed, excluded, threads, recall)
-        return answers.measured_recall(search, _as_matrix(Q), n, request)
+        request = arguments.request(search.store, allowed, excluded, threads, recall)
+        return answers.measured_recall(search, arguments.as_matrix(Q), n, request)
 
     def _true_recall(
         self,
@@ -311,10 +300,10 @@ class Index:
     ) -> float:
         """The command also asks for a number of the index's own points."""
         search = self._state.search
-        rows = answers.checked_rows(search.store, _as_array(search.store, X, "rows"), "rows")
+        rows = answers.checked_rows(search.store, arguments.as_array(search.store, X, "rows"), "rows")
         if len(rows) != search.store.size:
             raise ValueError(f"rows must have a row for each of the {search.store.size} ids, not {len(rows)}")
-        request = _request(search.store, allowed, excluded, threads, recall)
+        request = arguments.request(search.store, allowed, excluded, threads, recall)
         return true_recall.measured(search, rows, search.store.present(), queries, n, request)
 
     def filter(self, allowed: Any = None, excluded: Any = None) -> Filter:
@@ -398,7 +387,7 @@ class Index:
         (array(['b', 'a', 'c'], dtype=object), array([7]))
         """
         store = self._state.search.store
-        rows = answers.checked_rows(store, _as_matrix(_as_array(store, X, "X")), "X")
+        rows = answers.checked_rows(store, arguments.as_matrix(arguments.as_array(store, X, "X")), "X")
         if replace and ids is None:
             raise ValueError("replace=True needs to know which points to replace: give ids=")
         ids = None if ids is None else as_ids(ids)
@@ -470,29 +459,3 @@ class Index:
 
 
 load = Index.load
-
-
-def _refuse_keywords(keywords: dict[str, Any]) -> None:
-    name = next(iter(keywords))
-    hint = ": here the number of neighbours is called n" * (name in _OTHER_NAMES_OF_N)
-    raise TypeError(f"got an unexpected keyword argument {name!r}{hint}")
-
-
-def _as_array(store: Store, X: Any, name: str) -> Any:
-    if store.metric.packed_bits:
-        return as_packed_bits(X, name, store.d)
-    array = validation.as_array(X, name)
-    if type(X) is not np.ndarray and isinstance(array, np.ndarray) and array.dtype == float:
-        integers.require_exact_if_large(X, array, name)
-    return array
-
-
-def _as_matrix(X: Any) -> Any:
-    return X.reshape(1, -1) if X.ndim == 1 else X
-
-
-def _request(
-    store: Store, allowed: Any, excluded: Any, threads: int | None, recall: float | None
-) -> answers.Request:
-    recall = None if recall is None else validation.fraction("recall", recall, allow_one=True)
-    return answers.Request(selected(store, allowed, excluded), thread_count(threads), recall)

@@ -70,12 +70,13 @@ class ProductBounds:
             if may_overflow:
                 scores[~np.isfinite(scores)] = -np.inf  # which rules nothing out
             # The n lowest scores come first, since their values tighten the limits for the others.
-            size, offsets = scores.shape[1], self.offsets[span]
+            size = scores.shape[1]
+            offsets: np.ndarray | None = self.offsets[span]
             for most in (min(best.values.shape[1], size), size):
                 limits = rounded_up(as_score(best.farthest) + self.slack, rows.dtype)
                 if best.rerank_lowest(rows, span, first, scores, limits, most, offsets).max() < most:
                     break
-                offsets = None
+                offsets = None  # they are in the scores now
 
     def _for_distances(self, queries: Any) -> tuple[Any, Callable[[np.ndarray], np.ndarray]]:
         """The queries' side of the product, and the function that turns their values into scores."""
