@@ -12,7 +12,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"^\$ ((?:.*\\\n)*.*)", re.MULTILINE)
-OPTIONAL = ("torch", "jax", "trak", "umap")  # the examples' packages that `make test` does not install
+# The examples' packages that `make test` does not install.
+OPTIONAL = ("torch", "jax", "trak", "umap", "sentence_transformers")
 
 
 def page_as_script(page):

@@ -287,6 +287,7 @@ COMMANDS = [
     ),
     Case("float64 cannot hold", "--metric hamming", {"t.csv": f"h\n{2**60}\n{2**60 + 1}\n7\n"},
          "dedup t.csv --radius 1 -o out.npy", ONE_BIT, "{line} {advice}"),
+    Case("lists the keepers", "--kept", POINTS, "dedup x.npy --radius 9 -o k.npy", X[::2], valued("out.npy")),
     Case("Choose a radius", "--radius", POINTS, "dedup x.npy", KEEPERS, valued("9 -o out.npy")),
     Case("row numbers instead", "--id-column none --text-column 1", SHARED_IDS, f"neighbors t.csv {SEARCH}",
          NEAREST, "{line} {advice}"),

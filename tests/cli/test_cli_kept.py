@@ -119,6 +119,12 @@ def test_json_lines(run):
     assert json.loads(Path("d.jsonl").read_text()) == json.loads(lines[1]) | {"keeper": 7, "distance": 0.25}
 
 
+def test_the_mark_stays_without_the_first_line(run):
+    Path("x.txt.gz").write_bytes(gzip.compress("1.5,2\n1.5,2\n".encode("utf-16")))
+    run(f"dedup x.txt.gz {BOTH.format('txt')}")
+    assert Path("d.txt").read_bytes() == "1.5,2,0,0.0\n".encode("utf-16")
+
+
 def test_lines_that_are_bare_lists(run):
     Path("x.jsonl").write_text("[1.5, 2]\n[1.5, 2]\n")
     run(f"dedup x.jsonl {BOTH.format('jsonl')}")

@@ -19,22 +19,36 @@ from fjlt.io.format import FORMATS
 from fjlt.io.opening import format_by_name, source_opener, split_dataset
 from fjlt.io.table.columns import find, is_position
 
+_WITH_AN_INDEX = "--transpose turns all data files, so give it with an index from --save-index as the base"
 _FRACTION = re.compile(r"[-+]?\d*[.,]\d*[1-9]\d*(e[-+]?\d+)?", re.I)
 
 
 def open_with_same_columns(
-    name: str, read: ReadOptions, first: str, width: int, columns: Sequence[str] | None
+    name: str,
+    read: ReadOptions,
+    first: str,
+    width: int,
+    columns: Sequence[str] | None,
+    if_turned: str = _WITH_AN_INDEX,
 ) -> Source:
-    """Open more points like those of the file or index `first`, which has `width` `columns`."""
+    """Open more points like those of the file or index `first`, which has `width` `columns`.
+
+    `if_turned` is the advice for a file whose rows seem to be those columns.
+    """
     opener, read = source_opener(name), _passed_on(read, first, name)
     source = opener(with_width(read, width))
     if read.transpose and source.rows == width != source.width:  # the flag was meant for `first` alone
         source = opener(with_width(replace(read, transpose=False), width))
     describe(name, source)
+    if read.hashes and source.width != width and source.dtype == np.uint8 and source.rows != width:
+        raise ValueError(
+            f"{name_of(source)} has hashes of {8 * source.width} bits, and {first} of {8 * width}: "
+            "make both with one hash function and size"
+        )
     if source.rows == width != source.width:
         raise ValueError(
-            f"{name_of(source)} has {width} rows, and {first} as many columns; --transpose turns all data "
-            "files, so give it with an index from --save-index as the base"
+            f"{name_of(source)} has {source.width} columns of data and {width} rows, "
+            f"and {first} has {width} columns; {if_turned}"
         )
     require_width(source, width, f"{first} has")
     if columns and (theirs := source.named_columns()):

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from decimal import Decimal
+from pathlib import Path
 
 import click
 import numpy as np
@@ -15,12 +16,14 @@ from fjlt.cli.beside import open_with_same_columns
 from fjlt.cli.columns import has_similarity
 from fjlt.cli.console import progress_bar, say
 from fjlt.cli.held import Held, commonest_id, hold, hold_on_cluster
-from fjlt.cli.inputs import flags_for_row_numbers, naming_rows, open_input
+from fjlt.cli.inputs import describe, flags_for_row_numbers, naming_rows, open_input
 from fjlt.cli.keepers import Keepers, lists_dropped
 from fjlt.cli.outputs import writing
 from fjlt.cli.preview import Preview, print_preview
-from fjlt.io import STANDARD_OUTPUT, ReadOptions, Source, output_format
-from fjlt.io.subset import Target
+from fjlt.io import STANDARD_OUTPUT, ReadOptions, Source, open_source, output_format
+from fjlt.io.opening import source_opener
+from fjlt.io.subset import Target, can_copy
+from fjlt.neighbors import matches
 from fjlt.neighbors.pairs.close.jobs import METRICS, Search
 from fjlt.neighbors.pairs.close.survey import survey
 
@@ -41,6 +44,11 @@ _LIKELY_A_SIMILARITY = 0.5  # from here on, the rows within a radius are less al
     metavar="S",
     help="In place of --radius: rows with a cosine similarity of S or more are duplicates.",
 )
+@click.option(
+    "--against",
+    metavar="FILE",
+    help="Compare IN with this file alone, and drop the rows that have a copy there.",
+)
 @click.option("--kept", metavar="FILE", help="Write the rows that stay, as they are stored in IN.")
 @click.option("--dropped", metavar="FILE", help="Write the other rows, each with its keeper and distance.")
 @click.option(
@@ -48,7 +56,7 @@ _LIKELY_A_SIMILARITY = 0.5  # from here on, the rows within a radius are less al
     "--output",
     metavar="OUT",
     help="List every row's keeper. CSV, TSV and Parquet get id, keeper and distance; other formats the "
-    "keeper's row number and the distance.  [default: standard output, without --kept and --dropped]",
+    "keeper's row number and the distance.  [default: standard output, if nothing else is written]",
 )
 @click.option("--report", metavar="FILE.html", help="Write a page with example pairs at several radii.")
 @click.option(
@@ -74,6 +82,7 @@ def dedup(
     name: str,
     radius: float | None,
     similarity: float | None,
+    against: str | None,
     kept: str | None,
     dropped: str | None,
     output: str | None,
@@ -84,15 +93,14 @@ def dedup(
     threads: int | None,
     scheduler: str | None,
     read: ReadOptions,
-    against: str | None = None,
 ) -> None:
     """Find the near-duplicates among the rows of IN, and write it without them.
 
     Rows are taken in order. A row is kept, and is its own keeper, unless an earlier kept row is within the
-    radius: then that row is its keeper.
+    radius: then that row is its keeper. With --against, its keeper is the nearest row of that file.
     """
     radius, metric = _radius_and_metric(radius, similarity, metric)
-    if radius is not None and output is None and kept is None and dropped is None:
+    if radius is not None and {output, kept, dropped, report} == {None}:
         output = STANDARD_OUTPUT
     _check_outputs(radius, output, kept, dropped)
     sources = _open(name, against, read)
@@ -126,6 +134,8 @@ def dedup(
         for stays, target in targets.items():
             keepers.write_rows(outputs, target, stays)
     say(keepers.summary(f"{metric} distance {radius:g}"))
+    if output not in (None, STANDARD_OUTPUT) and kept is None and can_copy(sources[0]):
+        say(f"{output} lists the keepers; to write the rows that stay, give --kept FILE")
 
 
 def _radius_and_metric(
@@ -162,10 +172,16 @@ def _check_outputs(radius: float | None, output: str | None, kept: str | None, d
 
 
 def _open(name: str, against: str | None, read: ReadOptions) -> list[Source]:
-    source = open_input(name, replace(read, same_columns=against is not None))
     if against is None:
-        return [source]
-    return [source, open_with_same_columns(against, read, name, source.width, source.named_columns())]
+        return [open_input(name, read)]
+    opener, aligned = source_opener(name), replace(read, same_columns=True)
+    source = opener(aligned)
+    if source.format == "svmlight" and read.width is None and Path(against).is_file():
+        # Such a file is as wide as its largest index, so a training set is usually the wider.
+        source = opener(replace(aligned, width=max(source.width, open_source(against, aligned).width)))
+    describe(name, source)
+    columns, remedy = source.named_columns(), "save both with a point in each row"
+    return [source, open_with_same_columns(against, read, name, source.width, columns, remedy)]
 
 
 @contextmanager
@@ -195,6 +211,9 @@ def _compare(
     rows: Held, reference: Held, radius: float, metric: str, recall: float, seed: int, threads: int | None
 ) -> Keepers:
     with _showing("comparing", len(rows)) as progress:
+        if reference is not rows:
+            how = {"recall": recall, "seed": seed, "threads": threads, "progress": progress}
+            return Keepers(rows, reference, *matches(rows.points, reference.points, radius, metric, **how))
         search = Search(rows.points, radius, metric, recall, seed, threads, progress)
         keepers = Keepers(rows, rows, search.keepers(), np.zeros(len(rows)))
         dropped = keepers.dropped
@@ -204,7 +223,8 @@ def _compare(
 
 def _preview(rows: Held, reference: Held, metric: str, seed: int, threads: int | None) -> Preview:
     with _showing("sampling", len(rows)) as progress:
-        return Preview(survey(rows.points, metric, seed, threads, progress), rows, reference, metric)
+        against = None if reference is rows else reference.points
+        return Preview(survey(rows.points, metric, seed, threads, progress, against), rows, reference, metric)
 
 
 def _warn_of_repeats(keepers: Held, is_own: bool) -> None:

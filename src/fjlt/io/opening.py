@@ -41,9 +41,13 @@ def split_dataset(name: str | os.PathLike[str]) -> tuple[Path, str | None]:
     return Path(name), None
 
 
+def plain_suffix(path: Path) -> str:
+    """The one before that of a compression."""
+    return Path(path.stem).suffix if path.suffix.lower() in text.COMPRESSIONS else path.suffix
+
+
 def format_by_name(path: Path) -> str | None:
-    suffix = Path(path.stem).suffix if path.suffix.lower() in text.COMPRESSIONS else path.suffix
-    return format_named(suffix[1:])
+    return format_named(plain_suffix(path)[1:])
 
 
 def open_source(name: str | os.PathLike[str], options: ReadOptions | None = None) -> Source:

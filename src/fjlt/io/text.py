@@ -102,17 +102,25 @@ def wide_encoding(path: Path, encoding: str | None) -> str | None:
     return name if name in _WIDE else None
 
 
+def has_mark(path: Path) -> bool:
+    """Whether the file starts with a byte-order mark."""
+    with path.open("rb") as file, _decompressed(file) as stream:
+        return _detect_encoding(stream.read(4)) in _MARKS
+
+
 def stored_lines(path: Path, encoding: str | None) -> Generator[tuple[list[bytes], float], None, None]:
     """The lines that `blocks` numbers, as they are stored, with the share of the file read so far.
 
     Those of a file in a `wide_encoding` are given in UTF-8, from which they can be restored exactly.
+    The byte-order mark is left out.
     """
     size, wide = max(1, path.stat().st_size), wide_encoding(path, encoding)
     decoder = None if wide is None else codecs.getincrementaldecoder(wide)()
     with path.open("rb") as file, _decompressed(file) as stream:
-        rest = b""
+        rest, mark = b"", codecs.BOM_UTF8
         while data := stream.read(max(BLOCK_BYTES, len(rest))):
             data = data if decoder is None else decoder.decode(data).encode()
+            data, mark = data.removeprefix(mark), b""
             # The last line may go on, even after a carriage return.
             *lines, rest = (rest + data).splitlines(keepends=True) or [b""]
             if lines:

@@ -5,6 +5,6 @@ family of formats; and `target` checks an output's name, and writes one file or 
 """
 
 from fjlt.io.subset.selection import Dropped
-from fjlt.io.subset.target import Target
+from fjlt.io.subset.target import Target, can_copy
 
-__all__ = ["Dropped", "Target"]
+__all__ = ["Dropped", "Target", "can_copy"]

@@ -13,7 +13,7 @@ from fjlt.io.format.delimited import as_cell
 from fjlt.io.source import Source, read_ahead
 from fjlt.io.subset.selection import Advance, Dropped, Parts, added_names
 from fjlt.io.table.cells import is_integer
-from fjlt.io.text import NOT_UTF8, stored_lines, wide_encoding
+from fjlt.io.text import NOT_UTF8, has_mark, stored_lines, wide_encoding
 
 _BOM = codecs.BOM_UTF8
 _JSON_BLANKS = b" \t\r\n\x1a\x1e" + _BOM
@@ -50,13 +50,11 @@ class _TextCopier:
         def write(data: bytes) -> None:
             file.write(data if wide is None else data.decode().encode(wide))
 
-        is_open = False  # the last line has no ending
+        write(_BOM * has_mark(parts[0][0].stored.path))
+        is_open = False  # a file's last line may have no ending
         for number, (part, own) in enumerate(parts):
-            pieces = filter(None, self._chosen(part, own, kept, number == 0, advance))
-            for count, data in enumerate(pieces):
-                if number and not count:
-                    data = b"\n" * is_open + data.removeprefix(_BOM)
-                write(data)
+            for data in filter(None, self._chosen(part, own, kept, number == 0, advance)):
+                write(b"\n" * is_open + data)
                 is_open = not data.endswith(_ENDINGS)
 
 
@@ -123,9 +121,6 @@ class DelimitedCopier(_TextCopier):
         """What `lines` hold of the header, with names for the added columns. The first is number `start`."""
         assert part.top is not None
         delimiter = part.delimiter or ","
-        if start == 1 and lines[0].startswith(_BOM):
-            lines[0] = lines[0].removeprefix(_BOM)
-            yield _BOM
         for level, (first, last, lacking) in enumerate(part.top.levels):
             names = self._added if level == 0 else ("", "")
             cells = delimiter.join(chain([""] * (1 + lacking), names)).encode()

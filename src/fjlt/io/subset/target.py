@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO
 
 from fjlt.io.format import FORMATS
-from fjlt.io.opening import format_by_name
+from fjlt.io.opening import format_by_name, plain_suffix
 from fjlt.io.sink import STANDARD_OUTPUT
 from fjlt.io.source import Source, reading
 from fjlt.io.subset.arrays import ArrayCopier
@@ -58,7 +58,7 @@ class Target:
             return
         kind = "tsv" if source.delimiter == "\t" else source.format
         named = format_by_name(path)
-        as_input = path.suffixes[-1:] == (source.parts or [source])[0].paths[0].suffixes[-1:]
+        as_input = plain_suffix(path) == plain_suffix((source.parts or [source])[0].paths[0])
         if named not in (kind, source.format) and not (named is None and as_input):
             raise ValueError(
                 f"the rows of {source.paths[0]} are copied as they are stored, "
@@ -72,9 +72,11 @@ class Target:
         parts = _by_file(self._source, dropped)
         _require_unchanged(parts)
         if draft is not None and self.is_folder:
-            root = os.path.commonpath([part.paths[0].absolute().parent for part, _ in parts])
+            given = [path for path in self._source.paths[:1] if path.is_dir()]  # and not a glob
+            folders = given or [part.paths[0].parent for part, _ in parts]
+            root = os.path.commonpath([*map(os.path.abspath, folders)])
             for part, own in parts:
-                path = draft / part.paths[0].absolute().relative_to(root)
+                path = draft / os.path.relpath(part.paths[0], root)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 with _opened(path) as file:
                     self._copier.copy([(part, own)], file, kept, advance)
@@ -88,8 +90,12 @@ def _names_folder(name: str) -> bool:
     return name.endswith(("/", os.sep)) or Path(name).is_dir() or not Path(name).suffix
 
 
+def can_copy(source: Source) -> bool:
+    return source.format in _COPIERS and not source.transposed
+
+
 def _copier_for(source: Source) -> Copier:
-    if source.format not in _COPIERS or source.transposed:
+    if not can_copy(source):
         what = "a transposed file" if source.transposed else source.format
         raise ValueError(
             f"rows are copied from CSV, TSV, JSON Lines, Parquet, Arrow and .npy, not from {what}; "
