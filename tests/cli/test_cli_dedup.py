@@ -144,6 +144,14 @@ def test_the_report_shows_pairs_as_text(run, texts, flags):
     assert ("<b>3</b><p>rows kept" in page) == bool(flags)
 
 
+def test_copies_that_differ_by_rounding_get_one_radius(run, rng):
+    X = rng.normal(size=(40, 16))
+    X[-6:] = X[:6] + rng.normal(size=(6, 16)) * np.logspace(-9, -5, 6)[:, None]
+    np.save("x.npy", X)
+    lines = [line.split()[:3] for line in run("dedup x.npy --metric cosine").out.splitlines()]
+    assert lines[1:3] == [["0", "1", "0"], ["1e-05", "0.99999", "6"]]
+
+
 def test_a_report_on_equal_rows(run):
     np.save("x.npy", np.ones((3, 2)))
     run("dedup x.npy --report r.html")

@@ -18,13 +18,14 @@ from fjlt.cli.console import progress_bar, say
 from fjlt.cli.held import Held, commonest_id, hold, hold_on_cluster
 from fjlt.cli.inputs import describe, flags_for_row_numbers, naming_rows, open_input
 from fjlt.cli.keepers import Keepers, lists_dropped
+from fjlt.cli.metric_name import MetricName
 from fjlt.cli.outputs import writing
 from fjlt.cli.preview import Preview, print_preview
 from fjlt.io import STANDARD_OUTPUT, ReadOptions, Source, open_source, output_format
 from fjlt.io.opening import source_opener
 from fjlt.io.subset import Target, can_copy
 from fjlt.neighbors import matches
-from fjlt.neighbors.pairs.close.jobs import METRICS, Search
+from fjlt.neighbors.pairs.close.search import METRICS, Search
 from fjlt.neighbors.pairs.close.survey import survey
 
 _LIKELY_A_SIMILARITY = 0.5  # from here on, the rows within a radius are less alike than unlike
@@ -61,11 +62,11 @@ _LIKELY_A_SIMILARITY = 0.5  # from here on, the rows within a radius are less al
 @click.option("--report", metavar="FILE.html", help="Write a page with example pairs at several radii.")
 @click.option(
     "--metric",
-    type=click.Choice(METRICS),
+    type=MetricName(METRICS),
     default="euclidean",
     show_default=True,
-    help="For cosine, the distance is 1 minus the similarity. For hamming, the data is a column of hashes, "
-    "or bytes of 8 bits.",
+    help="For cosine and correlation, the distance is 1 minus the similarity. "
+    "For hamming, the data is a column of hashes, or bytes of 8 bits.",
 )
 @click.option(
     "--recall",
@@ -224,7 +225,8 @@ def _compare(
 def _preview(rows: Held, reference: Held, metric: str, seed: int, threads: int | None) -> Preview:
     with _showing("sampling", len(rows)) as progress:
         against = None if reference is rows else reference.points
-        return Preview(survey(rows.points, metric, seed, threads, progress, against), rows, reference, metric)
+        found = survey(rows.points, metric, seed, threads, progress, against=against)
+    return Preview(found, rows, reference, metric)
 
 
 def _warn_of_repeats(keepers: Held, is_own: bool) -> None:

@@ -4,11 +4,12 @@ import operator
 import re
 import shutil
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import NamedTuple
 
 import click
+import numpy as np
 
 from fjlt.cli.columns import compares_bits, has_similarity
 from fjlt.cli.console import percent, printable, say
@@ -20,6 +21,7 @@ _LONGEST_PLAIN_ID = 16  # longer ids are texts or paths, and get lines of their 
 _NARROWEST = 40
 _CONTEXT = 20  # characters before the first difference of two texts
 _WORD = re.compile(r"[^\W\d]")
+_ROUNDING = 1e-5  # of a typical distance: some 100 roundings of float32, as a model's layers make
 _INDENT = "    "
 
 
@@ -67,8 +69,7 @@ class Preview:
     def steps(self, examples: int, chosen: float | None = None) -> list[Step]:
         """Each has pairs that no smaller radius takes."""
         found, steps, before = self.found, [], 0
-        counts_bits = compares_bits(self.metric) and not has_similarity(self.metric)
-        radii = {*found.radii(whole_numbers=counts_bits), *([] if chosen is None else [chosen])}
+        radii = {*self._round_radii(), *([] if chosen is None else [chosen])}
         for radius in sorted(radii):
             within = found.within(radius)
             shown = reversed(range(max(before, within - examples), within))
@@ -78,6 +79,13 @@ class Preview:
             steps.append(Step(radius, *found.estimate(radius), pairs))
             before = within
         return steps
+
+    def _round_radii(self) -> list[float]:
+        """One text gets slightly different vectors in different batches. One radius covers all such pairs."""
+        distances, is_similarity = self.found.distances, has_similarity(self.metric)
+        noise = _ROUNDING * (1 if is_similarity else np.median(distances))
+        raised = replace(self.found, distances=np.where(distances > 0, np.maximum(distances, noise), 0))
+        return raised.radii(whole_numbers=compares_bits(self.metric) and not is_similarity)
 
     def heading(self) -> list[str]:
         return ["radius", *["similarity"] * has_similarity(self.metric), "rows that would go", "share"]
@@ -118,16 +126,16 @@ class _Side:
     """How the rows of one file are shown: by a short name, and by the column that has the most words."""
 
     def __init__(self, held: Held, shown: list[int]) -> None:
-        columns = [*([] if held.ids is None else [held.ids]), *held.text.values()]
+        worded = [cells for cells in held.text.values() if any(_WORD.search(cells[row]) for row in shown)]
+        columns = [*([] if held.ids is None else [held.ids]), *worded]
         sizes = [
             (sum(len(cells[row].split()) for row in shown), sum(len(cells[row]) for row in shown))
             for cells in columns
         ]
         self._held, self._text = held, columns[sizes.index(max(sizes))] if columns else None
-        self._has_long_ids = any(len(held.name(row)) > _LONGEST_PLAIN_ID for row in shown)
-        if self._text is held.ids and not self._has_long_ids:
-            worded = (cells for cells in held.text.values() if any(_WORD.search(cells[row]) for row in shown))
-            self._text = next(worded, None)
+        has_long_ids = any(len(held.name(row)) > _LONGEST_PLAIN_ID for row in shown)
+        if self._text is held.ids and not has_long_ids:
+            self._text = worded[0] if worded else None
         self.has_text = self._text is not None
         self.name_width = max((columns_of(self.name(row)) for row in shown), default=0)
 
