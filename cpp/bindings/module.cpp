@@ -18,6 +18,7 @@ void bind_codes(nb::module_& module);
 void bind_graph(nb::module_& module);
 void bind_close_pairs(nb::module_& module);
 void bind_low_rank(nb::module_& module);
+void bind_kmeans(nb::module_& module);
 
 }  // namespace fjlt
 
@@ -74,4 +75,5 @@ FJLT_DEFINE_MODULE(FJLT_MODULE) {
     fjlt::bind_graph(module);
     fjlt::bind_close_pairs(module);
     fjlt::bind_low_rank(module);
+    fjlt::bind_kmeans(module);
 }

@@ -4,6 +4,7 @@
 #include "close_pairs.hpp"
 #include "codes.hpp"
 #include "graph.hpp"
+#include "kmeans.hpp"
 #include "transforms.hpp"
 
 int main() {
@@ -14,5 +15,6 @@ int main() {
     check_codes();
     check_close_pairs();
     check_graph();
+    check_kmeans();
     std::fprintf(stderr, "%ld comparisons hold with vectors of %d bytes\n", comparisons, FJLT_VECTOR_BYTES);
 }

@@ -60,6 +60,7 @@ _MODULES = (
     *("codes", "diagnostics", "dimensions", "engine", "hard_inputs", "io", "linalg", "maps", "neighbors"),
     *("planning", "projection", "quantize", "transform", "trimmed", "walsh"),
     *("executor", "laws", "stages", "streams"),
+    "cluster",
 )
 # Left out of `dir`, whose names help() and inspect read one by one: these need an optional package.
 _INTEGRATIONS = ("array_api", "dask", "sklearn", "torch")

@@ -16,6 +16,7 @@ require("dask.array", "dask", "Work on Dask arrays and clusters")
 from fjlt.dask.arrays import run, walsh  # noqa: E402
 from fjlt.dask.blocks import chunked_operator, tall_system  # noqa: E402
 from fjlt.dask.pairs import ChunkedPoints as ChunkedPoints  # noqa: E402
+from fjlt.dask.rows import blocks_of_whole_rows as blocks_of_whole_rows  # noqa: E402
 from fjlt.dask.sets import ChunkedSet as ChunkedSet  # noqa: E402
 from fjlt.dask.shards import project_parquet  # noqa: E402
 from fjlt.dask.stores import project_zarr  # noqa: E402
