@@ -14,6 +14,7 @@ _MODULES = {
     "check": "check",
     "neighbors": "neighbors",
     "dedup": "dedup",
+    "cluster": "cluster",
     "lstsq": "lstsq",
     "svd": "svd",
     **dict.fromkeys(["dim", "info", "methods"], "about"),
