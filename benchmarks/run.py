@@ -25,6 +25,7 @@ TOPICS = (
     "recall_curve",
     "graph",
     "duplicates",
+    "cleaning",
     "devices",
     "files",
     "cluster",

@@ -215,6 +215,45 @@ class Core:
     ) -> None: ...
     @staticmethod
     def graph_renew_edges(lists: np.ndarray, edges: np.ndarray, threads: int, /) -> None: ...
+    @staticmethod
+    def assign_to_centres(
+        points: RowArrays,
+        centres: np.ndarray,
+        labels: np.ndarray,
+        squared: np.ndarray,
+        rivals: np.ndarray,
+        reach: float,
+        threads: int,
+        /,
+    ) -> None: ...
+    @staticmethod
+    def add_to_clusters(
+        points: RowArrays, labels: np.ndarray, weights: np.ndarray, sums: np.ndarray, threads: int, /
+    ) -> None: ...
+    @staticmethod
+    def transfer_points(
+        points: RowArrays,
+        weights: np.ndarray,
+        labels: np.ndarray,
+        rivals: np.ndarray,
+        centres: np.ndarray,
+        masses: np.ndarray,
+        spherical: bool,
+        sweeps: int,
+        least_gain: float,
+        threads: int,
+        /,
+    ) -> float: ...
+    @staticmethod
+    def panel_gram(
+        row_starts: np.ndarray,
+        columns: np.ndarray,
+        values: np.ndarray,
+        single: bool,
+        sums: np.ndarray,
+        threads: int,
+        /,
+    ) -> None: ...
 
     class GraphPoints:
         def __init__(

@@ -163,3 +163,10 @@ def test_bytes_of_the_wrong_length(run):
     assert (
         "row 6, column 1 ('h'): the hash 'ff' has the wrong" in run("dedup x.parquet --metric hamming", 1).err
     )
+
+
+def test_a_saved_index_takes_hashes_as_queries(run):
+    Path("x.csv").write_text("phash,width\n" + "".join(f"{h},64\n" for h in HEX))
+    run("neighbors x.csv --metric hamming --save-index x.index")
+    run("neighbors x.index x.csv -n 1 -o found.npy")
+    assert np.load("found.npy").ravel().tolist() == [0, 1, 2, 3, 4]

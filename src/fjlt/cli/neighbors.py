@@ -135,7 +135,7 @@ def neighbors(
         in_place = save_index is not None and Path(save_index).exists() and Path(save_index).samefile(name)
         inputs += [] if in_place else [name]
         index, columns = _load(name, in_place)
-        width, read = index.shape[1], replace(read, hashes=METRICS[index.metric].packed_bits)
+        width, read = index.shape[1], flags.for_metric(read, index.metric)
     else:
         base = open_input(name, replace(read, same_columns=bool(queries_name or save_index or more_name)))
         columns, width = base.named_columns(), base.width
