@@ -15,6 +15,7 @@ void bind_program(nb::module_& module);
 void bind_normal_product(nb::module_& module);
 void bind_nearest(nb::module_& module);
 void bind_codes(nb::module_& module);
+void bind_code_scan(nb::module_& module);
 void bind_graph(nb::module_& module);
 void bind_close_pairs(nb::module_& module);
 void bind_low_rank(nb::module_& module);
@@ -72,6 +73,7 @@ FJLT_DEFINE_MODULE(FJLT_MODULE) {
     fjlt::bind_normal_product(module);
     fjlt::bind_nearest(module);
     fjlt::bind_codes(module);
+    fjlt::bind_code_scan(module);
     fjlt::bind_graph(module);
     fjlt::bind_close_pairs(module);
     fjlt::bind_low_rank(module);

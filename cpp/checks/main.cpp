@@ -2,6 +2,7 @@
 // Standard output is a digest of each result, and must be the same on every target.
 #include "applications.hpp"
 #include "close_pairs.hpp"
+#include "code_scan.hpp"
 #include "codes.hpp"
 #include "graph.hpp"
 #include "kmeans.hpp"
@@ -13,6 +14,7 @@ int main() {
     check_transforms<double>();
     check_applications();
     check_codes();
+    check_code_scan();
     check_close_pairs();
     check_graph();
     check_kmeans();

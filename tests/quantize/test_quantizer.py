@@ -110,7 +110,7 @@ def test_saving_and_pickling(rng, tmp_path):
     saved = json.loads(path.read_text())
     for change, message in [
         ({"bits": 3}, "checksum"),
-        ({"version": 2}, "upgrade"),
+        ({"version": 3}, "upgrade"),
         ({"format": "x"}, "not a saved"),
     ]:
         path.write_text(json.dumps(saved | change))

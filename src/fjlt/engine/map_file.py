@@ -1,7 +1,8 @@
-"""The saved form of a map or a quantizer: a few lines of versioned JSON."""
+"""The saved form of a map or a quantizer: versioned JSON."""
 
 import json
 import os
+import re
 import zlib
 from typing import Any
 
@@ -9,6 +10,12 @@ from fjlt.base.atomic import replacing
 
 FORMAT, VERSION = "fjlt-map", 1
 _MOST_BYTES = 1 << 20
+# How each kind of file begins, what it is called, and the call that reads it.
+_KINDS = {
+    rb'\{\s*"format": "fjlt-map"': ("map", "a map, which fjlt.load reads"),
+    rb'\{\s*"format": "fjlt-quantizer"': ("quantizer", "a quantizer, which fjlt.Quantizer.load reads"),
+    rb"fjlt-index": ("index", "an index, which fjlt.neighbors.load reads"),
+}
 
 
 def _checksum(description: dict[str, Any]) -> str:
@@ -21,7 +28,7 @@ def write_map(path: str | os.PathLike[str], description: dict[str, Any]) -> None
 
 
 def read_map(path: str | os.PathLike[str]) -> dict[str, Any]:
-    return read_description(path, FORMAT, VERSION, _MOST_BYTES)
+    return read_description(path, FORMAT, VERSION, _MOST_BYTES)[1]
 
 
 def write_description(
@@ -33,23 +40,27 @@ def write_description(
 
 
 def read_description(
-    path: str | os.PathLike[str], format: str, version: int, most_bytes: int
-) -> dict[str, Any]:
+    path: str | os.PathLike[str], format: str, latest: int, most_bytes: int
+) -> tuple[int, dict[str, Any]]:
+    """The file's version, from 1 to `latest`, and what it describes."""
     kind = format.removeprefix("fjlt-")
     with open(path, "rb") as file:
         content = file.read(min(most_bytes, os.fstat(file.fileno()).st_size or _MOST_BYTES))
-    if content.startswith(b"fjlt-index"):
-        raise ValueError(f"{path} is not a saved {kind} but an index, which fjlt.neighbors.load reads")
+    for beginning, (other, advice) in _KINDS.items():
+        if other != kind and re.match(beginning, content):
+            raise ValueError(f"{path} is not a saved {kind} but {advice}")
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not a saved {kind}, or is damaged: it is not valid JSON") from error
     if not isinstance(document, dict) or document.pop("format", None) != format:
         raise ValueError(f'{path} is not a saved {kind}: it lacks "format": "{format}"')
-    if (found := document.pop("version", None)) != version:
-        raise ValueError(f"{path} has format version {found!r}, and this fjlt reads {version}: upgrade fjlt")
+    if (version := document.pop("version", None)) not in range(1, latest + 1):
+        raise ValueError(
+            f"{path} has format version {version!r}, and this fjlt reads up to {latest}: upgrade fjlt"
+        )
     if document.pop("checksum", None) != _checksum(document):
         raise ValueError(
             f"{path} is damaged or was edited: its checksum differs. Make and save the {kind} again"
         )
-    return document
+    return version, document

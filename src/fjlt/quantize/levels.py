@@ -1,4 +1,4 @@
-"""The levels and the rotation of a code. Any change to this file changes users' codes.
+"""The levels and the rotation of a plain code. Any change to this file changes users' codes.
 
 A rotated coordinate of size t, in standard deviations, has the position min(slope * t + intercept) over three
 lines. Its index is that position rounded down, and its level the size whose position is the index plus 1/2.
@@ -44,6 +44,14 @@ def factors_of(codes: np.ndarray) -> np.ndarray:
 
 def lengths_of(codes: np.ndarray) -> np.ndarray:
     return factors_of(codes)[:, 0].copy()
+
+
+def signed_levels(bits: int) -> np.ndarray:
+    """The level of each pattern of a coordinate's bits, read as a number with the first plane's lowest."""
+    slopes, intercepts = np.array(LINES[bits]).T
+    patterns = np.arange(1 << bits)
+    sizes = ((patterns[:, None] // 2 + 0.5 - intercepts) / slopes).max(axis=1)
+    return np.where(patterns % 2, -sizes, sizes)
 
 
 def native_levels(d: int, bits: int) -> Any:

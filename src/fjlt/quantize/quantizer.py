@@ -1,32 +1,34 @@
-"""The estimator of RaBitQ (Gao and Long) and EDEN (Vargaftik and others), on a fast rotation.
+"""The public face of both kinds of code: arguments, leading axes, and the saved form."""
 
-Departures: the rotation is `fjlt.rotation`, not a uniformly random one; and the levels are fixed, with no
-search for each vector's best scale.
-"""
-
-import math
 import os
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from fjlt.base import validation
-from fjlt.base.runtime import core, thread_count
+from fjlt.base.runtime import thread_count
+from fjlt.distance.metrics import metric_named
 from fjlt.engine.map_file import read_description, write_description
-from fjlt.planning import resolve_seed, rotation
-from fjlt.quantize import levels
+from fjlt.planning import resolve_seed
+from fjlt.quantize import arrays, search
+from fjlt.quantize.codec import METRIC_NAMES, BadRowError, Codec
+from fjlt.quantize.drift import warn_of_drift
+from fjlt.quantize.fitted import FittedCodec
+from fjlt.quantize.plain import PlainCodec, checked_bits
 
-FORMAT, VERSION = "fjlt-quantizer", 1
-_TILE_ENTRIES = 1 << 20
-_SHORTEST, _LONGEST = 1e-30, 1e30  # a code holds the length in float32, and rotating needs room
+__all__ = ["Quantizer", "checked_bits"]
+
+FORMAT = "fjlt-quantizer"
+_MOST_BYTES = 1 << 34  # of a file, which holds a fitted quantizer's axes
+_CANDIDATES_FOR_A_NEIGHBOUR, _FEWEST_CANDIDATES = 10, 50
 
 
 class Quantizer:
-    """Turns vectors into short codes, from which inner products and distances are estimated without bias.
+    """Turns vectors into short codes, from which neighbours, inner products and distances are estimated.
 
-    It needs no training, and each row's code stands alone. The same arguments give the same codes in every
-    release.
+    `Quantizer.fit` makes *fitted* codes of any size, which keep most neighbours for their bytes. The
+    constructor makes *plain* codes. They need no data, their estimates have no bias, and the same arguments
+    give the same codes in every release. With both kinds, each row's code stands alone.
 
     Parameters
     ----------
@@ -41,9 +43,13 @@ class Quantizer:
 
     Attributes
     ----------
-    d, bits, seed, center
+    d, seed, center
+    bits : int or None
+        None for fitted codes.
+    metric : str
+        That of `nearest`: "euclidean" for plain codes.
     code_size : int
-        The bytes of a code: ``bits * ceil(d / 8) + 8``.
+        The bytes of a code. For a plain one, ``bits * ceil(d / 8) + 8``.
 
     Examples
     --------
@@ -55,62 +61,176 @@ class Quantizer:
     """
 
     def __init__(self, d: int, bits: int = 4, seed: int | None = 0, center: Any = None) -> None:
-        self.d, self.bits, self.seed = (
-            validation.integer("d", d, least=1),
-            checked_bits(bits),
-            resolve_seed(seed),
-        )
-        self.code_size, self._rotation = levels.code_size(self.d, self.bits), rotation(self.d, self.seed)
-        self.center: np.ndarray | None = None
-        if center is not None:
-            center = validation.as_dense(center, "center")
-            if center.shape != (self.d,) or center.dtype.kind == "c":
-                raise ValueError(
-                    f"center must be {self.d} real numbers, not {center.dtype} of shape {center.shape}"
-                )
-            validation.require_finite(center, "center")
-            self.center = np.array(validation.converted(center, np.dtype(float)))
-            self.center.flags.writeable = False
+        self._adopt(PlainCodec(d, bits, seed, center))
+
+    def _adopt(self, codec: Codec) -> None:
+        self._codec = codec
+        self.d = codec.d
+        self.bits = codec.bits
+        self.seed = codec.seed
+        self.center = codec.center
+        self.metric = codec.metric.name
+        self.code_size = codec.code_size
+
+    @classmethod
+    def _of(cls, codec: Codec) -> "Quantizer":
+        quantizer = object.__new__(cls)
+        quantizer._adopt(codec)
+        return quantizer
+
+    @classmethod
+    def fit(
+        cls, X: Any, size: int, metric: str = "euclidean", *, seed: int | None = 0, threads: int | None = None
+    ) -> "Quantizer":
+        """A quantizer whose codes spend their bits where the rows of `X` vary most.
+
+        Another release or machine may fit another one, so `save` it with its codes.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or Dask array, of shape (n, d)
+            At least 32 rows. It may be memory-mapped: at most 16384 random rows are read.
+        size : int
+            The most bytes of a code, all included. From 4 to those of a row in float16.
+        metric : {"euclidean", "cosine", "inner"}
+            For "cosine", every row and query is first scaled to length 1.
+        seed : int or None
+            Of the sample and the rotations. None draws one.
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).normal(size=(1000, 200)) / np.arange(1, 201)
+        >>> Z = fjlt.Quantizer.fit(X, 24, "cosine")
+        >>> Z, Z.encode(X).shape
+        (<Quantizer fitted for cosine: d=200, code_size=24>, (1000, 24))
+        """
+        # These bring in the SVD and SciPy's optimisers, which no other call needs.
+        from fjlt.quantize.fitting import checked_size, fitted_codec, most_axes
+        from fjlt.quantize.spectrum import spectrum_of
+
+        chosen = metric_named(metric, METRIC_NAMES, "Quantizer.fit")
+        matrix = arrays.unread_matrix(X, "X")
+        size = checked_size(size, matrix.shape[1])
+        threads = thread_count(threads)
+        spectrum = spectrum_of(matrix, chosen, most_axes(size), resolve_seed(seed), threads)
+        return cls._of(fitted_codec(spectrum, size, threads))
 
     def encode(self, X: Any, threads: int | None = None) -> np.ndarray:
-        """The codes of the rows of `X`, as uint8 of shape (n, code_size); or one code for one vector."""
-        rows, single = self._rows(X, "X")
-        codes = np.empty((rows.shape[0], self.code_size), np.uint8)
-        native = levels.native_rotation(self.d, self.seed), levels.native_levels(self.d, self.bits)
-        centre = np.empty(0) if self.center is None else self.center
-        as_it_is = isinstance(rows, np.ndarray) and rows.dtype.isnative and rows.dtype.char != "g"
-        for span in [slice(None)] if as_it_is else self._spans(len(codes)):
-            tile = rows[span] if as_it_is else _dense(rows[span])
-            core().quantize_rows(*native, tile, centre, codes[span], thread_count(threads))
-        self._require_lengths(rows, levels.lengths_of(codes))
-        return codes[0] if single else codes
+        """The codes of the vectors along the last axis of `X`, as uint8 of shape (..., code_size).
+
+        A fitted quantizer gives a `DriftWarning` if many of them lie far from the rows that it was fitted on.
+        """
+        if arrays.is_dask_array(X) and X.ndim == 2:
+            codes, far = arrays.encoded_chunks(X, self._encoded, threads)
+        else:
+            codes, far = self._encoded(X, threads)
+        warn_of_drift(far, codes.size // self.code_size)
+        return codes
+
+    def _encoded(self, X: Any, threads: int | None) -> tuple[np.ndarray, int]:
+        """The codes, and how many rows lie far from those that were fitted."""
+        rows, leading = self._rows(X, "X")
+        with arrays.naming_places(leading):
+            codes, far = self._codec.encode(rows, thread_count(threads))
+        return codes.reshape(*leading, self.code_size), far
 
     def decode(self, codes: Any, threads: int | None = None) -> np.ndarray:
-        """Unbiased estimates of the vectors, in float32. They are longer than the vectors, by their error."""
-        codes, single = self._codes(codes)
-        out = np.empty((len(codes), self.d), np.float32)
-        for span, rotated in self._decoded(codes, threads):
-            self._rotation.adjoint(rotated, out=out[span], threads=threads)
-            if self.center is not None:
-                out[span] += self.center
-        return out[0] if single else out
+        """Estimates of the vectors, of shape (..., d). Their error makes them longer, rather than shorter.
+
+        They are float32, unless a quantizer was fitted on rows whose differences that type would lose.
+        """
+        codes, leading = self._intact_codes(codes)
+        out = np.empty((len(codes), self.d), self._codec.decoded_dtype)
+        self._codec.decode(codes, out, thread_count(threads))
+        return out.reshape(*leading, self.d)
+
+    def nearest(
+        self,
+        Q: Any,
+        codes: Any,
+        n: int,
+        *,
+        rows: Any = None,
+        candidates: int | None = None,
+        threads: int | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each query's n nearest by the estimates of all codes, in bounded memory.
+
+        Parameters
+        ----------
+        Q : array_like of shape (..., d)
+        codes : array_like of shape (count, code_size)
+            It may be memory-mapped.
+        n : int
+        rows : array_like of shape (count, d), optional
+            What was encoded. A shortlist is then ranked by its true distances, and no other rows are read.
+        candidates : int, optional
+            The length of that shortlist; by default 10 n, and at least 50.
+
+        Returns
+        -------
+        distances, found : ndarray of shape (..., n)
+            The nearest first, and the codes' row numbers. A distance is Euclidean, or 1 minus the cosine, or
+            minus the inner product, as in `fjlt.neighbors.Index`.
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).normal(size=(1000, 64))
+        >>> Z = fjlt.Quantizer.fit(X, 16)
+        >>> Z.nearest(X[7], Z.encode(X), 1, rows=X)
+        (array([0.]), array([7]))
+        """
+        queries, leading = self._queries(Q)
+        codes, _ = self._codes(codes)
+        threads = thread_count(threads)
+        if (n := validation.integer("n", n, least=1)) > len(codes):
+            raise ValueError(f"n can be at most {len(codes)}, the number of codes, not {n}")
+        if rows is None:
+            if candidates is not None:
+                raise ValueError("candidates is the length of the shortlist that rows rerank: give rows too")
+            distances, found = search.nearest_by_codes(self._codec, queries, codes, n, threads)
+        else:
+            rows = arrays.unread_matrix(rows, "rows")
+            if rows.shape != (len(codes), self.d):
+                raise ValueError(
+                    f"rows must be the {len(codes)} × {self.d} that were encoded, not shape {rows.shape}"
+                )
+            if candidates is None:
+                candidates = max(_CANDIDATES_FOR_A_NEIGHBOUR * n, _FEWEST_CANDIDATES)
+            candidates = min(validation.integer("candidates", candidates, least=n), len(codes))
+            distances, found = search.nearest_by_rows(
+                self._codec, queries, codes, rows, n, candidates, threads
+            )
+        return distances.reshape(*leading, n), found.reshape(*leading, n)
 
     def inner(self, Q: Any, codes: Any, threads: int | None = None) -> np.ndarray:
-        """Unbiased estimates of each query's inner product with each vector, of shape (queries, n).
+        """Estimates of each query's inner product with each vector, of shape (queries, n).
 
         They have the type that `Transform.apply` gives for `Q`. One query or one code gives one axis fewer.
+        For a quantizer fitted for "cosine", they are cosines.
         """
         return self._estimates(Q, codes, threads, distances=False)
 
     def squared_distances(self, Q: Any, codes: Any, threads: int | None = None) -> np.ndarray:
-        """As `inner`, for squared Euclidean distances. Being unbiased, one may be below zero."""
+        """As `inner`, for squared Euclidean distances. An estimate may be below zero."""
         return self._estimates(Q, codes, threads, distances=True)
 
+    def _estimates(self, Q: Any, codes: Any, threads: int | None, distances: bool) -> np.ndarray:
+        queries, query_axes = self._queries(Q)
+        codes, code_axes = self._intact_codes(codes)
+        out = np.empty((queries.shape[0], len(codes)), validation.result_dtype(queries.dtype))
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._codec.estimate(arrays.dense(queries), codes, distances, out, thread_count(threads))
+        if not (np.isfinite(out.min(initial=0)) and np.isfinite(out.max(initial=0))):
+            raise ValueError(f"the estimates overflow {out.dtype}: scale Q down or give it a wider type")
+        return out.reshape(query_axes + code_axes)[()]
+
     def error_bound(self, codes: Any, failure: float = 0.01) -> np.ndarray:
-        """For each code, a number that bounds its errors, except with probability `failure` for a query.
+        """For each plain code, a bound on its errors, except with probability `failure` for a query.
 
         The error of `inner` is at most that times ‖q‖, and of `squared_distances` twice that times
         ‖q - center‖. This is proved for a uniformly random rotation, and measured for ours.
+        Fitted codes have no such bound, as their errors are not random in direction, and raise ValueError.
 
         Examples
         --------
@@ -119,22 +239,12 @@ class Quantizer:
         >>> bool(abs(Z.inner(q, code) - q @ x) < Z.error_bound(code) * np.linalg.norm(q))
         True
         """
-        codes, single = self._codes(codes)
-        squares = levels.lengths_of(codes).astype(float) ** 2
-        # The error is orthogonal to the vector, and points in a uniformly random direction.
-        reach = min(
-            1.0, math.sqrt(2 * math.log(2 / validation.fraction("failure", failure)) / max(self.d - 1, 1))
-        )
-        errors = np.empty(len(codes))
-        for span, rotated in self._decoded(codes, None):
-            errors[span] = np.einsum("ij,ij->i", rotated, rotated, dtype=float) - squares[span]
-        rounding = 1e-6
-        bounds = reach * np.sqrt(np.maximum(errors, 0) + rounding * squares) + rounding * np.sqrt(squares)
-        return bounds[0] if single else bounds
+        codes, leading = self._intact_codes(codes)
+        return self._codec.error_bound(codes, validation.fraction("failure", failure)).reshape(leading)[()]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the arguments as a JSON file, which `load` reads in every later release."""
-        write_description(path, FORMAT, VERSION, self._description())
+        """Write a JSON file, which `load` reads in every later release."""
+        write_description(path, FORMAT, self._codec.version, self._codec.description())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Quantizer":
@@ -146,110 +256,65 @@ class Quantizer:
         >>> fjlt.Quantizer.load("quantizer.json")
         Quantizer(d=100, bits=2, seed=0)
         """
-        description = read_description(path, FORMAT, VERSION, most_bytes=1 << 28)
+        version, description = read_description(path, FORMAT, FittedCodec.version, _MOST_BYTES)
         try:
+            if version == FittedCodec.version:
+                return cls._of(FittedCodec.described(description))
             return cls(**{**description, "seed": validation.integer("seed", description.get("seed"))})
         except (TypeError, ValueError) as error:
             raise ValueError(f"{path} does not describe a quantizer: {error}") from error
 
-    def _description(self) -> dict[str, Any]:
-        center = None if self.center is None else self.center.tolist()
-        return {"d": self.d, "bits": self.bits, "seed": self.seed, "center": center}
-
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), tuple(self._description().values())
+        description = self._codec.description()
+        if self.bits is None:
+            return restore_fitted, (description,)
+        return type(self), tuple(description.values())
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Quantizer) and self._description() == other._description()
+        return isinstance(other, Quantizer) and self._codec.description() == other._codec.description()
 
     def __hash__(self) -> int:
         return hash((self.d, self.bits, self.seed))
 
     def __repr__(self) -> str:
+        if self.bits is None:
+            return f"<Quantizer fitted for {self.metric}: d={self.d}, code_size={self.code_size}>"
         center = "" if self.center is None else ", center=..."
         return f"Quantizer(d={self.d}, bits={self.bits}, seed={self.seed}{center})"
 
-    def _rows(self, X: Any, name: str) -> tuple[Any, bool]:
+    def _rows(self, X: Any, name: str) -> tuple[Any, tuple[int, ...]]:
+        """As a matrix, with the leading axes that it had."""
         X = validation.as_array(X, name)
-        if X.dtype.kind == "c":
-            raise TypeError(f"{name} is complex: put its real and imaginary parts side by side")
-        if X.ndim > 2 or X.shape[-1] != self.d:
+        arrays.require_real(X, name)
+        if X.shape[-1] != self.d:
             raise ValueError(f"{name} must be rows of the quantizer's {self.d} entries, not shape {X.shape}")
-        rows = X.reshape(1, -1) if X.ndim == 1 else X
-        return rows.tocsr() if validation.is_sparse(rows) else rows, X.ndim == 1
+        rows = X if X.ndim == 2 else X.reshape(-1, self.d)
+        return rows.tocsr() if validation.is_sparse(rows) else rows, X.shape[:-1]
 
-    def _codes(self, codes: Any) -> tuple[np.ndarray, bool]:
+    def _queries(self, Q: Any) -> tuple[Any, tuple[int, ...]]:
+        queries, leading = self._rows(Q, "Q")
+        with arrays.naming_places(leading):
+            validation.require_finite(queries, "Q")
+        return queries, leading
+
+    def _codes(self, codes: Any) -> tuple[np.ndarray, tuple[int, ...]]:
         codes = validation.as_dense(codes, "codes")
         if codes.dtype != np.uint8:
             raise TypeError(f"codes must be the uint8 that encode gives, not {codes.dtype}")
-        if codes.ndim > 2 or codes.shape[-1] != self.code_size:
+        if codes.shape[-1] != self.code_size:
             raise ValueError(
-                f"codes must be rows of {self.code_size} bytes for {self!r}, not shape {codes.shape}"
+                f"codes must be rows of {self.code_size} bytes for {self!r}, not shape {codes.shape}: "
+                "use the quantizer that encoded them"
             )
-        rows = np.atleast_2d(codes)
-        factors = levels.factors_of(rows)
-        if (damaged := np.flatnonzero(~((factors >= 0) & (factors < np.inf)).all(axis=1))).size:
-            raise ValueError(f"code {damaged[0]} (counted from 0) is damaged, or is not one that encode gave")
-        return rows, codes.ndim == 1
+        return codes.reshape(-1, self.code_size), codes.shape[:-1]
 
-    def _spans(self, count: int) -> Iterator[slice]:
-        step = max(1, _TILE_ENTRIES // self.d)
-        return (slice(start, start + step) for start in range(0, count, step))
-
-    def _decoded(self, codes: np.ndarray, threads: int | None) -> Iterator[tuple[slice, np.ndarray]]:
-        """The estimates before they are rotated back, a tile at a time."""
-        native = levels.native_levels(self.d, self.bits)
-        for span in self._spans(len(codes)):
-            tile = np.ascontiguousarray(codes[span])
-            rotated = np.empty((len(tile), self.d), np.float32)
-            core().decode_rows(native, tile, rotated, thread_count(threads))
-            yield span, rotated
-
-    def _require_lengths(self, rows: Any, lengths: np.ndarray) -> None:
-        doubtful = np.flatnonzero(~((lengths >= _SHORTEST) & (lengths <= _LONGEST)))
-        for span in self._spans(len(doubtful)):
-            differs = (_dense(rows[doubtful[span]]) != (0 if self.center is None else self.center)).any(
-                axis=1
-            )
-            if differs.any():
-                validation.require_finite(rows, "X")
-                raise ValueError(
-                    f"row {doubtful[span][differs.argmax()]} of X (counted from 0) is not between "
-                    f"{_SHORTEST:g} and {_LONGEST:g} from the center, as a code needs: scale X"
-                )
-
-    def _estimates(self, Q: Any, codes: Any, threads: int | None, distances: bool) -> np.ndarray:
-        (rows, one_query), (codes, one_code) = self._rows(Q, "Q"), self._codes(codes)
-        validation.require_finite(rows, "Q")
-        queries, out = (
-            _dense(rows),
-            np.empty((rows.shape[0], len(codes)), validation.result_dtype(rows.dtype)),
-        )
-        with np.errstate(over="ignore", invalid="ignore"):
-            if distances:
-                queries = queries if self.center is None else queries - self.center
-                own = np.einsum("ij,ij->i", queries, queries)
-            else:
-                own = np.zeros(len(queries)) if self.center is None else queries @ self.center
-            rotated = self._rotation.apply(queries, threads=threads) * (-2 if distances else 1)
-            rotated, own = rotated.astype(out.dtype), own.astype(out.dtype)[:, None]
-            for span, decoded in self._decoded(codes, 1):  # BLAS's threads spin on the other cores
-                part = np.matmul(rotated, decoded.T.astype(out.dtype, copy=False), out=out[:, span])
-                part += own
-                if distances:
-                    part += levels.lengths_of(codes[span]).astype(out.dtype) ** 2
-                if not np.isfinite(part).all():
-                    raise ValueError(
-                        f"the estimates overflow {out.dtype}: scale Q down or give it a wider type"
-                    )
-        return out[0 if one_query else slice(None), 0 if one_code else slice(None)]
+    def _intact_codes(self, codes: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+        rows, leading = self._codes(codes)
+        if (damaged := np.flatnonzero(self._codec.damaged(rows))).size:
+            raise BadRowError(damaged[0], "codes", "is damaged, or is not a code that encode gave")
+        return rows, leading
 
 
-def checked_bits(bits: Any) -> int:
-    if (count := validation.integer("bits", bits, least=1)) > 8:
-        raise ValueError(f"bits can be at most 8, not {count}")
-    return count
-
-
-def _dense(rows: Any) -> np.ndarray:
-    return validation.converted(rows.toarray() if validation.is_sparse(rows) else rows, np.dtype(float))
+def restore_fitted(description: dict[str, Any]) -> Quantizer:
+    """Pickles name this function, so it must stay here."""
+    return Quantizer._of(FittedCodec.described(description))
