@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from fjlt.planning import load, methods, plan, rotation
     from fjlt.projection import project
     from fjlt.quantize import Quantizer
+    from fjlt.quantize.comparing import compare
     from fjlt.transform import Transform
     from fjlt.trimmed import trimmed_fft, trimmed_fwht
     from fjlt.walsh import fwht, ifwht
@@ -24,6 +25,7 @@ __all__ = [
     "__version__",
     "certify",
     "codes",
+    "compare",
     "distortion",
     "fwht",
     "hard_inputs",
@@ -49,6 +51,7 @@ _HOMES = {
     "Quantizer": "quantize",
     "Transform": "transform",
     "certify": "diagnostics.certify",
+    "compare": "quantize.comparing",
     "distortion": "diagnostics.distortion",
     **dict.fromkeys(["max_distortion", "min_dim"], "dimensions"),
     **dict.fromkeys(["load", "methods", "plan", "rotation"], "planning"),

@@ -10,6 +10,8 @@ from fjlt.cli.exits import run
 
 # The module of each command. Only the one that is called is imported, with what it needs.
 _MODULES = {
+    "compare": "compare",
+    "quantize": "quantize",
     "project": "project",
     "check": "check",
     "neighbors": "neighbors",

@@ -13,6 +13,7 @@ import fjlt
 from fjlt.base.memory import usable_bytes
 from fjlt.cli import flags
 from fjlt.cli.beside import open_with_same_columns
+from fjlt.cli.code_search import CodeSearchFiles, search_codes
 from fjlt.cli.columns import as_points
 from fjlt.cli.console import progress_bar, say
 from fjlt.cli.inputs import flags_for_row_numbers, open_input, read_whole
@@ -49,6 +50,9 @@ _NEED_AN_INDEX = (
 @click.option("--distances", metavar="FILE", help="Write the matrix of distances.")
 @click.option(
     "--measure-recall", is_flag=True, help="Search the rows exactly too, and report the share found."
+)
+@click.option(
+    "--quantizer", metavar="FILE", help="BASE holds the codes that `fjlt quantize` wrote with this."
 )
 @click.option("--save-index", metavar="FILE", help="Save the index, to give as BASE later. It may be BASE.")
 @click.option("--list-ids", is_flag=True, help="Print the ids of the points, one on each line.")
@@ -96,6 +100,7 @@ def neighbors(
     output: str | None,
     distances: str | None,
     measure_recall: bool,
+    quantizer: str | None,
     save_index: str | None,
     list_ids: bool,
     more_name: str | None,
@@ -110,8 +115,9 @@ def neighbors(
 ) -> None:
     """Find each query's nearest rows of BASE.
 
-    BASE is a data file or a saved index. Without QUERIES, each row of BASE is a query, and is left out of its
-    own answer. The flags on reading apply to both files, but QUERIES may lack the columns that they name.
+    BASE is a data file, a saved index, or codes with their --quantizer. Without QUERIES, each row of BASE is
+    a query, and is left out of its own answer. The flags on reading apply to both files, but QUERIES may lack
+    the columns that they name.
     """
     if settings["eps"] is not None:
         flags.refuse_given(["recall"], "--eps takes its place")
@@ -125,6 +131,10 @@ def neighbors(
     searching = searching or not (save_index or list_ids)
     if searching and output is None and distances is None:
         output = STANDARD_OUTPUT
+    if quantizer is not None:
+        files = CodeSearchFiles(name, quantizer, queries_name, output, distances)
+        search_codes(files, count or _DEFAULT_COUNT, settings["metric"], threads, read)
+        return
     inputs: list[Input] = [*filter(None, [remove, allowed, excluded])]
     base, recall = None, None
     if _is_index(name):
