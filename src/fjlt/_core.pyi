@@ -254,6 +254,10 @@ class Core:
         threads: int,
         /,
     ) -> None: ...
+    @staticmethod
+    def trellis_paths(
+        widths: np.ndarray, levels: np.ndarray, rows: np.ndarray, codes: np.ndarray, /
+    ) -> None: ...
 
     class GraphPoints:
         def __init__(
