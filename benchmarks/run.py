@@ -18,6 +18,7 @@ TOPICS = (
     "sweep_lstsq",
     "low_rank",
     "sweep_svd",
+    "linalg_cliffs",
     "search",
     "recall",
     "codes",

@@ -259,6 +259,71 @@ class Core:
         widths: np.ndarray, levels: np.ndarray, rows: np.ndarray, codes: np.ndarray, /
     ) -> None: ...
 
+    class FittedCode:
+        def __init__(
+            self,
+            widths: np.ndarray,
+            levels: np.ndarray,
+            axes: np.ndarray,
+            deviations: np.ndarray,
+            gains: np.ndarray,
+            reaches: np.ndarray,
+            has_offset: bool,
+            alignment: float,
+            /,
+        ) -> None: ...
+        def project(
+            self,
+            rows: RowArrays,
+            centre: np.ndarray,
+            scale: float,
+            coordinates: np.ndarray,
+            squares: np.ndarray,
+            threads: int,
+            /,
+        ) -> None: ...
+        def encode(
+            self,
+            rows: RowArrays,
+            centre: np.ndarray,
+            scale: float,
+            codes: np.ndarray,
+            losses: np.ndarray,
+            threads: int,
+            /,
+        ) -> None: ...
+        def decode(
+            self, codes: np.ndarray, coordinates: np.ndarray, offsets: np.ndarray, threads: int, /
+        ) -> None: ...
+
+    class FittedReader:
+        def __init__(self, code: Core.FittedCode, /) -> None: ...
+        def scan(
+            self,
+            queries: np.ndarray,
+            own_terms: np.ndarray,
+            codes: np.ndarray,
+            first: int,
+            values: np.ndarray,
+            points: np.ndarray,
+            threads: int,
+            /,
+        ) -> None: ...
+
+    class PlainReader:
+        def __init__(self, d: int, bits: int, levels: np.ndarray, inner: bool, /) -> None: ...
+        def scan(
+            self,
+            queries: np.ndarray,
+            own_terms: np.ndarray,
+            codes: np.ndarray,
+            first: int,
+            values: np.ndarray,
+            points: np.ndarray,
+            threads: int,
+            /,
+        ) -> None: ...
+
     class GraphPoints:
         def __init__(
             self,
