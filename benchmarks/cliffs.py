@@ -1,6 +1,6 @@
 """A standing search for cliffs: calls that take over a second, and over three times the plain method.
 
-Every job runs on every kind of data in `awkward`. To choose some, name them in the arguments, or in the
+Every job runs on every kind of data in `awkward_data`. To choose some, name them in the arguments, or in the
 variable CLIFFS with commas between: ``python benchmarks/cliffs.py graph pairs zero-rows``. The further word
 ``cpu`` counts CPU time on one thread, for a busy machine; set OMP_NUM_THREADS=1 with it.
 """
@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import plain
 import scipy.sparse
-from awkward import KINDS
+from awkward_data import KINDS
 from timing import SETTLE_SECONDS, Table, at_least, duration
 
 import fjlt
