@@ -12,6 +12,8 @@ from timing import Table, at_least, duration, race_keeping
 from fjlt.linalg import lstsq
 from fjlt.sklearn import FastPCA
 
+TOLERANCES = (1e-6, 1e-10)
+
 
 def design(rng, factors: list[np.ndarray], dense: np.ndarray | None = None) -> scipy.sparse.csr_array:
     """A dummy for each level of each factor, then three normal columns and any others."""
@@ -52,17 +54,20 @@ def regressions(shrink: int = 1) -> Iterator[tuple[str, scipy.sparse.csr_array]]
     yield "workers, of whom few change firms", design(rng, [worker, firm])
 
 
-def dummies(shrink: int = 1, turns: int = 3) -> None:
-    columns = "shape", "null space", "solver", "`lstsq`", "`lsmr`", "speed-up", "`lsmr`'s x is off by"
-    table = Table("Least squares on dummies, beside `lsmr` at its default tolerance", "columns", *columns)
-    for name, A in regressions(shrink):
+def dummies(shrink: int = 1) -> None:
+    """`lstsq` gives every digit and the rank. `lsmr` runs at its default tolerance, and at 10⁻¹⁰."""
+    of_peer = [f"{title} {tolerance}" for tolerance in TOLERANCES for title in ("speed-up at", "x is off at")]
+    table = Table("Dummies, beside `lsmr`", "columns", "shape", "null space", "solver", "`lstsq`", *of_peer)
+    for number, (name, A) in enumerate(regressions(shrink)):
         (m, n), rng = A.shape, np.random.default_rng(1)
         b = A @ rng.normal(size=n) + rng.normal(size=m)
-        times, results = race_keeping({"ours": lambda: lstsq(A, b), "lsmr": lambda: lsmr(A, b)[0]}, turns)
-        fit = results["ours"]
-        off = np.linalg.norm(results["lsmr"] - fit.x) / np.linalg.norm(fit.x)
-        speed = *map(duration, times.values()), at_least(times["lsmr"] / times["ours"], 0.5)
-        table.row(name, f"{m} × {n}", n - fit.rank, fit.solver, *speed, f"{off:.0e}")
+        peers = {tol: lambda tol=tol: lsmr(A, b, atol=tol, btol=tol)[0] for tol in TOLERANCES}
+        times, results = race_keeping({"ours": lambda: lstsq(A, b), **peers}, 3 if number < 2 else 1)
+        fit, cells = results["ours"], []
+        for tol in TOLERANCES:
+            off = np.linalg.norm(results[tol] - fit.x) / np.linalg.norm(fit.x)
+            cells += [at_least(times[tol] / times["ours"], 0.5), f"{off:.0e}"]
+        table.row(name, f"{m} × {n}", n - fit.rank, fit.solver, duration(times["ours"]), *cells)
 
 
 def log_counts(cells: int, genes: int, depth: float = 0.07) -> scipy.sparse.csr_matrix:

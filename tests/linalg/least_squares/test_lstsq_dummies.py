@@ -80,9 +80,12 @@ def assert_shortest(A, b, layout=scipy.sparse.csr_array):
     ("name", "dtype"),
     slow_except(
         itertools.product(DESIGNS, [np.float32, np.float64, np.complex128]),
-        *((name, np.float64) for name in DESIGNS),
-        ("groups", np.float32),
-        ("nested", np.complex128),
+        *(
+            (name, np.float64)
+            for name in ("two factors", "an intercept and a year", "four factors", "repeated")
+        ),
+        ("groups, years and an intercept", np.float32),
+        ("skewed and empty levels", np.complex128),
     ),
 )
 def test_the_rank_and_the_shortest_solution(rng, name, dtype):
@@ -105,8 +108,41 @@ def test_dense_and_streamed_dummies(rng, layout):
     assert_shortest(design(*DESIGNS["four factors"](rng)).toarray(), rng.normal(size=M), layout)
 
 
+@pytest.mark.parametrize("count", [0, 1, 3, 4, 5, 8])
+def test_null_spaces_on_both_sides_of_a_block_of_probes(rng, count):
+    A = rng.normal(size=(300, 12))
+    assert_shortest(np.c_[A, A @ rng.normal(size=(12, count))], rng.normal(size=300), np.asarray)
+
+
 def test_a_complex_side_of_real_dummies(rng):
     assert_shortest(design(*nested(rng)).toarray(), rng.normal(size=M) + 1j * rng.normal(size=M))
+
+
+@pytest.mark.parametrize("of_b", [np.float32, np.float64])
+def test_shares_that_add_up_to_one_only_to_rounding(rng, of_b):
+    A = design(levels(rng, 60), levels(rng, 40), rng.dirichlet([1, 1, 1], M)).astype(np.float32)
+    fit = lstsq(A, b := (5 + rng.normal(size=M)).astype(of_b), solver="cg")
+    assert (fit.solver, fit.rank, fit.x.dtype) == ("cg", 101, of_b)
+    assert_least_squares(np.float32(fit.x), A.toarray(), b, 101)
+
+
+def test_a_dependent_column_in_other_units_does_not_stop_the_merging(rng):
+    first, second = groups(rng)
+    revenue = 1e9 * rng.lognormal(size=140)
+    A, b = design(first, second, revenue[second]), rng.normal(size=M)
+    fit, without = lstsq(A, b, solver="cg"), lstsq(A[:, :-1], b, solver="cg")
+    assert (fit.solver, fit.rank) == ("cg", without.rank)
+    assert np.linalg.norm(A @ fit.x - A[:, :-1] @ without.x) < 100 * of_sum(M) * np.linalg.norm(b)
+    # The null vector that trades the revenue for its dummies.
+    assert abs(fit.x[140:-1] @ revenue - fit.x[-1]) < of_sum(M) * np.linalg.norm(revenue) * np.linalg.norm(
+        fit.x
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_coefficients_that_cancel_in_float32_are_rounded_with_care(seed):
+    A, b = regressions.drawn(regressions.years, seed, (500, 14), np.float32)
+    assert lstsq(A, b, solver="cg").residual_norm <= 1.001 * lstsq(A, b, solver="lapack").residual_norm
 
 
 @pytest.mark.parametrize("ridge", [1e-3, 1])
@@ -118,7 +154,7 @@ def test_a_ridge_leaves_no_null_space(rng, ridge):
 
 
 @pytest.mark.parametrize(("name", "value"), [("_LARGEST_BLOCK", 1), ("_SHIFT", 1), ("_SHIFT", 1e-20)])
-def test_what_merging_cannot_vouch_for_is_probed_one_vector_at_a_time(rng, monkeypatch, name, value):
+def test_what_merging_cannot_vouch_for_is_probed_to_the_end(rng, monkeypatch, name, value):
     monkeypatch.setattr(merged_columns, name, value)
     A = design(*groups(rng, 6), levels(rng, 11), np.ones(M)).toarray()
     assert_shortest(A, rng.normal(size=M))

@@ -81,6 +81,16 @@ def test_a_sparse_gram_matrix_bears_entries_out_of_order_and_repeated(rng, rows)
     close(np.triu(system_of(A, b).gram()[0][:, :40]), wanted, rows)
 
 
+@pytest.mark.parametrize("sides", [1, 3, 4, 5, 6])
+def test_sparse_sides_are_taken_in_groups(isa, rng, sides):
+    A = rng.integers(-3, 4, (331, 9)) * (rng.random((331, 9)) < 0.4)
+    b, x = (rng.integers(-3, 4, (size, sides)).astype(float) for size in A.shape)
+    beta = np.arange(sides) - 1.0
+    product, squares = system_of(scipy.sparse.csr_array(A), b).normal_product(x, beta)
+    residual = b * beta - A @ x  # every sum is exact
+    assert np.array_equal(product, A.T @ residual) and np.array_equal(squares, (residual**2).sum(axis=0))
+
+
 def test_a_tree_of_triangles_keeps_the_solution_and_the_residual(rng):
     A, b = rng.normal(size=(70_001, 3)), rng.normal(size=(70_001, 2))
     triangle = system_of(A, b).triangle()

@@ -74,7 +74,7 @@ def _attempts(
             if (steps := _steps_worth_a_gram_matrix(problem)) >= _FEWEST_CG_STEPS:
                 limit = max(problem.max_iterations, _MOST_SPARSE_STEPS if validation.is_sparse(A) else 0)
                 patient = replace(problem, max_iterations=int(min(limit, steps)))
-                yield conjugate_gradients.solve(patient, budget=steps / 2)  # the solve needs the other half
+                yield conjugate_gradients.solve(patient, budget=steps / 2)  # the solve needs the rest
             is_sampled = isinstance(A, np.ndarray) and m >= max(_SAMPLED_ASPECT * n, _SAMPLED_ROWS)
             yield from cholesky.attempts_by_sample(problem) if is_sampled else [cholesky.solve(problem)]
         if is_tall:

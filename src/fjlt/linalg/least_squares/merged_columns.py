@@ -27,6 +27,7 @@ _LARGEST_BLOCK = 512
 # In squared lengths of a column: well above the Gram matrix's rounding errors, and well below the eigenvalues
 # of dummies. The projection is checked, so a shift that does not lie between them only costs time.
 _SHIFT = 1e-6
+_OUTLIER = 100  # times the median length: a column in other units must not move the shift
 _INVERSE_STEPS = 6  # each shrinks what is not null by the shift over its eigenvalue
 _PROJECTIONS = 3  # each finds the null part within the rounding errors over the shift
 _HALF_THE_DIGITS = math.sqrt(triangles.DOUBLE)
@@ -50,7 +51,9 @@ def null_projector(
     if rest.nnz and np.bincount(connected_components(rest, directed=False)[1]).max() > _LARGEST_BLOCK:
         return None
     sizes = np.sqrt(abs(merging).power(2).T @ norms**2)
-    if (projector := _by_factor(gram, merging, _SHIFT * sizes.min() * sizes.max())) is None:
+    typical = np.median(sizes)
+    shortest, longest = np.clip([sizes.min(), sizes.max()], typical / _OUTLIER, typical * _OUTLIER)
+    if (projector := _by_factor(gram, merging, _SHIFT * shortest * longest)) is None:
         return None
     return projector if _is_right(problem, projector, vectors, norms) else None
 

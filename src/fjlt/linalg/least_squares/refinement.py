@@ -13,7 +13,7 @@ from fjlt.linalg.least_squares import backward_error, rank, rounding
 from fjlt.linalg.least_squares.preconditioner import Preconditioner
 from fjlt.linalg.least_squares.problem import CUTOFF, MATERIAL, ROUNDING, Problem, Solution
 from fjlt.linalg.least_squares.shortest import NullSpace
-from fjlt.linalg.least_squares.triangles import DOUBLE, lengths
+from fjlt.linalg.least_squares.triangles import DOUBLE, lengths, ratio
 
 _MOST_REFINEMENTS = 5  # the paper proves two enough; more allow for a weaker preconditioner
 _STABLE = 4  # times the cutoff: the backward error that is accepted, since dropping a direction costs one
@@ -23,10 +23,6 @@ _SINGLE_ROUNDINGS = 16  # by which a float32 x may be off along its weakest dire
 _UNNOTICED = 5e-4  # a shift of A x by this share of the residual changes that in its eighth digit
 # Shortening x may add this many roundings of b to the residual, for coarse and for double data.
 _COARSE_ROUNDINGS_TO_SHORTEN, _DOUBLE_ROUNDINGS_TO_SHORTEN = 100, 30_000
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, out=np.zeros_like(top), where=wanted & (bottom > 0))
 
 
 class Refinement:
@@ -153,13 +149,13 @@ class Refinement:
             step = factors.times(direction)
             product, curvature = self.problem.system.normal_product(-step, np.zeros(len(active)))
             product = product + ridge * step
-            length = _ratio(squares, curvature + lengths(math.sqrt(ridge) * step) ** 2, active)
+            length = ratio(squares, curvature + lengths(math.sqrt(ridge) * step) ** 2, active)
             correction += length * step
             gradient = gradient - length * product
             objective = np.maximum(objective - length * squares, 0)
             remainder = remainder - length * factors.adjoint_times(product)
             squares, earlier = lengths(remainder) ** 2, squares
-            direction = remainder + _ratio(squares, earlier, active) * direction
+            direction = remainder + ratio(squares, earlier, active) * direction
             x, excess, residual = self.x + correction, np.sqrt(squares), np.sqrt(objective)
             unstable = excess > goal * backward_error.size_of_terms(x, factors.norms)
             unstable &= backward_error.by_gradient(factors.scaled(gradient), residual, len(x)) > goal

@@ -33,7 +33,7 @@ class Projector(NamedTuple):
 def projector_on(vectors: np.ndarray) -> Projector:
     """On the span of independent columns. Unlike QR's own basis, this one keeps the digits of short rows."""
     for _ in range(2 if vectors.size else 0):  # the second round makes up for the first one's conditioning
-        vectors = vectors @ triangles.invert(np.linalg.qr(vectors, mode="r"))
+        vectors = vectors @ triangles.invert(np.asarray(np.linalg.qr(vectors, mode="r")))
     return Projector.of_basis(vectors)
 
 

@@ -40,6 +40,11 @@ def lengths(x: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ij,ij->j", x.conj(), x).real)
 
 
+def ratio(top: np.ndarray, bottom: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Zero where it is not wanted, or not defined."""
+    return np.divide(top, bottom, out=np.zeros_like(top), where=wanted & (bottom > 0))
+
+
 @functools.lru_cache(4)
 def probes(rows: int, columns: int = 1) -> np.ndarray:
     """Normal values, the same at every call."""

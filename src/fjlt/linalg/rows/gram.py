@@ -43,7 +43,8 @@ def sparse_costs(m: int, n: int, entries: float, pairs: float) -> dict[str, floa
 
 
 def _cheapest_way(A: Any) -> str:
-    costs = sparse_costs(*A.shape, A.nnz, count_pairs(A))
+    m, n = A.shape
+    costs = sparse_costs(m, n, A.nnz, count_pairs(A))
     return min(costs, key=costs.__getitem__)
 
 

@@ -5,20 +5,21 @@ null space is found first, and taken out of each change to x.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from fjlt.base.memory import usable_bytes
 from fjlt.linalg.least_squares import merged_columns, rank, shortest
 from fjlt.linalg.least_squares.preconditioner import JacobiPreconditioner
-from fjlt.linalg.least_squares.probing import Prober
-from fjlt.linalg.least_squares.problem import Problem, Solution, powers_of_two
+from fjlt.linalg.least_squares.probing import BLOCK, Prober
+from fjlt.linalg.least_squares.problem import MATERIAL, Problem, Solution, factor_bytes, powers_of_two
 from fjlt.linalg.least_squares.refinement import Refinement
 from fjlt.linalg.least_squares.solvers import cholesky
 from fjlt.linalg.least_squares.triangles import DOUBLE
 
-_VECTORS_TO_MERGE = 3  # rows of this many random entries are not parallel by chance
-_MOST_NULL_VECTORS = 64  # each costs as much as a solve
+_MOST_NULL_VECTORS = 128  # each block of them costs two solves
 _FAINT_ROW = math.sqrt(DOUBLE)  # beside a column of length 1, such a row has lost half of its digits
 
 
@@ -38,12 +39,19 @@ def solve(problem: Problem, budget: float = math.inf) -> Solution | None:
         return None
     if null.dimension and _has_hidden_rows(problem, factors.norms):
         return None
+    if not prober.is_exact:  # A's rounding errors leave the further digits of x open
+        problem = replace(problem, precision=problem.data_precision)
     null_space = shortest.NullSpace(problem, factors, null)
     refinement = Refinement(problem, factors, powers_of_two(np.sqrt(b_squares)), start, null_space)
     refinement.run()
     if refinement.iterations >= problem.max_iterations or not refinement.is_stable():
         return None
-    return refinement.solution("cg")._replace(rank=len(factors.kept) - null.dimension)
+    unrounded, solution = refinement.objective, refinement.solution("cg")
+    # Where large coefficients cancel, only a factor can round them to single precision without harm.
+    is_spoilt = refinement.objective > np.hypot(unrounded * (1 + MATERIAL), problem.cutoff)
+    if is_spoilt.any() and factor_bytes(len(norms), len(norms)) <= usable_bytes():
+        return None
+    return solution._replace(rank=len(factors.kept) - null.dimension)
 
 
 def _has_hidden_rows(problem: Problem, norms: np.ndarray) -> bool:
@@ -59,13 +67,13 @@ def _has_hidden_rows(problem: Problem, norms: np.ndarray) -> bool:
 
 def _null_projector(problem: Problem, prober: Prober) -> shortest.Projector | None:
     """Leaves out the columns of zeros, which the iteration never touches. None if it was not found."""
-    for count in range(_MOST_NULL_VECTORS + 1):
-        if count == _VECTORS_TO_MERGE:
-            merged = merged_columns.null_projector(problem, prober.null_vectors(), prober.norms, prober.error)
-            if merged is not None:
-                return merged
+    for found in range(0, _MOST_NULL_VECTORS, BLOCK):
         if not prober.probe():
             return None
         if prober.is_complete:
             return shortest.projector_on(prober.null_vectors() / prober.norms[:, None])
+        if not found:
+            merged = merged_columns.null_projector(problem, prober.null_vectors(), prober.norms, prober.error)
+            if merged is not None:
+                return merged
     return None
