@@ -45,7 +45,6 @@ def test_figures_are_those_of_the_data(data):
     page = Page(X, Y, law=ChiSquared(64), ids=[f"doc{i}" for i in range(200)], total_rows=10**6)
     result = distortion(X, Y)
     assert page.figure("worst error measured") == pytest.approx(result.worst, abs=5e-4)
-    assert page.figure("predicted limit") == pytest.approx(worst_eps(ChiSquared(64), 10**6, 0.05), abs=5e-4)
     before, after = (np.argsort(cdist(points, points))[:, 1:11] for points in data)
     kept = np.mean([len(set(a) & set(b)) for a, b in zip(before, after, strict=True)]) / 10
     assert page.figure("nearest neighbours kept") == pytest.approx(kept, abs=6e-4)
@@ -53,6 +52,14 @@ def test_figures_are_those_of_the_data(data):
     assert f"doc{i} doc{j} {np.linalg.norm(X[i] - X[j]):.5g} {np.linalg.norm(Y[i] - Y[j]):.5g}" in page.text
     assert "a sample of 200 rows" in page.text
     assert "method gaussian" in page.text
+
+
+def test_a_limit_is_shown_only_where_it_promises_something(data):
+    page = Page(*data, law=ChiSquared(640), total_rows=10**6)
+    assert page.figure("predicted limit") == pytest.approx(worst_eps(ChiSquared(640), 10**6, 0.05), abs=5e-4)
+    page = Page(*data, law=ChiSquared(64), total_rows=10**6)
+    assert worst_eps(ChiSquared(64), 10**6, 0.05) > 1
+    assert "no guarantee k is too small" in page.text and "predicted limit" not in page.text
 
 
 @pytest.mark.parametrize(("k", "follows"), [(64, True), (16, False)])

@@ -11,6 +11,7 @@ from fjlt.cli.page import card, inert, page, table
 from fjlt.diagnostics.distortion import Distortion, distortion
 from fjlt.diagnostics.pairs import Comparison, Pairs
 from fjlt.diagnostics.points import Floats
+from fjlt.dimensions import promises_nothing
 from fjlt.maps.laws import Law, worst_eps
 
 _FAILURE = 0.05
@@ -130,6 +131,15 @@ def _coverage(result: Distortion, total: int) -> str:
     return text
 
 
+def _predicted_limit(law: Law, total: int) -> tuple[str, str]:
+    """A figure, and what it means."""
+    eps = worst_eps(law, total, _FAILURE)
+    if promises_nothing(eps):
+        return "no guarantee", f"k is too small for a limit that holds for all {total:,} rows"
+    promise = f"predicted limit for all {total:,} rows, met with probability {1 - _FAILURE:.0%} or more"
+    return _percent(eps), promise
+
+
 def _overview(result: Distortion, law: Law | None, total: int, neighbours: int, kept: float) -> str:
     figures = [
         (_percent(result.worst), "worst error measured"),
@@ -138,8 +148,7 @@ def _overview(result: Distortion, law: Law | None, total: int, neighbours: int, 
     ]
     warning = ""
     if law is not None:
-        promise = f"predicted limit for all {total:,} rows, met with probability {1 - _FAILURE:.0%} or more"
-        figures.insert(1, (_percent(worst_eps(law, total, _FAILURE)), promise))
+        figures.insert(1, _predicted_limit(law, total))
         limit = worst_eps(law, result.points, _FAILURE)
         if result.worst > limit + _ROUNDING:
             warning = (
