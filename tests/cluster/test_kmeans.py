@@ -83,6 +83,12 @@ def test_small_distant_clusters_get_their_own_centres(rng, read, large, size):
     assert fit.inertia <= 1.001 * cost_of(X, classes)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_they_do_so_where_the_spare_centres_crowd_in_one_large_cluster(rng, seed):
+    X, classes = blobs(rng, [10_000] + [25] * 8, 64, spread=4)
+    assert same_clusters(kmeans(X.astype(np.float32), 9, seed=seed).labels, classes)
+
+
 def test_a_small_cluster_gets_no_centre_that_is_of_more_use_elsewhere(rng):
     X = np.concatenate([rng.normal(size=20_000), [12.0] * 3])[:, None]
     assert np.bincount(kmeans(X, 3).labels).min() > 4000

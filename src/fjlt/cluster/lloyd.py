@@ -14,7 +14,7 @@ from fjlt.engine.streams import Stream
 
 AnyPoints = Points | BlockPoints
 
-_SWEEP_SHARE = 1 / 32  # of a round's tolerance, which a sweep must gain: it takes far less time
+_SWEEP_SHARE = 1 / 64  # of a round's tolerance, which a sweep must gain: it takes far less time
 
 
 class Stage(NamedTuple):

@@ -4,6 +4,7 @@ The sizes were tuned on the cases of benchmarks/kmeans.py. They depend on no tim
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -19,13 +20,18 @@ _SEEDING_SAMPLE = 24
 _FARTHEST = 16
 _GATHERED_SAMPLE = 256  # of rows that are read in passes; faiss trains on as many
 _LARGEST_SAMPLE = 4096  # of rows in memory. Its means cost about 1/4096 more than those of all rows
+# The least sizes, in points.
+_LEAST_SEEDING = 128
+_LEAST_SAMPLE = 1024
+_LEAST_GATHERED = 4096
 
-_LEAST_SEEDING, _LEAST_SAMPLE, _LEAST_GATHERED = 128, 1024, 4096  # points
-_CENTRE_GROWTH, _SAMPLE_GROWTH = 1.5, 3
-_SEEDING_SWEEPS, _SWEEPS = 1, 4
+_GROWTH = 1.5  # of the centres, and then of the samples, from one stage to the next
+_FRESH = 4  # a sample is mostly new if it is drawn from so many times its size
+_SEEDING_SWEEPS, _SAMPLE_SWEEPS, _SWEEPS = 1, 2, 4
+
 _PASSES_OF_ROUNDS = 3
 _TOLERANCE_OF_PASSES = 0.002
-# A round is repeated if its gain was worth its work, so small problems run to the end.
+# In memory, a round is repeated if its gain was worth its work. So small problems run to the end.
 _WORK_OF_THE_WHOLE_COST = 1e11  # in multiply-adds
 _OVERHEAD = 32  # of a point, as so many more columns and centres
 _LOOSEST_TOLERANCE = 0.05
@@ -34,30 +40,18 @@ _SHARE_WHEN_SEEDED = 1 / 8  # of that tolerance, since no rounds on smaller samp
 
 def stages(points: AnyPoints, clusters: int, seeded: bool, most_rounds: int, stream: Stream) -> list[Stage]:
     """With `seeded`, all centres are there from the start."""
-    sample = sampled(points, _training_size(points, clusters), stream)
-    farthest = _farthest(clusters)
-    backwards = []
-    if sample is not points:
-        if isinstance(points, Points):
-            rounds, tolerance = most_rounds, _tolerance(points, clusters)
-        else:
-            rounds, tolerance = min(most_rounds, _PASSES_OF_ROUNDS), _TOLERANCE_OF_PASSES
-        backwards.append(Stage(points, clusters, rounds, farthest, tolerance, merges=True))
+    sample = _sampled(points, _training_size(points, clusters), stream)
     tolerance = _tolerance(sample, clusters) * (_SHARE_WHEN_SEEDED if seeded else 1)
-    least = max(_LEAST_SAMPLE, _seeding_size(clusters))
-    rounds = most_rounds
-    while True:
-        is_smallest = len(sample) <= least * math.sqrt(_SAMPLE_GROWTH)
-        movable = len(sample) if is_smallest else farthest
-        backwards.append(Stage(sample, clusters, rounds, movable, tolerance, sweeps=_SWEEPS, merges=True))
-        if seeded or is_smallest:
-            break
-        sample, rounds = sampled(sample, max(least, len(sample) // _SAMPLE_GROWTH), stream), 1
-    while clusters > 1 and not seeded:
-        sample = sampled(sample, _seeding_size(clusters), stream)
-        backwards.append(Stage(sample, clusters, 1, len(sample), sweeps=_SEEDING_SWEEPS))
-        clusters = min(clusters - 1, math.ceil(clusters / _CENTRE_GROWTH))
-    return backwards[::-1]
+    farthest = _farthest(clusters)
+    found = [] if seeded else [*_early_stages(sample, clusters, stream)][::-1]
+    found.append(Stage(sample, clusters, most_rounds, farthest, tolerance, sweeps=_SWEEPS, merges=True))
+    if not isinstance(points, Points):
+        rounds = min(most_rounds, _PASSES_OF_ROUNDS)
+        found.append(Stage(points, clusters, rounds, farthest, _TOLERANCE_OF_PASSES, merges=True))
+    elif sample is not points:
+        tolerance = _tolerance(points, clusters)
+        found.append(Stage(points, clusters, most_rounds, farthest, tolerance, merges=True))
+    return found
 
 
 def plain_stage(points: Points, clusters: int, most_rounds: int, least_shift: float) -> Stage:
@@ -65,7 +59,30 @@ def plain_stage(points: Points, clusters: int, most_rounds: int, least_shift: fl
     return Stage(points, clusters, most_rounds, _farthest(clusters), least_shift=least_shift)
 
 
-def sampled(points: AnyPoints, size: int, stream: Stream) -> Points:
+def _early_stages(points: Points, clusters: int, stream: Stream) -> Iterator[Stage]:
+    """Those of one round each, from the last to the first."""
+    # Fresh samples shake the centres out of shallow minima. On text, nested ones end 0.15% higher.
+    samples = [points]
+    least = max(_LEAST_SAMPLE, _seeding_size(clusters))
+    size = len(points) // _FRESH
+    while size > least:
+        pool = min((sample for sample in samples if len(sample) >= _FRESH * size), key=len)
+        samples.append(_sampled(pool, size, stream))
+        yield Stage(samples[-1], clusters, 1, _farthest(clusters), sweeps=_SAMPLE_SWEEPS)
+        size = int(size / _GROWTH)
+
+    # Seeding can cut a cluster in two and leave two in one. Merges and splits of whole clusters mend that.
+    sample = _sampled(samples[-1], least, stream)
+    if len(points) > _farthest(clusters):  # or the next stage does so
+        yield Stage(sample, clusters, 1, len(sample), sweeps=_SAMPLE_SWEEPS, merges=True)
+
+    while clusters > 1:
+        sample = _sampled(sample, _seeding_size(clusters), stream)
+        yield Stage(sample, clusters, 1, len(sample), sweeps=_SEEDING_SWEEPS)
+        clusters = min(clusters - 1, math.ceil(clusters / _GROWTH))
+
+
+def _sampled(points: AnyPoints, size: int, stream: Stream) -> Points:
     """A sample in memory whose weighted sums are unbiased, and which misses no heavy point.
 
     This is priority sampling (Duffield, Lund and Thorup, 2007). With equal weights it is uniform.
@@ -75,7 +92,8 @@ def sampled(points: AnyPoints, size: int, stream: Stream) -> Points:
     priorities = points.weights / (stream / "sample" / size).uniform(len(points))
     chosen = largest(priorities, size + 1)
     lowest = priorities[chosen].argmin()
-    threshold, chosen = priorities[chosen[lowest]], np.delete(chosen, lowest)
+    threshold = priorities[chosen[lowest]]
+    chosen = np.delete(chosen, lowest)
     return points.take(chosen, np.maximum(points.weights[chosen], threshold))
 
 

@@ -15,8 +15,8 @@ from fjlt.engine.streams import Stream
 
 _SWEEPS = 2  # of transfers between the halves of a cluster
 _MOST_TRIALS = 12  # each can take one more distant cluster from the same parent
-_STRAYS = 2  # a half of so few points may hide a better split, so its cluster is tried again without them
 _MOST_FAILURES = 3  # trials in a row that split nothing
+_STRAYS = 2  # a half of so few points may hide a better split, so its cluster is tried again without them
 
 
 class Openings(NamedTuple):
@@ -25,10 +25,6 @@ class Openings(NamedTuple):
     costs: np.ndarray
     freed: np.ndarray
     keepers: np.ndarray
-
-    def without(self, flagged: np.ndarray) -> "Openings":
-        kept = ~(flagged[self.freed] | flagged[self.keepers])
-        return Openings(self.costs[kept], self.freed[kept], self.keepers[kept])
 
 
 class Splits(NamedTuple):
@@ -40,44 +36,108 @@ class Splits(NamedTuple):
     moved: np.ndarray  # flags the members that are in a second half
 
 
+class Clusters:
+    """A partition's centres and masses, which it changes in place, and each one's cheapest merge."""
+
+    def __init__(self, partition: Partition) -> None:
+        self.centres, self.masses = partition.centres, partition.masses
+        self._spherical = partition.farthest.points.metric.unit_rows
+        self._threads = partition.farthest.points.threads
+        self._partners = np.arange(len(self.masses))
+        self._merge_costs = np.empty(len(self.masses))
+        self._changed = np.ones(len(self.masses), bool)
+
+    def openings(self) -> Openings:
+        """The empty clusters if there are any, or else each cluster's merge with the nearest."""
+        empty = np.flatnonzero(self.masses == 0)
+        if len(empty):
+            return Openings(np.zeros(len(empty)), empty, empty)
+        if self._changed.any():
+            self._find_partners(np.flatnonzero(self._changed | self._changed[self._partners]))
+            self._changed[:] = False
+        freed = np.argsort(self._merge_costs, kind="stable")
+        return Openings(self._merge_costs[freed], freed, self._partners[freed])
+
+    def _find_partners(self, some: np.ndarray) -> None:
+        centres, masses = self.centres[some], self.masses[some]
+        points = Points.of(Rows(centres, "euclidean", "the centres"), masses, self._threads)
+        nearest, _, rivals = points.nearest(self.centres, 1)
+        partners = np.where(nearest == some, rivals[:, 0], nearest)  # -1 if there is no other
+        self._partners[some] = partners
+        costs = _ward(centres, self.centres[partners], masses, self.masses[partners])
+        self._merge_costs[some] = np.where(partners >= 0, costs, np.inf)
+
+    def merge(self, freed: np.ndarray, keepers: np.ndarray) -> None:
+        freed, keepers = freed[freed != keepers], keepers[freed != keepers]
+        masses = self.masses[keepers] + self.masses[freed]
+        centres = self.centres[keepers]
+        centres += (self.centres[freed] - centres) * (self.masses[freed] / masses)[:, None]
+        if self._spherical:
+            lengths = np.sqrt(squared_lengths(centres))
+            masses *= lengths
+            centres /= np.where(lengths > 0, lengths, 1)[:, None]
+        self.set(keepers, centres, masses)
+
+    def set(self, some: np.ndarray, centres: np.ndarray, masses: np.ndarray) -> None:
+        self.centres[some] = centres
+        self.masses[some] = masses
+        self._changed[some] = True
+
+
 def split_clusters(partition: Partition, merges: bool, stream: Stream) -> float:
     """Change the partition's centres and masses, and give the fall in its cost.
 
     Only the partition's farthest members can go to a new cluster. Without `merges`, only empty clusters
     are openings.
     """
-    centres, masses, members = partition.centres, partition.masses, partition.farthest
-    if len(centres) == 1 or (masses.all() and not merges):
-        return 0.0
-    openings = _openings(centres, masses, members.points)
+    clusters, members = Clusters(partition), partition.farthest
     total, failures = 0.0, 0
     for trial in range(_MOST_TRIALS):
+        if failures == _MOST_FAILURES or not len(members.labels) or (clusters.masses.all() and not merges):
+            break
+        openings = clusters.openings()
         costs = members.points.weights * members.squared
-        cheapest = openings.costs.min(initial=np.inf)
-        hopeful = np.flatnonzero((np.bincount(members.labels, costs) > cheapest)[members.labels])
+        hopeful = np.flatnonzero((np.bincount(members.labels, costs) > openings.costs[0])[members.labels])
         if not len(hopeful):
             break
+        members, costs = members.take(hopeful), costs[hopeful]
         # The first seeds are drawn as by k-means++. Later ones are the farthest points.
-        keys = costs[hopeful] if trial else costs[hopeful] / -np.log(stream.uniform(len(hopeful)))
-        members = members.take(hopeful)
-        splits = _tried(members, keys, centres, masses)
+        splits = _tried(members, costs if trial else costs / -np.log(stream.uniform(len(costs))), clusters)
+
         gains = _ward(*splits.centres, *splits.masses)
         made, used = _matched(splits.parents, gains, openings)
         parents, freed, keepers = splits.parents[made], openings.freed[used], openings.keepers[used]
+        clusters.merge(freed, keepers)
+        clusters.set(np.stack([parents, freed]), splits.centres[:, made], splits.masses[:, made])
         total += float(gains[made].sum() - openings.costs[used].sum())
         failures = 0 if len(made) else failures + 1
 
-        _merge(freed, keepers, centres, masses, members.points.metric.unit_rows)
-        centres[parents], centres[freed] = splits.centres[:, made]
-        masses[parents], masses[freed] = splits.masses[:, made]
-        children, merged = np.full(len(centres), -1, np.int32), np.zeros(len(centres), bool)
-        children[parents] = freed
-        merged[freed] = merged[keepers] = True
-        openings = openings.without(merged | (children >= 0))
-        if not len(openings.costs) or failures == _MOST_FAILURES:
-            break
-        members = _worth_another_trial(members, splits.moved, children, merged, trial == 0)
+        promising = np.full(len(clusters.masses), trial == 0)
+        promising[splits.parents[gains > openings.costs[0]]] = True
+        again = _worth_another_trial(members.labels, splits.moved, promising)
+        labels = _relabelled(members.labels, splits.moved, parents, freed, keepers, len(promising))
+        members = members._replace(labels=labels).take(again)
     return total
+
+
+def _worth_another_trial(labels: np.ndarray, moved: np.ndarray, promising: np.ndarray) -> np.ndarray:
+    shed_strays = (np.bincount(labels, moved) <= _STRAYS)[labels]
+    return np.flatnonzero(np.where(shed_strays, ~moved, promising[labels]))
+
+
+def _relabelled(
+    labels: np.ndarray,
+    moved: np.ndarray,
+    parents: np.ndarray,
+    freed: np.ndarray,
+    keepers: np.ndarray,
+    count: int,
+) -> np.ndarray:
+    of_first_half = np.arange(count)
+    of_first_half[freed] = keepers
+    of_second_half = of_first_half.copy()
+    of_second_half[parents] = freed
+    return np.where(moved, of_second_half[labels], of_first_half[labels])
 
 
 def _ward(
@@ -88,32 +148,18 @@ def _ward(
     return first_mass * (second_mass / np.where(both > 0, both, 1)) * squared_lengths(first - second)
 
 
-def _openings(centres: np.ndarray, masses: np.ndarray, points: Points) -> Openings:
-    """The empty clusters if there are any, or else each cluster's merge with the nearest."""
-    empty = np.flatnonzero(masses == 0)
-    if len(empty):
-        return Openings(np.zeros(len(empty)), empty, empty)
-    as_points = Points.of(Rows(centres, "euclidean", "the centres"), masses, points.threads)
-    nearest, _, rivals = as_points.nearest(centres, 1)
-    keepers = np.where(nearest == np.arange(len(centres)), rivals[:, 0], nearest)
-    costs = _ward(centres, centres[keepers], masses, masses[keepers])
-    freed = np.argsort(costs, kind="stable")
-    freed = freed[keepers[freed] >= 0]
-    return Openings(costs[freed], freed, keepers[freed])
-
-
-def _tried(members: Members, keys: np.ndarray, centres: np.ndarray, masses: np.ndarray) -> Splits:
+def _tried(members: Members, keys: np.ndarray, clusters: Clusters) -> Splits:
     """Give each cluster an empty twin, which its member with the highest key enters first."""
     parents, labels = np.unique(members.labels, return_inverse=True)
     order = np.argsort(~is_highest(keys, labels), kind="stable")
     labels = labels[order].astype(np.int32)
     twins = (labels + np.int32(len(parents)))[:, None]
-    halves = centres[np.tile(parents, 2)]
-    half_masses = np.concatenate([masses[parents], np.zeros(len(parents))])
-    members.points.take(order).transfer(labels, twins, halves, half_masses, _SWEEPS)
+    centres = clusters.centres[np.tile(parents, 2)]
+    masses = np.concatenate([clusters.masses[parents], np.zeros(len(parents))])
+    members.points.take(order).transfer(labels, twins, centres, masses, _SWEEPS)
     moved = np.empty(len(order), bool)
     moved[order] = labels >= len(parents)
-    return Splits(parents, halves.reshape(2, len(parents), -1), half_masses.reshape(2, -1), moved)
+    return Splits(parents, centres.reshape(2, len(parents), -1), masses.reshape(2, -1), moved)
 
 
 def _matched(parents: np.ndarray, gains: np.ndarray, openings: Openings) -> tuple[np.ndarray, np.ndarray]:
@@ -132,28 +178,3 @@ def _matched(parents: np.ndarray, gains: np.ndarray, openings: Openings) -> tupl
                 used.append(opening)
                 busy.update([parent, *pairs[opening]])
     return np.array(made, int), np.array(used, int)
-
-
-def _merge(
-    freed: np.ndarray, keepers: np.ndarray, centres: np.ndarray, masses: np.ndarray, unit: bool
-) -> None:
-    freed, keepers = freed[freed != keepers], keepers[freed != keepers]
-    masses[keepers] += masses[freed]
-    centres[keepers] += (centres[freed] - centres[keepers]) * (masses[freed] / masses[keepers])[:, None]
-    if unit:
-        lengths = np.sqrt(squared_lengths(centres[keepers]))
-        masses[keepers] *= lengths
-        centres[keepers] /= np.where(lengths > 0, lengths, 1)[:, None]
-
-
-def _worth_another_trial(
-    members: Members, moved: np.ndarray, children: np.ndarray, merged: np.ndarray, all_clusters: bool
-) -> Members:
-    """The members of the clusters that were split, with their new labels, and of those that shed strays."""
-    labels = members.labels
-    was_split = children[labels] >= 0
-    shed_strays = (np.bincount(labels, moved) <= _STRAYS)[labels]
-    kept = was_split | np.where(shed_strays, ~moved, all_clusters)
-    kept &= ~merged[labels]
-    labels = np.where(was_split & moved, children[labels], labels)
-    return members._replace(labels=labels).take(np.flatnonzero(kept))
