@@ -107,8 +107,7 @@ void assign(const Points& points, CentreRows centres, std::int32_t* labels, doub
                                     [&](Index centre) { likely = centre; });
             labels[begin + i] = std::int32_t(std::min(likely, centres.count - 1));
         }
-        for (Index point = begin; point < end; ++point)
-            squared[point] = bounds.true_squared(point, labels[point], room.bounds);
+        for (Index point = begin; point < end; ++point) squared[point] = bounds.true_squared(point, labels[point]);
         for (Index point = begin; point < end; ++point) {
             const Index i = point - begin, likely = labels[point];
             const float* scores = &room.scores[i * padded];
@@ -116,7 +115,7 @@ void assign(const Points& points, CentreRows centres, std::int32_t* labels, doub
             const float limit = float(placed - offsets[i] + (placed + offsets[i]) * rounding_of(0)) + least_square;
             detail::for_each_within(scores, padded, limit, [&](Index centre) {
                 if (centre == likely || centre >= centres.count) return;
-                const double other = bounds.true_squared(point, centre, room.bounds);
+                const double other = bounds.true_squared(point, centre);
                 if (other > squared[point] || (other == squared[point] && centre > labels[point])) return;
                 squared[point] = other;
                 labels[point] = std::int32_t(centre);

@@ -124,7 +124,7 @@ class Bounds<DensePoints> {
             }
     }
 
-    double true_squared(Index point, Index centre, Room&) const {
+    double true_squared(Index point, Index centre) const {
         const Index row = points_.picks[point];
         return dense_value(Metric::euclidean, points_.rows, row, centres_[centre], INFINITY, points_.rows, row);
     }
@@ -172,6 +172,20 @@ class Bounds<DensePoints> {
     std::vector<float> squares_, steps_;
 };
 
+// A sum with twice the digits of a double: `lost` gathers what each addition rounds away (Knuth's two-sum).
+struct CompensatedSum {
+    double sum = 0, lost = 0;
+
+    void add(double term) {
+        const double next = sum + term;
+        const double taken = next - sum;
+        lost += (sum - (next - taken)) + (term - taken);
+        sum = next;
+    }
+
+    double operator-(const CompensatedSum& other) const { return (sum - other.sum) + (lost - other.lost); }
+};
+
 template <>
 class Bounds<SparsePoints> {
   public:
@@ -179,10 +193,7 @@ class Bounds<SparsePoints> {
         const float* column;  // of the centres
         float value;
     };
-    struct Room {
-        std::vector<Entry> entries;
-        std::vector<double> centre;
-    };
+    using Room = std::vector<Entry>;
 
     Bounds(const SparsePoints& points, CentreRows centres, Index padded, const Threads& threads)
         : points_(points),
@@ -194,7 +205,9 @@ class Bounds<SparsePoints> {
         const double scale = points.frame.scale;
         const Threads some = threads.limited_by(centres.count * centres.d);
         parallel_for(centres.count, some, [&](Index centre, int) {
-            squares_[centre] = sum_of_squares(centres[centre], centres.d);
+            CompensatedSum sum;
+            for (Index i = 0; i < centres.d; ++i) sum.add(centres[centre][i] * centres[centre][i]);
+            squares_[centre] = sum;
             placed_squares_[centre] = float(sum_of_squares(centres[centre], centres.d, scale));
         });
         constexpr Index columns_at_once = 64;
@@ -209,22 +222,22 @@ class Bounds<SparsePoints> {
 
     Room room() const { return {}; }
 
-    void compute(Index first, Index count, Room& room, float* offsets, float* scores) const {
+    void compute(Index first, Index count, Room& entries, float* offsets, float* scores) const {
         for (Index i = 0; i < count; ++i, scores += padded_) {
             double squared = 0;
-            room.entries.clear();
+            entries.clear();
             points_.for_each(first + i, [&](Index column, double value) {
                 value *= points_.frame.scale;
                 squared += value * value;
-                room.entries.push_back({columns_.data() + column * padded_, float(value)});
+                entries.push_back({columns_.data() + column * padded_, float(value)});
             });
-            const float kept = std::max(1 - rounding_of(room.entries.size()), std::numeric_limits<float>::min());
+            const float kept = std::max(1 - rounding_of(entries.size()), std::numeric_limits<float>::min());
             offsets[i] = float(squared) * kept - least_square;
             for (Index centre = 0; centre < padded_; centre += panel) {
                 Vec<float> sums[2];
                 for (int v = 0; v < 2; ++v)
                     sums[v] = load<Vec<float>>(&placed_squares_[centre + v * width<float>]) * kept;
-                for (const auto [column, value] : room.entries)
+                for (const auto [column, value] : entries)
                     for (int v = 0; v < 2; ++v)
                         sums[v] =
                             multiply_add(splat(value), load<Vec<float>>(column + centre + v * width<float>), sums[v]);
@@ -233,20 +246,16 @@ class Bounds<SparsePoints> {
         }
     }
 
-    // The centre's squares outside the row's columns are found by subtraction, unless that cancels too many digits.
-    double true_squared(Index point, Index centre, Room& room) const {
-        constexpr double least_share = 1e-4;
+    // The centre's squares outside the row's columns are found by subtraction, which may cancel most digits.
+    double true_squared(Index point, Index centre) const {
         const double* values = centres_[centre];
-        double inside = 0, covered = 0;
+        double inside = 0;
+        CompensatedSum covered;
         points_.for_each(point, [&](Index column, double value) {
             inside += (value - values[column]) * (value - values[column]);
-            covered += values[column] * values[column];
+            covered.add(values[column] * values[column]);
         });
-        const double squared = inside + (squares_[centre] - covered);
-        if (squared >= least_share * squares_[centre]) return squared;
-        room.centre.assign(values, values + centres_.d);
-        points_.for_each(point, [&](Index column, double) { room.centre[column] = 0; });
-        return inside + sum_of_squares(room.centre.data(), centres_.d);
+        return inside + std::max(squares_[centre] - covered, 0.0);
     }
 
   private:
@@ -254,7 +263,7 @@ class Bounds<SparsePoints> {
     CentreRows centres_;
     Index padded_;
     Scratch<float> columns_;  // [column][centre], times -2
-    std::vector<double> squares_;
+    std::vector<CompensatedSum> squares_;
     std::vector<float> placed_squares_;
 };
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from clusters import assert_exact, blobs, cost_of, same_clusters, unit
+from marks import slow_except
 
 from fjlt.cluster import EmptyClusterWarning, inputs, kmeans
 from fjlt.linalg.rows.blocks import StreamBlocks
@@ -75,7 +76,7 @@ def streamed(X, passes=None, rows=3000):
 
 
 @pytest.mark.parametrize("read", [np.asarray, streamed])
-@pytest.mark.parametrize(("large", "size"), [(12, 6000), (2, 60_000)])
+@pytest.mark.parametrize(("large", "size"), slow_except([(12, 6000), (2, 60_000)], (12, 6000)))
 def test_small_distant_clusters_get_their_own_centres(rng, read, large, size):
     X, classes = blobs(rng, [size] * large + [25] * 8, 16, spread=25)
     fit = kmeans(read(X), large + 8)
@@ -83,7 +84,7 @@ def test_small_distant_clusters_get_their_own_centres(rng, read, large, size):
     assert fit.inertia <= 1.001 * cost_of(X, classes)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", slow_except(range(3), 0))
 def test_they_do_so_where_the_spare_centres_crowd_in_one_large_cluster(rng, seed):
     X, classes = blobs(rng, [10_000] + [25] * 8, 64, spread=4)
     assert same_clusters(kmeans(X.astype(np.float32), 9, seed=seed).labels, classes)
@@ -170,10 +171,10 @@ def test_for_cosine_rows_may_have_no_mean_direction():
         assert kmeans(np.zeros((5, 3)), 2, "cosine").inertia == 5
 
 
-@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("metric", slow_except(METRICS, "euclidean"))
 @pytest.mark.parametrize("sparse", [False, True])
 def test_threads_do_not_change_a_bit_and_seeds_do(rng, metric, sparse):
-    X = rng.random((4000, 160), np.float32)
+    X = rng.random((3000, 160), np.float32)
     X = scipy.sparse.csr_array(X * (X > 0.5)) if sparse else X
     one, three = (kmeans(X, 20, metric, threads=threads) for threads in (1, 3))
     assert pickle.dumps(one) == pickle.dumps(three)
@@ -199,7 +200,7 @@ def test_rows_that_are_streamed_take_few_passes_and_cost_about_the_same(rng):
     assert fit.inertia < 1.01 * kmeans(X, 10).inertia
 
 
-@pytest.mark.parametrize("fits", [True, False])
+@pytest.mark.parametrize("fits", slow_except([True, False], False))
 def test_a_memory_map_is_not_copied(rng, tmp_path, monkeypatch, fits):
     monkeypatch.setattr(inputs, "fits_in_memory", lambda size: fits)
     X, classes = blobs(rng, [8000] * 4, 300)

@@ -34,10 +34,9 @@ def assert_exact(fit, X, weights=None):
     if cosine:
         squared[~X.any(axis=1)] = 2
     own = squared[np.arange(len(X)), fit.labels]
-    # Sums of d terms in double precision. Sparse rows may cancel four digits; unit vectors are rounded.
-    rtol = 1e4 * (X.shape[1] + 8) * np.finfo(float).eps
-    atol = 1e-14 if cosine else 0
+    rtol = 2 * (X.shape[1] + 8) * np.finfo(float).eps  # either side sums d terms
+    atol = 4 * rtol if cosine else 0  # and rounds its unit vectors
     np.testing.assert_allclose(own, squared.min(axis=1), rtol, atol)
     np.testing.assert_allclose(fit.distances, own / 2 if cosine else np.sqrt(own), rtol, atol)
     costs = (own / 2 if cosine else own) * (1 if weights is None else weights)
-    np.testing.assert_allclose(fit.inertia, costs.sum(), rtol, atol * len(X))
+    np.testing.assert_allclose(fit.inertia, costs.sum(), rtol * len(X), atol * len(X))

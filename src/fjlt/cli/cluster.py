@@ -109,9 +109,8 @@ def _write_labels(outputs: Outputs, name: str, rows: Held, fit: KMeansResult) ->
     sink = outputs.sink(name, len(numbers), float, **layout)
     for start, stop in spans(len(rows), _ROWS_PER_WRITE):
         some = range(start, stop)
-        text = {
-            column: [str(cells[row]) for row in some] for column, cells in {**rows.text, **spelled}.items()
-        }
+        text = {column: [cells[row] for row in some] for column, cells in rows.text.items()}
+        text |= {column: [*map(str, cells[start:stop].tolist())] for column, cells in spelled.items()}
         values = np.column_stack([column[start:stop] for column in numbers.values()])
         sink.write(values, [*map(rows.name, some)] if id_name else None, text)
 

@@ -25,7 +25,7 @@ from fjlt.planning import resolve_seed
 
 __all__ = ["EmptyClusterWarning", "KMeansResult", "kmeans"]
 
-_COPIES_OF_THE_CENTRES = 4  # at the peak of a round
+_COPIES_OF_THE_CENTRES = 7  # at the peak of a round
 
 
 class EmptyClusterWarning(UserWarning):

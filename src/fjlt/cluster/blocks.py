@@ -86,9 +86,9 @@ def _on_block(
 ) -> Any:
     weights, by_column = given
     points = Points.of(
-        _checked(block, metric, name, rows.start), np.require(weights, requirements="CA"), threads
+        _checked(block, metric, name, rows.start), np.require(weights, requirements=["C", "A"]), threads
     )
-    return work(points, np.require(by_column.T, requirements="CA"))
+    return work(points, np.require(by_column.T, requirements=["C", "A"]))
 
 
 def _assign(points: Points, centres: np.ndarray) -> np.ndarray:
