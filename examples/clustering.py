@@ -1,4 +1,4 @@
-"""k-means on patches of two photographs, before and after a random projection.
+"""k-means on patches of two photographs: scikit-learn's, the same after a random projection, and fjlt's.
 
 Every clustering is judged by its cost in the original space, so the figures can be compared.
 """
@@ -11,15 +11,15 @@ from sklearn.datasets import load_sample_images
 from sklearn.feature_extraction.image import extract_patches_2d
 from sklearn.pipeline import make_pipeline
 
-from fjlt.sklearn import FastRandomProjection
+from fjlt.sklearn import FastKMeans, FastRandomProjection
 
-CLUSTERS = 20
+CLUSTERS = 50
 
 
 def patches() -> np.ndarray:
     photographs = load_sample_images().images
-    cuts = [extract_patches_2d(image, (32, 32), max_patches=1000, random_state=0) for image in photographs]
-    return np.concatenate(cuts).reshape(-1, 32 * 32 * 3).astype(np.float32)
+    cuts = [extract_patches_2d(image, (16, 16), max_patches=4000, random_state=0) for image in photographs]
+    return np.concatenate(cuts).reshape(-1, 16 * 16 * 3).astype(np.float32)
 
 
 def cost(X: np.ndarray, labels: np.ndarray) -> float:
@@ -30,17 +30,22 @@ def cost(X: np.ndarray, labels: np.ndarray) -> float:
 
 def main() -> None:
     X = patches()
-    d = X.shape[1]
-    print(f"{len(X)} patches of {d} numbers, in {CLUSTERS} clusters")
-    print("dimensions  seconds  relative cost")
+    models = {
+        "KMeans": KMeans(CLUSTERS, random_state=0),
+        "KMeans in 64 dimensions": make_pipeline(
+            FastRandomProjection(64, random_state=0), KMeans(CLUSTERS, random_state=0)
+        ),
+        "FastKMeans": FastKMeans(CLUSTERS, random_state=0),
+    }
+    print(f"{len(X)} patches of {X.shape[1]} numbers, in {CLUSTERS} clusters")
+    print(f"{'':24}  seconds  relative cost")
     costs = {}
-    for k in (d, 256, 64, 16, 4):
-        projection = "passthrough" if k == d else FastRandomProjection(k, random_state=0)
+    for name, model in models.items():
         start = time.perf_counter()
-        labels = make_pipeline(projection, KMeans(CLUSTERS, random_state=0)).fit_predict(X)
+        labels = model.fit_predict(X)
         seconds = time.perf_counter() - start
-        costs[k] = cost(X, labels)
-        print(f"{k:10}  {seconds:7.2f}  {costs[k] / costs[d]:13.3f}")
+        costs[name] = cost(X, labels)
+        print(f"{name:24}  {seconds:7.2f}  {costs[name] / costs['KMeans']:13.3f}")
 
 
 if __name__ == "__main__":
