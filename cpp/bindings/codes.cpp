@@ -13,7 +13,6 @@ namespace {
 using Codes = Packed<std::uint8_t, 2>;
 using Blocks = Packed<const std::uint8_t, 3>;
 using CentreArrays = std::tuple<Packed<const std::uint32_t, 2>, Flat<float>, Flat<float>>;
-using RuleValues = std::tuple<float, float, float, float, float, float, float, float>;
 
 template <class T>
 const T* optional_data(const Flat<T>& array, Index size, const char* complaint) {
@@ -33,6 +32,21 @@ Centres as_centres(const CentreArrays& arrays) {
                 has_shape(squares, count),
             "the centres' arrays do not match");
     return {words.data(), stretches.data(), squares.data(), count, length};
+}
+
+StoppingRule as_rule(nb::handle given) {
+    const auto field = [&](const char* name) { return nb::cast<float>(given.attr(name)); };
+    StoppingRule rule;
+    rule.patience = field("patience");
+    rule.tie = field("tie");
+    rule.cosine_margin = field("cosine_margin");
+    rule.least_cosine = field("least_cosine");
+    rule.unlike = field("unlike");
+    rule.certainty = field("certainty");
+    rule.deviations = field("deviations");
+    rule.misses = field("misses");
+    require(rule.patience >= 0 && 0 <= rule.deviations && rule.deviations <= 10, "the rule is out of range");
+    return rule;
 }
 
 Levels make_levels(Index d, int bits, Flat<float> curve) {
@@ -203,7 +217,7 @@ class HeldFile {
 
     HeldFile(const HeldFile&) = delete;
 
-    bool search(nb::handle input, RuleValues rule, nb::handle hidden, nb::handle distances, nb::handle points,
+    bool search(nb::handle input, nb::handle rule, nb::handle hidden, nb::handle distances, nb::handle points,
                 nb::handle work, int threads) const {
         const Buffer data(input, false), found(distances, true);
         const Rows queries = Rows::of(data);
@@ -222,13 +236,10 @@ class HeldFile {
         };
         const IvfResults results{{reinterpret_cast<double*>(table(distances, Element::f64, 8, n)),
                                   reinterpret_cast<Index*>(table(points, Element::i64, 8, n)), n},
-                                 reinterpret_cast<Index*>(table(work, Element::i64, 8, 2))};
+                                 reinterpret_cast<IvfWork*>(table(work, Element::i64, 8, 3))};
         require(results.nearest.points, "the results do not match the queries");
         HeldArrays hidden_arrays;
-        const IvfRequest request{std::apply([](auto... values) { return StoppingRule{values...}; }, rule), n,
-                                 hidden_arrays.hidden(hidden)};
-        require(request.rule.patience >= 1 && 0 <= request.rule.deviations && request.rule.deviations <= 10,
-                "the rule is out of range");
+        const IvfRequest request{as_rule(rule), n, hidden_arrays.hidden(hidden)};
         ReleasedGil released;
         return search_inverted_file(file_, request, queries, results, interruptible(threads));
     }

@@ -120,10 +120,12 @@ inline void check_inverted_file(Index count, Index queries, int threads) {
     const Index list[] = {5, count - 1};
     const Hidden hidden{flags, 3, list, 2};
     Vector distances(queries * n);
-    std::vector<Index> points(queries * n), work(2 * queries);
+    std::vector<Index> points(queries * n);
+    std::vector<IvfWork> work(queries);
     search_inverted_file(file, {{2, 1, 0.1f, 0, 4, 2, 5, 1e-7f}, n, hidden}, rows(asked),
                          {{distances.data(), points.data(), n}, work.data()}, {threads});
-    expect(work[0] == count && (count < 10000 || work[1] < count * 3 / 4), "the estimates rule nothing out");
+    expect(work[0].scanned == count && (count < 10000 || work[0].reranked < count * 3 / 4),
+           "the estimates rule nothing out");
     expect_the_nearest(count, queries, n, distances, points, [&](Index query, Index point) {
         double sum = point == 0 || point == 2 || point == 5 || point == count - 1 ? INFINITY : 0;
         for (Index j = 0; j < d; ++j)
@@ -132,7 +134,38 @@ inline void check_inverted_file(Index count, Index queries, int threads) {
     });
 }
 
+inline void check_selection(Index size) {
+    std::vector<float> sorted = drawn<float>(size, random_value), values = sorted;
+    values.resize(ivf::in_whole_vectors(size), ivf::absent);
+    std::sort(sorted.begin(), sorted.end());
+    const ivf::Floats floats{values.data(), Index(values.size())};
+    expect(floats.range() == std::pair(sorted.front(), sorted.back()), "the range is wrong");
+    for (const Index count : {Index(1), size / 2 + 1, size}) {
+        std::vector<float> least;
+        floats.for_each_up_to(floats.limit_for(count), [&](Index at) { least.push_back(values[at]); });
+        std::sort(least.begin(), least.end());
+        const auto end = std::upper_bound(sorted.begin(), sorted.end(), sorted[count - 1]);
+        expect(std::equal(least.begin(), least.end(), sorted.begin(), end), "these are not the least values");
+    }
+}
+
+inline void check_sign_tables(Index length) {
+    const std::vector<float> query = drawn<float>(length, random_value);
+    std::vector<std::uint8_t> tables(4 * length), residuals(4 * length);
+    const TableScale scale = fill_sign_tables(query.data(), length, tables.data(), residuals.data());
+    double product = 0, sum = 0;
+    for (Index at = 0; at < length; at += 4) {
+        const int entry = random_word() % 16;
+        for (int i = 0; i < 4; ++i) product += entry >> i & 1 ? -query[at + i] : query[at + i];
+        sum += tables[4 * at + entry] + residuals[4 * at + entry] / double(residual_steps);
+    }
+    const double greatest_error = double(length / 4) * scale.step / residual_steps;
+    expect(std::abs(scale.step * sum + scale.base - product) <= greatest_error, "the residuals are wrong");
+}
+
 inline void check_codes() {
+    for (Index length : {4, 32, 800}) check_sign_tables(length);
+    for (Index size : {1, 16, 65, 1000}) check_selection(size);
     for (Index d : {1, 7, 8, 17, 24, 100})
         for (int bits : {1, 2, 4, 8}) check_levels(d, bits);
     for (Index bytes : {2, 32, 1030})

@@ -9,21 +9,36 @@
 
 namespace fjlt {
 
+FJLT_INLINE Vec<double> widened(const double* values) { return load<Vec<double>>(values); }
+
+// GCC makes several instructions of the portable form.
+FJLT_INLINE Vec<double> widened(const float* values) {
+#if defined(__AVX512F__) && FJLT_VECTOR_BYTES == 64
+    return _mm512_maskz_cvtps_pd(0xff, _mm256_loadu_ps(values));
+#elif defined(__AVX2__) && FJLT_VECTOR_BYTES == 32
+    return _mm256_cvtps_pd(_mm_loadu_ps(values));
+#else
+    Vec<double> wide{};
+    for (int lane = 0; lane < width<double>; ++lane) wide[lane] = values[lane];
+    return wide;
+#endif
+}
+
 // The sum of the terms of values * weight and query. It has 16 partial sums, whatever the width of a vector.
 template <class Term, class S>
 FJLT_INLINE double sum_terms(const S* values, double weight, const double* query, Index count) {
     using V = Vec<double>;
     constexpr int partial_sums = 16;
     constexpr int vectors = partial_sums / width<double>;
-    V sums[vectors] = {};
+    V sums[vectors];
+    FJLT_UNROLL
+    for (int v = 0; v < vectors; ++v) sums[v] = V{};  // one by one, or GCC clears them in memory
     Index at = 0;
     for (; at + partial_sums <= count; at += partial_sums) {
         FJLT_UNROLL
         for (int v = 0; v < vectors; ++v) {
             const Index first = at + v * width<double>;
-            V widened{};
-            for (int lane = 0; lane < width<double>; ++lane) widened[lane] = values[first + lane];
-            sums[v] += Term::of(widened * weight, load<V>(query + first));
+            sums[v] += Term::of(widened(values + first) * weight, load<V>(query + first));
         }
     }
     FJLT_UNROLL

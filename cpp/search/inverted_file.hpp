@@ -10,6 +10,7 @@
 #include "centres.hpp"
 #include "levels.hpp"
 #include "scan.hpp"
+#include "select.hpp"
 
 namespace fjlt {
 
@@ -27,9 +28,13 @@ struct InvertedLists {
 // For each cell: the number of its points, their mean distance from its centre, and the greatest.
 struct CellShapes {
     std::vector<Index> sizes;
-    std::vector<float> radii, extents;
+    std::vector<float> radii, extents;  // padded to whole vectors
+    std::vector<Index> empty;           // the cells that have no points
 
-    explicit CellShapes(Index cells = 0) : sizes(cells), radii(cells), extents(cells) {}
+    explicit CellShapes(Index cells = 0)
+        : sizes(cells), radii(ivf::in_whole_vectors(cells)), extents(ivf::in_whole_vectors(cells)) {
+        list_empty_cells();
+    }
 
     // A slope is |z|² / |z|₁, and for a rotated z of that length |z|₁ is near |z| sqrt(2 length / pi). It strays by
     // sqrt((pi - 3) / (2 length)) of itself, which is under 5%; an extent allows twice that.
@@ -44,6 +49,7 @@ struct CellShapes {
             radii[cell] = float(sum / double(std::max<Index>(sizes[cell], 1))) * to_distance;
             extents[cell] = greatest * to_distance * allowance;
         }
+        list_empty_cells();
     }
 
     void include(const CellShapes& more) {
@@ -53,6 +59,14 @@ struct CellShapes {
             radii[cell] += (more.radii[cell] - radii[cell]) * (float(more.sizes[cell]) / float(sizes[cell]));
             extents[cell] = std::max(extents[cell], more.extents[cell]);
         }
+        list_empty_cells();
+    }
+
+  private:
+    void list_empty_cells() {
+        empty.clear();
+        for (std::size_t cell = 0; cell < sizes.size(); ++cell)
+            if (sizes[cell] == 0) empty.push_back(cell);
     }
 };
 
@@ -81,20 +95,26 @@ struct IvfRequest {
     Hidden hidden;
 };
 
-// For each query: n squared distances and points; and the numbers of codes scanned and of points reranked.
-struct IvfResults {
-    Results<Index> nearest;
-    Index* work;  // may be null
+// What one query took: codes scanned, points reranked, and points whose estimate left them a chance.
+struct IvfWork {
+    Index scanned, reranked, candidates;
 };
 
-namespace detail {
+// For each query: n squared distances and points, and its work.
+struct IvfResults {
+    Results<Index> nearest;
+    IvfWork* work;  // may be null
+};
+
+namespace ivf {
 
 // A query in the frame of the codes. Distances there are squared; inner products are negated, are of a unit query,
 // and leave out the frame's centre.
 struct PlacedQuery {
     const double* given;              // as the metric weighs it
     const float *rotated, *products;  // the latter with each centre
-    const std::uint8_t* tables;
+    std::uint8_t* tables;
+    const std::uint8_t* residuals;  // of the tables; null unless their rounding matters
     TableScale scale;
     float squared;  // its own length
     double unit, shift;
@@ -102,9 +122,12 @@ struct PlacedQuery {
     float in_frame(double distance) const { return float((distance + shift) * unit); }
 };
 
+// The variance that signs leave in a product with a unit vector, for each unit of slope: 1 - 2 / pi.
+constexpr float lost_by_signs = 0.3634f;
+
 // A few roundings of float32, as a share of the squares that cancel in a distance.
 constexpr float cancellation = 4e-6f;
 
-}  // namespace detail
+}  // namespace ivf
 
 }  // namespace fjlt

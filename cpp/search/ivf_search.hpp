@@ -1,264 +1,254 @@
 // The search of an inverted file. In rounds, each query picks cells to probe (probes.hpp), scans their sign codes
-// (scan.hpp), and reranks the points whose estimate leaves them a chance (reranker.hpp).
+// (list_scanner.hpp), and reranks the points whose estimate leaves them a chance (reranker.hpp).
+//
+// A query's result depends neither on the threads nor on the other queries. All scans of a round use the bound from
+// its start, so they can run in any order, and the reranker takes what they find in the order of the cells.
 #pragma once
 
 #include <deque>
 #include <memory>
 
 #include "../base/threads.hpp"
+#include "list_scanner.hpp"
 #include "probes.hpp"
 #include "reranker.hpp"
 
 namespace fjlt {
 
-namespace detail {
+namespace ivf {
 
 // One query on its way through the cells. Its parts refer to `query`, so it stays where it is made.
-struct Seeker {
+struct QueryState {
     PlacedQuery query{};
     Probes probes;
     Reranker reranker;
-    Index number, scanned = 0;
+    float round_bound = INFINITY;
+    Index scanned = 0, candidates = 0;
     bool done = false;
 
-    Seeker(const InvertedFile& file, const IvfRequest& request, Index number, float* room)
-        : probes(file, request.rule, query, room), reranker(file, request, query), number(number) {}
-    Seeker(const Seeker&) = delete;
+    QueryState(const InvertedFile& file, const IvfRequest& request, float* room, float* scratch)
+        : probes(file, request.rule, query, room, scratch), reranker(file, request, query) {}
+    QueryState(const QueryState&) = delete;
 
-    // The cells of the next round; none if the search is over. Unlikely points wait until no cell is left to probe,
-    // since by then the bound rules most of them out.
-    std::pair<const std::uint32_t*, const std::uint32_t*> next_cells(Index most) {
-        auto next = [&] { return probes.next(reranker.settled() ? 0 : most, reranker.nearest(), reranker.bound); };
-        reranker.rerank(0);
-        auto cells = next();
-        if (cells.first == cells.second && !reranker.pending.empty()) {
+    // Calls probe(cell) for the cells of the next round; for none if the search is over. Unlikely points wait until no
+    // cell is left to probe, since by then the bound rules most of them out.
+    template <class Probe>
+    void start_round(Index most, Probe&& probe) {
+        reranker.rerank_pending(0);
+        while (!reranker.settled()) {
+            round_bound = reranker.bound();
+            if (probes.next(most, reranker.nearest(), round_bound, probe)) return;
+            if (!reranker.has_pending()) break;
             reranker.finish();
-            cells = next();
         }
-        done = cells.first == cells.second;
-        return cells;
+        done = true;
+    }
+
+    void start_scan(ListScan& scan) const {
+        scan.query = &query;
+        scan.bound = round_bound;
+    }
+
+    void finish_scan(Index cell, ListScan& scan) {
+        probes.saw_hidden(cell, scan.nearest_hidden);
+        candidates += scan.found.size();
+        if (scan.found.size()) reranker.take(scan.found);
     }
 };
-
-// RaBitQ's estimator in one cell: a point's estimate is distance + offset - slope (step * sum + base), with a standard
-// deviation of slope * noise.
-struct Estimator {
-    float distance, step, base, noise;
-
-    static Estimator of(const InvertedFile& file, Index cell, const PlacedQuery& query, float bound) {
-        constexpr float lost_by_signs = 0.3634f;  // 1 - 2 / pi
-        const bool inner = file.metric == Metric::inner;
-        const float square = file.centres.squares[cell], factor = inner ? 1 : 2;
-        const float rounding =
-            cancellation * (inner ? std::sqrt(square) + file.shapes.extents[cell] : query.squared + square) + 1e-30f;
-        const float distance = inner ? -query.products[cell] : query.squared + square - 2 * query.products[cell];
-        // Only the part of the query across a point's own difference makes noise, and for a neighbour that is short.
-        const float across = inner ? query.squared : std::max(std::min(distance + rounding, bound), 0.0f);
-        return {distance - rounding, factor * query.scale.step, factor * query.scale.base,
-                factor * std::sqrt(lost_by_signs * across + query.scale.variance)};
-    }
-};
-
-// Adds to `found` the points of one cell that have a chance, for queries that share each load.
-template <int Queries>
-void scan_cell(const InvertedFile& file, const IvfRequest& request, Index cell, Seeker* const* seekers,
-               std::vector<Candidate>* const* found) {
-    const Index bytes = file.centres.length / 8;
-    const float deviations = request.rule.deviations;
-    const std::uint8_t* tables[Queries];
-    Estimator views[Queries];
-    float steps[Queries], bases[Queries], limits[Queries];
-    for (int q = 0; q < Queries; ++q) {
-        const float bound = seekers[q]->reranker.bound;
-        tables[q] = seekers[q]->query.tables, views[q] = Estimator::of(file, cell, seekers[q]->query, bound);
-        steps[q] = views[q].step, bases[q] = views[q].base + deviations * views[q].noise;
-        limits[q] = bound - views[q].distance;
-    }
-    for (std::uint32_t number = 0; number < file.runs.size(); ++number) {
-        const InvertedLists& lists = file.runs[number];
-        const Index begin = lists.start(cell), end = lists.start(cell + 1);
-        for (Index first = begin - begin % block_points; first < end && begin < end; first += block_points) {
-            const float *offsets = lists.offsets + first, *slopes = lists.slopes + first;
-            for (Index at = 0; at < block_points; at += 16)
-                __builtin_prefetch(offsets + block_points + at), __builtin_prefetch(slopes + block_points + at);
-            float lows[Queries][block_points];
-            std::uint64_t beyond[Queries] = {};
-            sum_block<Queries>(lists.blocks + first * bytes, bytes, tables,
-                               [&](int q, int point, IntLanes sum) __attribute__((always_inline)) {
-                                   const Vec<float> product = multiply_add(__builtin_convertvector(sum, Vec<float>),
-                                                                           splat(steps[q]), splat(bases[q]));
-                                   const Vec<float> low = multiply_add(-load<Vec<float>>(slopes + point), product,
-                                                                       load<Vec<float>>(offsets + point));
-                                   store(lows[q] + point, low);
-                                   beyond[q] |= std::uint64_t(negative_lanes(IntLanes(limits[q] - low))) << point;
-                               });
-            const std::uint64_t inside = points_within(first, begin, end);
-            for (int q = 0; q < Queries; ++q)
-                for (std::uint64_t left = inside & ~beyond[q]; left; left &= left - 1) {
-                    const int i = __builtin_ctzll(left);
-                    const float deviation = slopes[i] * views[q].noise;
-                    const float estimate = views[q].distance + lows[q][i] + deviations * deviation;
-                    if (request.hidden.any() && request.hidden.holds(lists.points[first + i]))
-                        seekers[q]->probes.saw_hidden(cell, estimate);
-                    else
-                        found[q]->push_back(
-                            {estimate, deviation, std::uint32_t(first + i), std::uint32_t(cell), number});
-                }
-        }
-    }
-}
 
 // Some queries that go through their rounds together, so that a cell's codes are read once for all that probe it.
-class Party {
+class QueryBatch {
   public:
-    Party(const InvertedFile& file, const IvfRequest& request, Index size)
+    QueryBatch(const InvertedFile& file, const IvfRequest& request, Index capacity)
         : file_(file),
           request_(request),
           length_(file.centres.length),
           cells_(file.centres.count),
-          queries_(new double[size * file.d]),
-          floats_(new float[size * (length_ + (1 + Probes::floats_per_cell) * cells_)]),
-          tables_(new std::uint8_t[size * length_ * 4]),
-          room_(size) {}
+          given_(new double[capacity * file.d]),
+          rotated_(new float[capacity * length_]),
+          products_(new float[capacity * cells_]),
+          tables_(new std::uint8_t[capacity * length_ * 8]) {
+        const Index room = Probes::floats_per_cell * Probes::padded_cells(file);
+        rooms_.reset(new float[capacity * room + Probes::scratch_per_cell * Probes::padded_cells(file)]);
+        float* scratch = &rooms_[capacity * room];
+        for (Index q = 0; q < capacity; ++q) states_.emplace_back(file, request, &rooms_[q * room], scratch);
+        visits_.reserve(cells_);
+    }
 
     // Tells whether all could be served: a query is not, and gets no points, if it cannot be placed in the frame.
     bool search(const Rows& queries, Index first, Index size, const IvfResults& results, const Threads& threads) {
         const bool served = prepare(queries, first, size);
-        for (Index most = 1; plan_round(most); most = std::min(4 * most, cells_)) scan_round(threads);
-        for (Seeker& seeker : seekers_) {
-            const Index at = first + seeker.number;
-            seeker.reranker.write(results.nearest, at);
-            if (results.work)
-                results.work[2 * at] = seeker.scanned, results.work[2 * at + 1] = seeker.reranker.reranked;
+        for (Index most = 1; plan_round(size, most); most = std::min(4 * most, cells_)) {
+            const Threads workers = threads.limited_by(points_ * (length_ / 8 + 8) / 4);
+            workers.count > 1 ? scan_round_on_threads(workers) : scan_round(workers);
+        }
+        for (Index q = 0; q < size; ++q) {
+            QueryState& state = states_[q];
+            if (results.work) results.work[first + q] = {state.scanned, state.reranker.reranked(), state.candidates};
+            state.reranker.write(results.nearest, first + q);
         }
         return served;
     }
 
   private:
-    bool prepare(const Rows& queries, Index first, Index size) {
+    struct Visit {
+        Index cell;
+        QueryState* state;
+    };
+
+    // Reads a query and puts it in the frame, not yet rotated. Tells whether its length allows that.
+    bool place(const Rows& queries, Index row, Index q) {
         const Index d = file_.d;
-        const Frame& frame = file_.frame;
-        float *rotated = floats_.get(), *products = rotated + room_ * length_, *rooms = products + room_ * cells_;
-        seekers_.clear();
-        for (Index q = 0; q < size; ++q) {
-            Seeker& seeker = seekers_.emplace_back(file_, request_, q, rooms + q * Probes::floats_per_cell * cells_);
-            PlacedQuery& placed = seeker.query;
-            double* query = queries_.get() + q * d;
-            queries.read(first + q, 0, d, query);
-            placed.given = query, placed.shift = 0, placed.unit = frame.scale * frame.scale;
-            Frame own = frame;
-            if (file_.metric != Metric::euclidean) {
-                const double length = std::sqrt(-sum_terms<NegativeProduct>(query, 1, query, d));
-                seeker.done = !(1e-150 < length && length < 1e150);
-                if (file_.metric == Metric::cosine) {
-                    for (Index i = 0; i < d; ++i) query[i] *= 1 / length;
-                } else {
-                    own = {nullptr, 1 / length, length_};
-                    placed.unit = frame.scale / length,
-                    placed.shift = -sum_terms<NegativeProduct>(frame.centre, 1, query, d);
-                }
-            }
-            own.place(query, 1, 0, d, rotated + q * length_);
-            std::fill(rotated + q * length_ + d, rotated + (q + 1) * length_, 0.0f);
+        double* query = &given_[q * d];
+        queries.read(row, 0, d, query);
+        Frame frame = file_.frame;
+        PlacedQuery& placed = states_[q].query;
+        placed.given = query;
+        placed.shift = 0;
+        placed.unit = frame.scale * frame.scale;
+        double length = 1;
+        if (file_.metric != Metric::euclidean) length = std::sqrt(-sum_terms<NegativeProduct>(query, 1, query, d));
+        if (file_.metric == Metric::cosine)
+            for (Index i = 0; i < d; ++i) query[i] *= 1 / length;
+        if (file_.metric == Metric::inner) {
+            placed.unit = frame.scale / length;
+            placed.shift = -sum_terms<NegativeProduct>(frame.centre, 1, query, d);
+            frame = {nullptr, 1 / length, length_};
         }
-        file_.rotate(rotated, size);
-        file_.centres.all_products(rotated, size, products);
+        float* rotated = &rotated_[q * length_];
+        frame.place(query, 1, 0, d, rotated);
+        std::fill(rotated + d, rotated + length_, 0.0f);
+        return 1e-150 < length && length < 1e150;
+    }
+
+    bool prepare(const Rows& queries, Index first, Index size) {
+        for (Index q = 0; q < size; ++q) states_[q].done = !place(queries, first + q, q);
+        file_.rotate(rotated_.get(), size);
+        file_.centres.all_products(rotated_.get(), size, products_.get());
         bool served = true;
         for (Index q = 0; q < size; ++q) {
-            Seeker& seeker = seekers_[q];
-            PlacedQuery& placed = seeker.query;
-            placed.rotated = rotated + q * length_, placed.products = products + q * cells_,
-            placed.tables = tables_.get() + q * length_ * 4;
+            QueryState& state = states_[q];
+            PlacedQuery& placed = state.query;
+            std::uint8_t* tables = &tables_[q * length_ * 8];  // with room for their residuals
+            placed.rotated = &rotated_[q * length_];
+            placed.products = &products_[q * cells_];
+            placed.tables = tables;
+            placed.residuals = nullptr;
             Vec<float> squares{};
             for (Index at = 0; at < length_; at += width<float>)
                 squares += load<Vec<float>>(placed.rotated + at) * load<Vec<float>>(placed.rotated + at);
             placed.squared = total_of<float>(squares);
-            seeker.done |= !(placed.squared < 1e33f);
-            served &= !seeker.done;
-            if (seeker.done) continue;
-            placed.scale = fill_sign_tables(placed.rotated, length_, tables_.get() + q * length_ * 4);
-            seeker.probes.start();
+            state.scanned = state.candidates = 0;
+            state.done |= !(placed.squared < 1e33f);
+            served &= !state.done;
+            if (state.done) continue;
+            placed.scale = fill_sign_tables(placed.rotated, length_, tables);
+            state.probes.start();
         }
         return served;
     }
 
     // Lists this round's visits, cell by cell.
-    bool plan_round(Index most) {
+    bool plan_round(Index size, Index most) {
         visits_.clear();
         points_ = 0;
-        for (Seeker& seeker : seekers_)
-            if (!seeker.done)
-                for (auto [cell, end] = seeker.next_cells(most); cell != end; ++cell) {
-                    const Index size = file_.shapes.sizes[*cell];
-                    visits_.push_back({*cell, &seeker});
-                    seeker.scanned += size, points_ += size;
-                }
-        firsts_.assign(cells_ + 2, 0);
-        for (const auto& visit : visits_) ++firsts_[visit.first + 2];
-        for (Index cell = 0; cell < cells_; ++cell) firsts_[cell + 2] += firsts_[cell + 1];
-        visitors_.resize(visits_.size());
-        for (const auto& visit : visits_) visitors_[firsts_[visit.first + 1]++] = visit.second;
+        for (Index q = 0; q < size; ++q) {
+            QueryState& state = states_[q];
+            if (state.done) continue;
+            state.start_round(most, [&](Index cell) {
+                visits_.push_back({cell, &state});
+                state.scanned += file_.shapes.sizes[cell];
+                points_ += file_.shapes.sizes[cell];
+            });
+            if (!state.done) sharpen_tables(state);
+        }
+        if (size > 1) sort_visits();
         return !visits_.empty();
     }
 
-    // A round's cells are shared among the threads only where there are too few queries to share.
-    void scan_round(const Threads& all_threads) {
-        const Threads threads = all_threads.limited_by(points_ * (length_ / 8 + 8) / 4);
-        // So many candidates are reranked at once, lest a query that the codes hardly help hold all points in memory.
-        const Index size = seekers_.size(), crowd = 8192 + 8 * request_.n;
-        std::vector<std::vector<Candidate>> elsewhere((threads.count - 1) * size);
-        const Index grain = threads.count > 1 || points_ > 1 << 22 ? 16 : cells_;
-        parallel_ranges(cells_, grain, threads, [&](Index begin, Index end, int thread) {
-            for (Index cell = begin; cell < end; ++cell)
-                for (Index at = firsts_[cell], count; at < firsts_[cell + 1]; at += count) {
-                    count = at + queries_together <= firsts_[cell + 1] ? queries_together : 1;
-                    Seeker* const* group = &visitors_[at];
-                    std::vector<Candidate>* found[queries_together];
-                    for (Index q = 0; q < count; ++q)
-                        found[q] =
-                            thread ? &elsewhere[(thread - 1) * size + group[q]->number] : &group[q]->reranker.pending;
-                    (count == 1 ? scan_cell<1> : scan_cell<queries_together>)(file_, request_, cell, group, found);
-                    for (Index q = 0; q < count && threads.count == 1; ++q)
-                        if (Index(found[q]->size()) > crowd) group[q]->reranker.rerank(request_.rule.deviations);
-                }
-        });
-        for (std::size_t i = 0; i < elsewhere.size(); ++i) {
-            auto& pending = seekers_[i % size].reranker.pending;
-            pending.insert(pending.end(), elsewhere[i].begin(), elsewhere[i].end());
+    // The tables' rounding goes with a query's distance from the origin, and the signs' noise with that from its
+    // neighbours. So in a far cluster, or along a column of times, the rounding would be most of an estimate's error.
+    void sharpen_tables(QueryState& state) const {
+        constexpr float tolerated = 0.5f;  // of the signs' variance: it costs about as much as a second scan
+        PlacedQuery& query = state.query;
+        if (query.residuals || file_.metric == Metric::inner) return;
+        const float home = state.probes.home_distance();
+        const float near = state.round_bound < INFINITY ? state.round_bound : home * home;
+        if (query.scale.variance <= tolerated * lost_by_signs * near) return;
+        std::uint8_t* residuals = query.tables + 4 * length_;
+        query.scale = fill_sign_tables(query.rotated, length_, query.tables, residuals);
+        query.residuals = residuals;
+    }
+
+    void sort_visits() {
+        firsts_.assign(cells_ + 1, 0);
+        for (const Visit& visit : visits_) ++firsts_[visit.cell + 1];
+        for (Index cell = 0; cell < cells_; ++cell) firsts_[cell + 1] += firsts_[cell];
+        sorted_.resize(visits_.size());
+        for (const Visit& visit : visits_) sorted_[firsts_[visit.cell]++] = visit;
+        visits_.swap(sorted_);
+    }
+
+    void scan_round(const Threads& threads) {
+        constexpr Index visits_between_polls = 1024;
+        const Index size = visits_.size();
+        for (Index at = 0, count; at < size; at += count) {
+            const Index cell = visits_[at].cell;
+            const auto shared_by = [&](Index many) { return at + many <= size && visits_[at + many - 1].cell == cell; };
+            count = shared_by(queries_sharing) ? queries_sharing : shared_by(2) ? 2 : 1;
+            if (at + count < size && !shared_by(count + 1)) prefetch_lists(file_, visits_[at + count].cell);
+            for (Index q = 0; q < count; ++q) visits_[at + q].state->start_scan(scans_[q]);
+            const auto scan = count == 1 ? scan_lists<1> : count == 2 ? scan_lists<2> : scan_lists<queries_sharing>;
+            scan(file_, request_, cell, scans_);
+            for (Index q = 0; q < count; ++q) visits_[at + q].state->finish_scan(cell, scans_[q]);
+            if (at % visits_between_polls + count >= visits_between_polls) poll_interrupt(threads);
         }
     }
+
+    // For queries that are too few to share among the threads.
+    void scan_round_on_threads(const Threads& threads) {
+        std::vector<ListScan> scans(visits_.size());
+        parallel_for(visits_.size(), threads, [&](Index at, int) {
+            visits_[at].state->start_scan(scans[at]);
+            scan_lists<1>(file_, request_, visits_[at].cell, &scans[at]);
+        });
+        for (std::size_t at = 0; at < scans.size(); ++at) visits_[at].state->finish_scan(visits_[at].cell, scans[at]);
+    }
+
+    static constexpr int queries_sharing = FJLT_VECTOR_BYTES == 16 ? 2 : 4;
 
     const InvertedFile& file_;
     const IvfRequest& request_;
     Index length_, cells_;
-    std::unique_ptr<double[]> queries_;
-    std::unique_ptr<float[]> floats_;
+    Index points_ = 0;  // that this round scans
+    std::unique_ptr<double[]> given_;
+    std::unique_ptr<float[]> rotated_, products_, rooms_;
     std::unique_ptr<std::uint8_t[]> tables_;
-    Index room_, points_ = 0;
-    std::deque<Seeker> seekers_;
-    std::vector<std::pair<std::uint32_t, Seeker*>> visits_;
-    std::vector<std::uint32_t> firsts_;  // of each cell's visitors
-    std::vector<Seeker*> visitors_;
+    std::deque<QueryState> states_;
+    std::vector<Visit> visits_, sorted_;
+    std::vector<Index> firsts_;  // of each cell's visits
+    ListScan scans_[queries_sharing];
 };
 
-}  // namespace detail
+}  // namespace ivf
 
 // Tells whether every query was served.
 inline bool search_inverted_file(const InvertedFile& file, const IvfRequest& request, const Rows& queries,
                                  const IvfResults& results, const Threads& threads) {
     if (queries.count == 0) return true;
-    // The larger a party, the more queries share a cell's codes, until its own bytes crowd the caches.
-    // Fewer than `few` queries share out the cells instead.
-    const Index per_query = 16 * file.centres.length + 12 * file.centres.count + 256 * request.n;
-    const Index most = std::clamp<Index>((5 << 20) / per_query, 1, 256), few = 4;
-    const Index parties =
-        queries.count < few ? 1 : ceil_div(ceil_div(queries.count, most), threads.count) * threads.count;
-    const Index size = ceil_div(queries.count, parties);
-    std::vector<std::optional<detail::Party>> workers(std::min<Index>(parties, threads.count));
+    // The larger a batch, the more queries share a cell's codes, until its own bytes crowd the caches.
+    constexpr Index batch_bytes = 5 << 20, largest_batch = 256;
+    constexpr Index few = 4;  // fewer queries share out their cells among the threads instead
+    const Index query_bytes = 16 * file.centres.length + 16 * file.centres.count + 256 * request.n;
+    const Index most = std::clamp<Index>(batch_bytes / query_bytes, 1, largest_batch);
+    const Index turns = ceil_div(ceil_div(queries.count, most), threads.count);
+    const Index batches = queries.count < few ? 1 : turns * threads.count;
+    const Index size = ceil_div(queries.count, batches);
+    std::vector<std::optional<ivf::QueryBatch>> workers(std::min<Index>(batches, threads.count));
     std::atomic<bool> served{true};
     parallel_ranges(queries.count, size, threads, [&](Index begin, Index end, int thread) {
         if (!workers[thread]) workers[thread].emplace(file, request, size);
-        const Threads own = parties == 1 ? threads : Threads{1, thread ? nullptr : threads.check_interrupt};
+        const Threads own = batches == 1 ? threads : Threads{1, thread ? nullptr : threads.check_interrupt};
         if (!workers[thread]->search(queries, begin, end - begin, results, own)) served = false;
     });
     return served;

@@ -1,12 +1,19 @@
-"""A seeded grid of data, metrics, histories of change, queries and filters, and the recall in each cell."""
+"""A seeded grid of data, metrics, histories of change, queries and filters, and the recall in each cell.
 
+``python tests/support/recall_grid.py SEED ...`` runs it on those seeds, and prints the worst cells.
+"""
+
+import itertools
+import math
+import sys
 import zlib
 
 import numpy as np
 
-from fjlt.neighbors import Index
+from fjlt.neighbors import Index, costs
 
 RECALLS = (0.9, 0.95, 0.99)
+METRICS = ["euclidean", "inner", "cosine"]
 
 
 def low_rank(rank, d=48):
@@ -53,6 +60,14 @@ def unlike_clusters(rng, size, queries):
     return np.split(rng.normal(size=(40, 48))[chosen] + offsets, [size])
 
 
+def unlike_spreads(rng, size, queries):
+    """A wide cloud amid narrow clusters. Its cells have short centres, yet hold the longest points."""
+    chosen = rng.integers(35, size=size + queries)
+    wide = (chosen % 5 == 0)[:, None]
+    centres = rng.normal(size=(35, 48))[chosen] * np.where(wide, 0.2, 1)
+    return np.split(centres + np.where(wide, 1.1, 0.5) * rng.normal(size=centres.shape), [size])
+
+
 def phrases(rng, size, queries):
     """Sums of a few words by Zipf's law. Neighbours that share a rare word lie in any cell."""
     chances = 1 / np.arange(3, 2003)
@@ -80,6 +95,7 @@ DATA = {
     "unlike clusters": unlike_clusters,
     "phrases": phrases,
     "counts": counts,
+    "unlike spreads": unlike_spreads,
 }
 
 
@@ -163,3 +179,29 @@ def cells(data, metric, history, size, queries, seed=0, recalls=RECALLS, only=No
         for name, asked, allowed in requests(X, Q, rng)
         if only is None or name in only
     }
+
+
+def large_cells(data, metric, seed=0):
+    """Any two of data, metric and history meet in some cell. Other seeds meet other triples."""
+    history = list(HISTORIES)[(list(DATA).index(data) + METRICS.index(metric) + seed) % len(HISTORIES)]
+    found = cells(data, metric, history, 10_000, 100, seed)
+    return {f"{data}, {metric}, {history}, {name}": recalls for name, recalls in found.items()}
+
+
+def print_the_worst(seed):
+    shares = []
+    for data, metric in itertools.product(DATA, METRICS):
+        for name, recalls in large_cells(data, metric, seed).items():
+            shares += [
+                ((1 - got) / (1 - stated), name, stated) for got, stated in zip(recalls, RECALLS, strict=True)
+            ]
+    short = sum(share > 1 + 1e-9 for share, _, _ in shares)
+    print(f"seed {seed}: {short} of {len(shares)} recalls fall short")
+    for share, name, stated in sorted(shares, reverse=True)[:3]:
+        print(f"  {share:.2f} of the misses that {stated} allows: {name}", flush=True)
+
+
+if __name__ == "__main__":
+    costs.exact_cost = lambda *_: math.inf  # so that every index has cells
+    for argument in sys.argv[1:]:
+        print_the_worst(int(argument))

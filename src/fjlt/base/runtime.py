@@ -4,6 +4,7 @@ import functools
 import importlib
 import math
 import os
+import time
 from typing import TYPE_CHECKING, Any, cast
 
 from fjlt.base import cgroups
@@ -16,6 +17,8 @@ __version__ = "0.4.0"
 
 _MOST_THREADS = 1024
 _chosen_threads: int | None = None
+_RECENT_SECONDS = 0.1
+_recent_default = (-math.inf, 1)  # until when it holds, and the number
 
 
 def _load(module: str) -> "Core":
@@ -74,6 +77,16 @@ def thread_count(threads: int | None = None) -> int:
     cores = min(cores, _cpu_quota())
     limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     return min(cores, int(limit)) if limit.isdecimal() and int(limit) > 0 else cores
+
+
+def recent_thread_count(threads: int | None) -> int:
+    """`thread_count` for calls of microseconds. It may take a moment to follow a change of affinity."""
+    global _recent_default
+    if threads is not None or _chosen_threads is not None:
+        return thread_count(threads)
+    if (now := time.monotonic()) > _recent_default[0]:
+        _recent_default = now + _RECENT_SECONDS, thread_count()
+    return _recent_default[1]
 
 
 @functools.cache

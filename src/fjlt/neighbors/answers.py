@@ -6,7 +6,7 @@ import numpy as np
 
 from fjlt.distance.exact.top_n import Found
 from fjlt.distance.rows import Rows
-from fjlt.neighbors.exact_search import ExactSearch
+from fjlt.neighbors import subsets
 from fjlt.neighbors.ivf import IvfSearch
 from fjlt.neighbors.state import Search
 from fjlt.neighbors.store.filters import Selection
@@ -15,10 +15,6 @@ from fjlt.neighbors.tree_search import TreeSearch
 
 _SEARCH_UNCHECKED = (IvfSearch, TreeSearch)
 _READ_AS_THEY_ARE = frozenset(map(np.dtype, "fdeBbHhi"))
-# Where a filter leaves under this share of the points, copying those for exact search costs less than a scan
-# of all codes. A batch shares the copy.
-_FEW_FOR_ONE_QUERY, _FEW_FOR_A_BATCH, _BATCH = 1 / 500, 1 / 40, 32
-_FEW_FOR_A_NEIGHBOUR = 4  # or so few that a search would rank most of them anyway
 _FIRST_ASKED, _GROWTH = 16, 4  # by `within`: all rounds together cost 4/3 of the last
 _FOUND_AT_ONCE = 1 << 22  # neighbours in one round of `within`: 64 MB
 _TIE = 1e-12  # the share by which two searches' sums for one distance may differ
@@ -48,7 +44,7 @@ def nearest_of_array(search: Search, Q: Any, n: int, request: Request) -> Found:
         and Q.dtype in _READ_AS_THEY_ARE
         and Q.shape[1:] == (store.d,)
         and n <= selection.at_least
-        and not _leaves_few(store, selection, len(Q), n)
+        and not subsets.may_pay(store, selection, len(Q), n)
         and (found := search.nearest_unchecked(Q, n, selection.hidden, threads, recall))
         and not (store.zero_set.count and found[0].max(initial=0) >= store.metric.value_of_zeros)
     ):
@@ -74,8 +70,8 @@ def nearest(
     blank = queries.zeros()
     asked = queries if not blank.any() else queries[np.flatnonzero(~blank)]
     if wanted and len(asked):
-        if _leaves_few(store, selection, len(asked), n):
-            least, places = ExactSearch(selection.subset(store)).nearest(asked, wanted, None, threads)
+        if alone := subsets.search_of_subset(search, selection, asked, n, recall):
+            least, places = alone.nearest(asked, wanted, None, threads, recall)
             result = least, selection.visible[places]
         else:
             result = search.nearest(asked, wanted, selection.hidden, threads, recall)
@@ -133,11 +129,3 @@ def share_found(found: Found, truth: Found) -> float:
     offsets = (1 + max(points.max(), true_points.max())) * np.arange(len(points))[:, None]
     tied = distances <= last + _TIE * np.abs(last)
     return float(np.mean(tied | np.isin(points + offsets, true_points + offsets)))
-
-
-def _leaves_few(store: Store, selection: Selection, queries: int, n: int) -> bool:
-    if selection.barred is None or not store.parts:
-        return False
-    share = _FEW_FOR_A_BATCH if queries >= _BATCH else _FEW_FOR_ONE_QUERY
-    few = max(share * store.size, _FEW_FOR_A_NEIGHBOUR * n)
-    return selection.at_least <= few and selection.count <= few

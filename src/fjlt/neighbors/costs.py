@@ -49,10 +49,23 @@ def tree_cost(size: int, rows: Rows) -> float:
     return 1500 + 260 * 2**dimensions * (size / 30_000) ** 0.3
 
 
-def inverted_file_cost(d: int, code_length: int, cells: int, scanned: float, reranked: float) -> float:
-    """A call; for each coordinate the query's tables, the centres and the codes; and the rows."""
+def inverted_file_cost(
+    d: int, code_length: int, cells: int, scanned: float, reranked: float, candidates: float
+) -> float:
+    """A call; for each coordinate the query's tables, the centres and the codes; the rows; and the points
+    whose estimates had to be kept and compared."""
     coordinate = 5 + cells / 30 + scanned / 250
-    return 3000 + code_length * coordinate + reranked * distance_cost(d, False)
+    return 3000 + code_length * coordinate + reranked * distance_cost(d, False) + 8 * candidates
+
+
+def copy_cost(size: int, rows: Rows) -> float:
+    """Gathering so many rows, and preparing them for exact search."""
+    return 200_000 + 4 * size * distance_cost(rows.entries_per_row, rows.sparse)
+
+
+def build_cost(size: int, d: int) -> float:
+    """Of an inverted file: its training, and for each point the rotation, the centres and the code."""
+    return 1e7 + size * (500 + 8 * d + 3 * size**0.5)
 
 
 # The graph

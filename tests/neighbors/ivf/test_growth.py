@@ -9,7 +9,7 @@ from recall_grid import DATA
 
 from fjlt.neighbors import Index
 from fjlt.neighbors.ivf import code_search, growth
-from fjlt.neighbors.ivf.code_search import FIRST_BATCH, YOUTH
+from fjlt.neighbors.ivf.code_search import FIRST_BATCH, MOST_TRAINING_ROWS
 
 ORDERS = {
     "random": lambda X: np.arange(len(X)),
@@ -45,25 +45,27 @@ def grown_and_built(data, order, bits, size, batch):
     ],
 )
 def test_a_grown_index_is_as_good_as_one_built_at_once(monkeypatch, data, order, bits, size, batch):
-    monkeypatch.setattr(code_search, "YOUTH", size // 4)  # as in a far larger index
+    monkeypatch.setattr(code_search, "MOST_TRAINING_ROWS", size // 4)  # as in a far larger index
     (recall, scanned), (recall_at_once, scanned_at_once) = grown_and_built(data, order, bits, size, batch)
     assert recall > recall_at_once - 0.03 and scanned < 3 * scanned_at_once
 
 
 def test_the_first_rows_are_kept_for_training_only_up_to_the_bound(rng):
-    X, index = rng.normal(size=(YOUTH, 8)), Index(np.empty((0, 8)), bits=1)
-    for part in np.split(X, [100, 600, 3000, YOUTH - 300])[:-1]:
+    X, index = rng.normal(size=(MOST_TRAINING_ROWS, 8)), Index(np.empty((0, 8)), bits=1)
+    for part in np.split(X, [100, 600, 3000, MOST_TRAINING_ROWS - 300])[:-1]:
         buffer = part.copy()
         index.add(buffer)
         buffer[:] = 0
-    assert sum(map(len, index._state.search.early)) == YOUTH - 300
+    assert sum(map(len, index._state.search.early)) == MOST_TRAINING_ROWS - 300
     index.add(X[-300:])
     assert index._state.search.early is None
-    np.testing.assert_array_equal(index.get(range(YOUTH)), Index(X, bits=1).get(range(YOUTH)))
+    np.testing.assert_array_equal(
+        index.get(range(MOST_TRAINING_ROWS)), Index(X, bits=1).get(range(MOST_TRAINING_ROWS))
+    )
 
 
 def test_it_would_not_be_without_new_centres(monkeypatch):
-    monkeypatch.setattr(code_search, "YOUTH", 0)
+    monkeypatch.setattr(code_search, "MOST_TRAINING_ROWS", 0)
     for step in ("refined", "adapted"):
         monkeypatch.setattr(growth, step, lambda file, *_: file.quantizer)
     (recall, _), (recall_at_once, _) = grown_and_built("rank 4", "by a column", 2, 4200, 32)

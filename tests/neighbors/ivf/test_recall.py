@@ -10,13 +10,11 @@ import math
 import numpy as np
 import pytest
 from nearest import true_distances
-from recall_grid import DATA, HISTORIES, RECALLS, blobs, cells, low_rank, recalls_of
+from recall_grid import DATA, METRICS, RECALLS, blobs, cells, large_cells, low_rank, recalls_of
 
 from fjlt.neighbors import Index, costs
 from fjlt.neighbors.ivf import search, stopping
 from fjlt.neighbors.saving import formats
-
-METRICS = ["euclidean", "inner", "cosine"]
 
 
 @pytest.fixture(autouse=True)
@@ -47,27 +45,30 @@ def test_a_small_grid(data, metric, history, requests):
 @pytest.mark.slow
 @pytest.mark.parametrize(("data", "metric"), list(itertools.product(DATA, METRICS)))
 def test_the_large_grid(data, metric):
-    """Any two of data, metric and history meet in some cell. Other seeds meet other triples."""
-    history = list(HISTORIES)[(list(DATA).index(data) + METRICS.index(metric)) % len(HISTORIES)]
-    assert_kept(cells(data, metric, history, 10_000, 100))
+    assert_kept(large_cells(data, metric))
 
 
-def weakened(monkeypatch, **changes):
-    monkeypatch.setattr(search, "rule_for", lambda *given: stopping.rule_for(*given)._replace(**changes))
+# Each of the rule's tests: how to turn it off, and a case that needs it.
+NEEDED = {
+    "patience": ({"patience": 0}, "rank 8", "inner", 4000, "own", 0.99),
+    "ties": ({"tie": 0}, "phrases", "euclidean", 10_000, "far", 0.99),
+    "angle": ({"cosine_margin": -9, "least_cosine": -9}, "unlike spreads", "inner", 10_000, "noise", 0.95),
+    "unlike cells": ({"unlike": math.inf}, "plane", "euclidean", 5000, "own class out", 0.99),
+    "certainty": ({"certainty": 0}, "plane", "euclidean", 5000, "own", 0.99),
+}
 
 
-@pytest.mark.parametrize(
-    ("data", "metric", "request_name", "changes"),
-    [
-        ("rank 8", "euclidean", "beyond a side", {"patience": 1, "certainty": 0}),
-        ("phrases", "euclidean", "own", {"tie": 0, "cosine_margin": -1, "least_cosine": -1}),
-        ("plane", "inner", "own", {"unlike": math.inf, "certainty": 0, "patience": 3}),
-    ],
-)
-def test_a_weaker_rule_fails_the_grid(monkeypatch, data, metric, request_name, changes):
-    weakened(monkeypatch, **changes)
-    with pytest.raises(AssertionError, match=request_name):
-        assert_kept(cells(data, metric, "built", 5000, 100, only=[request_name]))
+@pytest.mark.parametrize("name", NEEDED)
+def test_each_test_of_the_rule_is_needed(monkeypatch, name):
+    """Whether a small group strays among the cells is the luck of the centres, so several seeds are tried."""
+    changes, data, metric, size, request, stated = NEEDED[name]
+
+    def recall(seed, changes):
+        monkeypatch.setattr(search, "rule_for", lambda *given: stopping.rule_for(*given)._replace(**changes))
+        return cells(data, metric, "built", size, 100, seed, [stated], only=[request])[request][0]
+
+    seed = next((seed for seed in range(50) if recall(seed, changes) < stated - 1e-9), None)
+    assert seed is not None and recall(seed, {}) >= stated
 
 
 def test_later_tight_clusters_do_not_change_the_rule_for_earlier_points(rng):

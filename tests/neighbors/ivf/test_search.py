@@ -12,6 +12,7 @@ from nearest import checked_recall, manifold
 
 from fjlt.neighbors import Index, load
 from fjlt.neighbors.ivf import IvfSearch
+from fjlt.neighbors.ivf.stopping import Rule
 
 METRICS = pytest.mark.parametrize("metric", ["euclidean", "cosine", "inner"])
 
@@ -42,6 +43,27 @@ def test_a_batch_gets_true_distances_for_any_number_of_neighbours(rng, metric):
     assert checked_recall(index, Q, X, 10) >= 0.95
     assert checked_recall(index, Q[:40], X, 140) >= 0.95
     assert checked_recall(index, X[:150], X, 1) >= 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:with bits=2")
+def test_a_query_with_very_many_candidates_is_the_same_on_any_threads_and_in_any_batch(rng):
+    """With so wide a margin the codes rule out little, and a round is large enough to be shared out."""
+    points = rng.standard_normal((45_012, 512), np.float32)
+    index, Q = Index(points[12:], bits=2), points[:12]
+    (file,) = index._state.search.files
+    rule = Rule(deviations=8, misses=0.1, patience=np.inf)
+
+    def results(batch, threads):
+        work = np.empty((len(Q), 3), np.int64)
+        spans = [slice(start, start + batch) for start in range(0, len(Q), batch)]
+        found = [np.hstack(file.search(Q[span], 10, rule, None, threads, work[span])[:2]) for span in spans]
+        return np.hstack([np.vstack(found), work])
+
+    alone = results(1, 1)
+    assert alone[:, -1].max() > 2 * 8192
+    for batch, threads in [(1, 4), (3, 2), (12, 1), (12, 3)]:
+        np.testing.assert_array_equal(results(batch, threads), alone)
 
 
 def test_a_higher_recall_scans_more_and_the_highest_scans_all(rng):
@@ -121,6 +143,7 @@ def test_recall_holds_while_the_points_drift(rng, bits):
 
 
 @METRICS
+@pytest.mark.filterwarnings("ignore:with bits=1")
 def test_an_index_of_codes_keeps_no_rows(rng, metric):
     X, Q = (
         rng.normal(size=(3000, 96)) * np.geomspace(1, 0.1, 96),

@@ -13,9 +13,10 @@ The user's parameters are these:
 
 - `recall` takes the place of other libraries' ``nprobe`` and reranking factor. Each query sets both for
   itself, from what it has found so far (`stopping`). Nothing is calibrated, so nothing can go stale.
-- `bits` says what reranks. Without it that is the rows (`RerankedSearch`), and the file is built anew as they
-  change. With it that is further bits of each code (`CodeSearch`), so a point stays in its cell for good,
-  and the coarse quantizer grows with the points (`growth`).
+- `bits` says what reranks. Without it that is the rows (`RerankedSearch`), added points that drift get new
+  cells (`drift`), and the file is built anew once the size has doubled. With it that is further bits of each
+  code (`CodeSearch`), so a point stays in its cell for good, and the coarse quantizer grows with the points
+  (`growth`).
 - `seed` draws the rotation and the samples.
 
 The number of cells, other libraries' ``nlist``, follows from the size (`inverted_file.cell_count`).

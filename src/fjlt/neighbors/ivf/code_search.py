@@ -26,7 +26,7 @@ FIRST_BATCH, BATCH = 512, 256
 # An index that starts smaller than a batch also keeps its rows, though no search reads them and they are not
 # saved, and is trained anew whenever it has doubled, up to this size. Without that, one-bit codes of 10000
 # SIFT vectors lost 0.04 of recall against those of an index built at once.
-YOUTH = 8192
+MOST_TRAINING_ROWS = 8192
 # A bfloat16 centre errs by up to 1/256 of its length. Points this many times farther from a file's origin
 # than its own centres are, and than they are from each other, need a file with an origin of their own.
 _REMOTE = 32
@@ -44,7 +44,7 @@ class CodeSearch(IvfSearch):
     settings: Settings
     files: tuple[InvertedFile, ...]
     held: HeldRows
-    early: tuple[Rows, ...] | None = None  # the rows before the held ones, in its youth
+    early: tuple[Rows, ...] | None = None  # those before the held ones, while they are kept
 
     @classmethod
     def built(
@@ -97,15 +97,15 @@ class CodeSearch(IvfSearch):
         store, coded = self.store, self.held.first
         if self.early is None or not self._is_one_space(added):
             return self._coded([self.held.rows, added], progress)
-        young = store.slots < YOUTH
-        batch = [self.held.joined(added).rows] if young else [self.held.rows, added]
+        keeps_rows = store.slots < MOST_TRAINING_ROWS
+        batch = [self.held.joined(added).rows] if keeps_rows else [self.held.rows, added]
         if store.slots.bit_length() > coded.bit_length():
             search = CodeSearch(store, self.settings, (), HeldRows.none(store, 0))._coded(
                 [*self.early, *batch]
             )
         else:
             search = self._coded(batch)
-        return replace(search, early=(*self.early, *batch)) if young else search
+        return replace(search, early=(*self.early, *batch)) if keeps_rows else search
 
     def _coded(self, parts: list[Rows], progress: Progress | None = None) -> "CodeSearch":
         """With codes for `parts`, which start at the first held slot."""

@@ -40,6 +40,21 @@ def sample_of(source: Store, slots: np.ndarray, stream: Stream) -> np.ndarray:
     return source.take(slots[(stream / "queries").subset(len(slots), count)])
 
 
+def trained_quantizer(
+    space: Space, source: Store, slots: np.ndarray, count: int, stream: Stream
+) -> CoarseQuantizer:
+    """At most `count` centres for these points of `source`."""
+    size = max(FEWEST_FOR_A_CENTRE * count, min(_MOST_FOR_A_CENTRE * count, len(slots) // 8))
+    sample = slots[(stream / "sample").subset(len(slots), min(size, len(slots)))]
+
+    def first(number: int) -> Iterator[np.ndarray]:
+        return space.tiles(source, np.sort(sample[:number]))
+
+    basis = leading_directions(next(first(min(_POINTS_FOR_THE_BASIS, space.rows_in_a_tile))))
+    seeds = np.concatenate(list(first(count)))
+    return k_means(seeds, basis, lambda share: first(math.ceil(share * len(sample))), stream / "splits")
+
+
 @dataclass(frozen=True, eq=False)
 class InvertedFile:
     store: Store
@@ -56,18 +71,7 @@ class InvertedFile:
         bits, count = settings.bits, cell_count(len(slots), settings.bits)
         signs = 0 if bits else _FEWEST_SIGNS
         space = Space.around(sample_of(source, slots, stream), source.largest, settings.seed, signs)
-        size = max(FEWEST_FOR_A_CENTRE * count, min(_MOST_FOR_A_CENTRE * count, len(slots) // 8))
-        sample = slots[(stream / "sample").subset(len(slots), min(size, len(slots)))]
-
-        def first(number: int) -> Iterator[np.ndarray]:
-            return space.tiles(source, np.sort(sample[:number]))
-
-        basis = leading_directions(next(first(min(_POINTS_FOR_THE_BASIS, space.rows_in_a_tile))))
-        seeds = np.concatenate(list(first(count)))
-        quantizer = k_means(
-            seeds, basis, lambda share: first(math.ceil(share * len(sample))), stream / "splits"
-        )
-        return cls(store, bits, space, quantizer)
+        return cls(store, bits, space, trained_quantizer(space, source, slots, count, stream))
 
     @property
     def size(self) -> int:
@@ -93,7 +97,7 @@ class InvertedFile:
     ) -> tuple[np.ndarray, np.ndarray, bool]:
         """Squared distances and slots, padded with infinity and -1; and whether every query was served.
 
-        A query is not if it does not fit in the space. `work` takes each one's codes scanned and reranked.
+        A query is not if it does not fit in the space. `work` takes three counts for each, as in `IvfSearch`.
         """
         squared, slots = np.empty((len(queries), n)), np.empty((len(queries), n), np.int64)
         served = self.native.search(queries, rule, hidden, squared, slots, work, threads)

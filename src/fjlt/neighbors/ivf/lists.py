@@ -31,6 +31,13 @@ class Coded(NamedTuple):
     terms: np.ndarray  # the offset and the slope by which the signs estimate a distance
     refinements: np.ndarray  # the rest of the code, if the rows are not kept
 
+    @classmethod
+    def joined(cls, parts: Iterable["Coded"]) -> "Coded":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def subset(self, chosen: np.ndarray) -> "Coded":
+        return Coded(*(field[chosen] for field in self))
+
 
 @dataclass(frozen=True, eq=False)
 class InvertedLists:
@@ -97,9 +104,9 @@ class InvertedLists:
 
 
 def merged(runs: Sequence[InvertedLists], is_removed: Callable[[np.ndarray], np.ndarray]) -> InvertedLists:
-    coded = Coded(*map(np.concatenate, zip(*(run.coded() for run in runs), strict=True)))
+    coded = Coded.joined(run.coded() for run in runs)
     if (removed := is_removed(coded.slots.astype(np.int64))).any():
-        coded = Coded(*(part[~removed] for part in coded))
+        coded = coded.subset(~removed)
     return InvertedLists.of(coded, max(len(run.starts) for run in runs) - 1)
 
 

@@ -14,6 +14,7 @@ from fjlt.distance.rows import Rows, as_kind
 from fjlt.engine.streams import Stream
 from fjlt.neighbors import costs
 from fjlt.neighbors.exact_search import ExactSearch
+from fjlt.neighbors.ivf.drift import with_cells_for_misfits
 from fjlt.neighbors.ivf.inverted_file import InvertedFile
 from fjlt.neighbors.ivf.space import TILE_ENTRIES
 from fjlt.neighbors.ivf.stopping import FEWEST_NEIGHBOURS, GREATEST_MEASURED_RECALL, Rule, rule_for
@@ -81,10 +82,13 @@ class IvfSearch(ABC):
         return queries.spans(max(1, 8 * TILE_ENTRIES // (self.store.d + len(self.files) * n)))
 
     def work(self, queries: np.ndarray, recall: float | None = None) -> np.ndarray:
-        """The mean numbers of codes that these queries scan, and of points that they rerank."""
-        work, rule = np.empty((len(self.files), len(queries), 2), np.int64), self._rule(recall)
+        """The mean numbers of codes scanned, of points reranked, and of candidates, for these queries."""
+        return self._work(queries, FEWEST_NEIGHBOURS + 1, self.store.hidden, recall)
+
+    def _work(self, queries: np.ndarray, n: int, hidden: Any, recall: float | None) -> np.ndarray:
+        work = np.empty((len(self.files), len(queries), 3), np.int64)
         for file, counts in zip(self.files, work, strict=True):
-            file.search(queries, FEWEST_NEIGHBOURS + 1, rule, self.store.hidden, thread_count(), counts)
+            file.search(queries, n, self._rule(recall), hidden, thread_count(), counts)
         return work.sum(axis=0).mean(axis=0)
 
     @cached_property
@@ -124,8 +128,15 @@ class RerankedSearch(IvfSearch):
 
     @property
     def query_nanoseconds(self) -> float:
-        sizes = self.store.d, self.file.space.length, self.cell_count
-        return float(costs.inverted_file_cost(*sizes, *self._own_work))
+        return self._cost(self._own_work)
+
+    def cost_of(self, queries: Rows, n: int, hidden: Any, recall: float | None) -> float:
+        """The mean of these queries, in the nanoseconds of `costs`."""
+        tile = as_kind(queries.centred(slice(None)), False)
+        return self._cost(self._work(tile, max(n, FEWEST_NEIGHBOURS), hidden, recall))
+
+    def _cost(self, work: np.ndarray) -> float:
+        return float(costs.inverted_file_cost(self.store.d, self.file.space.length, self.cell_count, *work))
 
     def updated(self, store: Store, added: Rows | None) -> "RerankedSearch | None":
         """None if the file must be built anew."""
@@ -136,6 +147,7 @@ class RerankedSearch(IvfSearch):
             source = Store.of([added.as_kind(False)])
             if len(slots := source.visible()):
                 file = file.extended(file.space.tiles(source, slots), slots + (store.slots - len(added)))
+                file = with_cells_for_misfits(file, Stream(f"{self.settings.seed}/drift/{store.slots}"))
         return RerankedSearch(store, self.settings, (file,))
 
     def _rows_at(self, slots: np.ndarray) -> np.ndarray:
@@ -145,7 +157,7 @@ class RerankedSearch(IvfSearch):
     def _exact(self) -> ExactSearch:
         return ExactSearch(self.store)
 
-    def _needs_exact_search(self, n: int, recall: float | None) -> bool:
+    def needs_exact_search(self, n: int, recall: float | None) -> bool:
         return recall == 1 or n > max(FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS * self.store.size)
 
     def _search(self, queries: np.ndarray, n: int, rule: Rule, hidden: Any, threads: int) -> Found | None:
@@ -155,12 +167,12 @@ class RerankedSearch(IvfSearch):
     def nearest_unchecked(
         self, queries: np.ndarray, n: int, hidden: Any, threads: int, recall: float | None = None
     ) -> Found | None:
-        if self._needs_exact_search(n, recall):
+        if self.needs_exact_search(n, recall):
             return None
         return super().nearest_unchecked(queries, n, hidden, threads, recall)
 
     def nearest(self, queries: Rows, n: int, hidden: Any, threads: int, recall: float | None = None) -> Found:
-        if self._needs_exact_search(n, recall):
+        if self.needs_exact_search(n, recall):
             return self._exact.nearest(queries, n, hidden, threads)
         values, slots = np.empty((len(queries), n)), np.empty((len(queries), n), np.int64)
         for span in self._spans(queries, n):

@@ -27,7 +27,7 @@ when none of five tests asks for another cell. Each covers data on which the oth
   as the other tests ask for, all that it leaves are probed. Among tight clusters that makes the choice exact.
 
 Their constants are measured, not proved. tests/neighbors/ivf/test_recall.py looks for the worst case among
-data, queries, filters and histories of change, and shows that weaker rules fail.
+data, queries, filters and histories of change, and has a case for each test that fails without it alone.
 """
 
 import functools
@@ -61,16 +61,16 @@ _BEST_OF_A_CELL = 0.7
 
 
 class Rule(NamedTuple):
-    """As the core takes it. No point is reranked whose estimate is over `deviations` beyond r."""
+    """The core reads these by name. No point is reranked whose estimate is over `deviations` beyond r."""
 
-    patience: float
-    tie: float
-    cosine_margin: float
-    least_cosine: float
-    unlike: float
-    certainty: float
     deviations: float
     misses: float
+    patience: float
+    tie: float = 0
+    cosine_margin: float = 0
+    least_cosine: float = 0
+    unlike: float = 0
+    certainty: float = 0
 
 
 @functools.lru_cache(maxsize=64)
@@ -78,7 +78,7 @@ def rule_for(recall: float, inner_product: bool, d: int, bits: int | None) -> Ru
     misses = max(_SHARE_FOR_ESTIMATES * (1 - recall) / (_STRICTER_ESTIMATES if bits else 1), _LEAST_MISSES)
     deviations = -NormalDist().inv_cdf(misses)
     if recall > GREATEST_MEASURED_RECALL:
-        return Rule(math.inf, 0, 0, 0, 0, 0, deviations, misses)
+        return Rule(patience=math.inf, deviations=deviations, misses=misses)
     rarity = max(1.0, math.log((_STRICTER_CELLS if bits else 1) / (1 - recall)))
     return Rule(
         patience=max(1.0, (_PATIENCE_OF_PRODUCTS if inner_product else _PATIENCE) * rarity),
