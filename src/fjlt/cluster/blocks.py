@@ -22,7 +22,7 @@ class _Summary:
     sums: np.ndarray
     weights: np.ndarray
     cost: float
-    farthest: Members
+    farthest: list[Members]
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class BlockPoints:
         job = self._pass(partial(_summarize, farthest, len(self)), centres)
         summary = _unwrapped(self.blocks.run(job._replace(merge=partial(_merged, farthest))))
         centres, masses, gain = moved_to_means(centres, summary.sums, summary.weights, self.metric)
-        return Partition(centres, masses, summary.cost, gain, summary.farthest)
+        return Partition(centres, masses, summary.cost, gain, _copied(summary.farthest).farthest(farthest))
 
     def _pass(self, work: Any, centres: np.ndarray) -> Pass:
         step = partial(_on_block, work, self.metric, self.name, self.blocks.threads)
@@ -99,12 +99,14 @@ def _summarize(farthest: int, all_points: int, points: Points, centres: np.ndarr
     labels, squared, weights = points.assign(centres)
     share = farthest * len(points) // all_points
     members = Members(points, labels, squared).farthest(min(farthest, max(share, _LEAST_FARTHEST)))
-    return _Summary(*points.sums(labels, len(centres)), weighted_sum(squared, weights), _copied([members]))
+    return _Summary(*points.sums(labels, len(centres)), weighted_sum(squared, weights), [_copied([members])])
 
 
 def _merged(farthest: int, *pair: Any) -> _Summary:
     first, second = map(_unwrapped, pair)
-    members = _copied([first.farthest, second.farthest]).farthest(farthest)
+    members = first.farthest + second.farthest
+    if sum(len(some.labels) for some in members) > 2 * farthest:  # not each time, since it copies them
+        members = [_copied([_copied(members).farthest(farthest)])]
     return _Summary(
         first.sums + second.sums, first.weights + second.weights, first.cost + second.cost, members
     )
