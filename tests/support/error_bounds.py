@@ -1,15 +1,12 @@
 """Tolerances for linear algebra that hold for any order of summation, with or without fused multiply-adds."""
 
 import numpy as np
-
-# Each rounding errs by at most eps / 2. If n of them are independent, Hoeffding's inequality puts their sum
-# above 4 sqrt(n) eps with a probability under 2 exp(-32).
-_DEVIATIONS = 4
+from rounding import sum_tolerance
 
 
 def of_sum(terms, dtype=float):
     """The error of a sum, or of a factorisation whose sums are this long, as a share of the terms' size."""
-    return _DEVIATIONS * np.sqrt(terms) * float(np.finfo(dtype).eps)
+    return sum_tolerance(np.ones(1), terms, dtype)
 
 
 def assert_least_squares(x, A, b, rank=None):
