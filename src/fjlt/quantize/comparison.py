@@ -125,7 +125,7 @@ class Comparison:
             f"{self.scope.queries:,} queries among {self.scope.searched:,} rows, by {self.scope.metric}"
         )
         ax.grid(alpha=0.3)
-        ax.legend(loc="lower right")
+        ax.legend(loc="best")
         return ax
 
     def legend(self) -> str:
