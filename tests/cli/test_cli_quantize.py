@@ -31,8 +31,8 @@ def test_codes_are_those_of_the_library_and_keep_their_quantizer(run, X):
     np.testing.assert_array_equal(np.load("later.npy"), Z.encode(np.load("q.npy")))
 
 
-@pytest.mark.parametrize("way", ["--size 16", "--bits 4"])
-@pytest.mark.parametrize("suffix", ["csv", "parquet", "h5"])
+@pytest.mark.parametrize("way", ["--size 16", pytest.param("--bits 4", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("suffix", ["csv", "parquet", pytest.param("h5", marks=pytest.mark.slow)])
 def test_ids_and_text_go_to_the_codes_and_back_and_into_a_search(run, X, way, suffix):
     pytest.importorskip({"csv": "csv", "parquet": "pyarrow", "h5": "h5py"}[suffix])
     run(f"quantize x.csv {way} -o codes.{suffix} --save-quantizer z.json")
@@ -117,7 +117,9 @@ def test_the_report_stands_alone_and_keeps_names_as_text(run, X):
     ],
 )
 def test_a_failed_command_names_the_cause_and_changes_no_file(run, X, line, code, message):
-    run("quantize x.npy --size 12 -o codes.npy --save-quantizer z.json")
+    Z = fjlt.Quantizer.fit(X, 12)
+    Z.save("z.json")
+    np.save("codes.npy", Z.encode(X))
     with_nan = np.vstack([X[:-1], X[-1] * np.nan])
     for name, array in {
         "few": X[:5],

@@ -60,6 +60,7 @@ def test_ties_are_interchangeable_and_overflow_finds_nothing(rng):
     assert (table.rows[0].recall, table.rows[-1].recall) == (1, 0)
 
 
+@pytest.mark.slow
 def test_plot(embeddings):
     figure = pytest.importorskip("matplotlib.figure").Figure()
     ax = fjlt.compare(embeddings[0][:200], sizes=[20]).plot(figure.subplots())

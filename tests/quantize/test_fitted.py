@@ -181,6 +181,7 @@ def test_a_code_depends_on_its_row_alone(rng, tmp_path, metric):
     np.testing.assert_array_equal([Z.encode(row) for row in X[:7]], codes[:7])
 
 
+@pytest.mark.slow
 def test_dask_arrays_are_read_by_chunks(embeddings):
     da = pytest.importorskip("dask.array")
     X, Q = embeddings
@@ -228,7 +229,7 @@ def test_saving_and_pickling(embeddings, tmp_path):
 
 def test_each_kind_of_file_names_its_reader(rng, tmp_path):
     Quantizer(8).save(tmp_path / "plain")
-    Quantizer.fit(rng.normal(size=(32, 1000)), 100).save(tmp_path / "longer than any map")
+    Quantizer.fit(rng.normal(size=(32, 6000)), 8).save(tmp_path / "longer than any map")
     for name in ("plain", "longer than any map"):
         with pytest.raises(ValueError, match=r"not a saved map but a quantizer, which fjlt\.Quantizer\.load"):
             fjlt.load(tmp_path / name)

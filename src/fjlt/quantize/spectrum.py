@@ -17,7 +17,7 @@ from fjlt.linalg import svd
 from fjlt.quantize.arrays import sampled_rows
 
 FEWEST_ROWS = 32
-_ROWS_FOR_A_COLUMN, _USUAL_ROWS, _MOST_ROWS = 24, 8192, 16384  # more gain under 0.002 in recall
+_ROWS_FOR_A_COLUMN, _USUAL_ROWS, _MOST_ROWS = 24, 8192, 16384  # so that fitting costs less than encoding
 _MOST_ENTRIES, _ROWS_HOWEVER_WIDE = 1 << 26, 1024
 _HELD_OUT_SHARE, _FEWEST_HELD_OUT = 1 / 8, 8
 _ROWS_FOR_THE_MEDIAN = 255
@@ -29,9 +29,9 @@ _MOST_UNSEEN_AXES = (
     4096  # a sample spans no more axes than it has rows; in wider data, others hold too little
 )
 # An axis's error counts by the spread of a query around its neighbours there, which grows more slowly than
-# the variance. This power of it did best on Fashion-MNIST and all-MiniLM-L6-v2.
+# the variance. Powers from 0.3 to 0.8 differed little on Fashion-MNIST and all-MiniLM-L6-v2.
 _SPREAD_POWER = 0.6
-_QUERIES, _NEIGHBOURS = 64, 3  # from which the alignment is measured, to about 0.02
+_QUERIES, _NEIGHBOURS = 64, 3  # from which the alignment is measured
 
 
 class Spectrum(NamedTuple):

@@ -2,7 +2,7 @@
 
 A code is a string of nibbles, and each *step* of it rebuilds a few coordinates: coordinate i of step j is
 ``own[i][nibble j] + previous[i][nibble j - 1]``. So a nibble also shifts the levels among which the next one
-chooses, and the Viterbi algorithm finds the best string. That errs less than rounding each coordinate alone.
+chooses, and the Viterbi algorithm finds the best string. Up to 5 bits, that errs less than rounding does.
 
 Departure: the levels are a sum of two tables, not one table of the trellis's state. An inner product is then
 a sum of one term for each nibble, which FastScan looks up.
