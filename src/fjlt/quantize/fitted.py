@@ -113,7 +113,7 @@ class FittedCodec:
     @classmethod
     def described(cls, description: dict[str, Any]) -> "FittedCodec":
         """The inverse of `description`. What describes no model raises TypeError or ValueError."""
-        arrays = {
+        arrays: dict[str, Any] = {
             name: np.frombuffer(
                 base64.b64decode(description.get(name, ""), validate=True), stored_type
             ).copy()

@@ -80,7 +80,7 @@ def _model(spectrum: Spectrum, size: int) -> Model:
         start = span.stop
 
     def for_each_axis(of_runs: list[float]) -> np.ndarray:
-        return np.repeat(np.float32(of_runs), np.array([run.coordinates for run in runs], int))
+        return np.repeat(np.array(of_runs, np.float32), np.array([run.coordinates for run in runs], int))
 
     # Levels of least error are too short, by the share of the variance that they lose.
     stretches = [1 / (1 - run.rate.distortion) for run in runs]

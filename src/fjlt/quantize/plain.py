@@ -85,7 +85,7 @@ class PlainCodec:
 
     def damaged(self, codes: np.ndarray) -> np.ndarray:
         factors = levels.factors_of(codes)
-        return ~((factors >= 0) & (factors < np.inf)).all(axis=1)
+        return np.logical_not(((factors >= 0) & (factors < np.inf)).all(axis=1))
 
     def decode(self, codes: np.ndarray, out: np.ndarray, threads: int) -> None:
         for span, rotated in self._decoded(codes, threads):

@@ -25,7 +25,9 @@ def nearest_by_codes(codec: Codec, queries: Any, codes: np.ndarray, n: int, thre
             raise ValueError(
                 "Q is too large beside the codes, and the estimates overflow: scale it as the rows were"
             )
-        for span in whole if codes.flags.c_contiguous else spans(*codes.shape, _BYTES_COPIED_AT_ONCE):
+        for span in (
+            whole if codes.flags.c_contiguous else spans(len(codes), codec.code_size, _BYTES_COPIED_AT_ONCE)
+        ):
             tile = np.ascontiguousarray(codes[span])
             asked.reader.scan(
                 asked.coordinates, asked.own_terms, tile, span.start, values[batch], found[batch], threads
