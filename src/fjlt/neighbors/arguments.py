@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fjlt.base import validation
-from fjlt.base.runtime import thread_count
+from fjlt.base.runtime import recent_thread_count
 from fjlt.distance import integers
 from fjlt.distance.hashes import as_packed_bits
 from fjlt.distance.metrics import Metric
@@ -48,4 +48,4 @@ def checked_radius(radius: Any, metric: Metric) -> float:
 
 def request(store: Store, allowed: Any, excluded: Any, threads: int | None, recall: float | None) -> Request:
     recall = None if recall is None else validation.fraction("recall", recall, allow_one=True)
-    return Request(selected(store, allowed, excluded), thread_count(threads), recall)
+    return Request(selected(store, allowed, excluded), recent_thread_count(threads), recall)

@@ -37,6 +37,13 @@ def rounded_up(limits: np.ndarray, dtype: Any) -> np.ndarray:
     return np.where(limits > -np.inf, np.nextafter(limits, np.inf), limits)
 
 
+def _sparse_products(queries: Any, tile: Any) -> np.ndarray:
+    """SciPy sorts the right side by columns. For few queries it is cheaper to sort them, and the result."""
+    if queries.shape[0] * tile.shape[0] < tile.nnz:
+        return (tile @ queries.T).T.toarray(order="C")
+    return (queries @ tile.T).toarray()
+
+
 class ProductBounds:
     """For rows of a metric that is `rotation_invariant`."""
 
@@ -66,7 +73,7 @@ class ProductBounds:
         tile_rows = max(1, int(_TILE_ENTRIES / max(factors.shape[0], rows.entries_per_row)))
         for span in rows.spans(tile_rows):
             tile = self.frame.place(rows, span)
-            scores = (tile @ factors.T).T.toarray(order="C") if rows.sparse else factors @ tile.T
+            scores = _sparse_products(factors, tile) if rows.sparse else factors @ tile.T
             if may_overflow:
                 scores[~np.isfinite(scores)] = -np.inf  # which rules nothing out
             # The n lowest scores come first, since their values tighten the limits for the others.
