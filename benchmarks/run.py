@@ -27,6 +27,7 @@ TOPICS = (
     "graph",
     "duplicates",
     "cleaning",
+    "kmeans",
     "devices",
     "files",
     "cluster",

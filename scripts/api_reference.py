@@ -12,6 +12,7 @@ MODULES = [
     "fjlt.hard_inputs",
     "fjlt.linalg",
     "fjlt.neighbors",
+    "fjlt.cluster",
     "fjlt.sklearn",
     "fjlt.array_api",
 ]

@@ -6,7 +6,7 @@ import inspect
 import json
 
 MODULES = ["", ".codes", ".hard_inputs", ".linalg", ".neighbors", ".quantize", ".diagnostics", ".io"]
-MODULES += [".sklearn", ".dask", ".torch", ".array_api"]
+MODULES += [".cluster", ".sklearn", ".dask", ".torch", ".array_api"]
 
 
 def parameters(function):
