@@ -9,24 +9,22 @@ constexpr Index cell_bytes = 16;
 
 namespace detail {
 
+#if defined(__AVX2__)
+FJLT_INLINE __m256i load_two_cells(const std::uint8_t* from, Index step) {
+    const __m128i low = _mm_loadu_si128(reinterpret_cast<const __m128i*>(from));
+    const __m128i high = _mm_loadu_si128(reinterpret_cast<const __m128i*>(from + step));
+    return _mm256_inserti128_si256(_mm256_castsi128_si256(low), high, 1);
+}
+#endif
+
 // Cell c of the result is the 16 bytes at from + c * step.
-FJLT_INLINE ByteLanes load_cells(const std::uint8_t* from, [[maybe_unused]] Index step) {
-#if FJLT_VECTOR_BYTES == 16
-    return load<ByteLanes>(from);
-#elif defined(__AVX2__)
-    const auto cell = [=](int c) { return _mm_loadu_si128(reinterpret_cast<const __m128i*>(from + c * step)); };
-    const auto pair = [=](int c) { return _mm256_inserti128_si256(_mm256_castsi128_si256(cell(c)), cell(c + 1), 1); };
-#if FJLT_VECTOR_BYTES == 32
-    return ByteLanes(pair(0));
-#elif defined(__AVX512F__)
-    return ByteLanes(_mm512_mask_broadcast_i64x4(_mm512_maskz_broadcast_i64x4(0x0f, pair(0)), 0xf0, pair(2)));
+FJLT_INLINE ByteLanes load_cells(const std::uint8_t* from, Index step) {
+#if defined(__AVX512F__) && FJLT_VECTOR_BYTES == 64
+    const __m512i low = _mm512_maskz_broadcast_i64x4(0x0f, load_two_cells(from, step));
+    return ByteLanes(_mm512_mask_broadcast_i64x4(low, 0xf0, load_two_cells(from + 2 * step, step)));
+#elif defined(__AVX2__) && FJLT_VECTOR_BYTES == 32
+    return ByteLanes(load_two_cells(from, step));
 #else
-#define FJLT_CELLS_BY_COPY
-#endif
-#else
-#define FJLT_CELLS_BY_COPY
-#endif
-#ifdef FJLT_CELLS_BY_COPY
     std::uint8_t cells[FJLT_VECTOR_BYTES];
     for (int c = 0; c < FJLT_VECTOR_BYTES / cell_bytes; ++c)
         std::memcpy(cells + c * cell_bytes, from + c * step, cell_bytes);
