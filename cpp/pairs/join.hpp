@@ -102,7 +102,9 @@ class Join {
             });
         };
         for_each_share([&, mask = keys_.shared(group)](Index k, Index* sizes) {
-            ++sizes[part_of_[k] = (hash_masked(code(selection_.rows[k]), mask, words()) >> 32) * parts >> 32];
+            // Mixed again: a key may be all shared bits, and then a part's rows would crowd into few slots.
+            const Word hash = hash_masked(code(selection_.rows[k]), mask, words()) * odd_factors[1];
+            ++sizes[part_of_[k] = (hash >> 32) * parts >> 32];
         });
         Index largest = 1;
         for (Index part = 0, total = 0; part < parts; ++part) {
@@ -172,6 +174,7 @@ inline std::optional<std::vector<Pair>> join(const Word* codes, Keys keys, Selec
     require(selection.count < Index(1) << 31, "too many rows for one machine: give a Dask array");
     if (keys.words == line_words)
         return Join<line_words>(codes, keys, selection, limits, threads).run(first_group, end_group);
+    if (keys.words == 1) return Join<1>(codes, keys, selection, limits, threads).run(first_group, end_group);
     return Join<0>(codes, keys, selection, limits, threads).run(first_group, end_group);
 }
 

@@ -136,6 +136,25 @@ def test_matches_lists_few_pairs_of_a_crowd_in_both_sets(rng, monkeypatch, measu
     assert sum(measured) < 100 * len(X)
 
 
+@pytest.mark.parametrize("metric", jobs.METRICS)
+def test_the_nearest_is_found_in_each_of_several_tight_crowds(rng, monkeypatch, metric):
+    monkeypatch.setattr(blocks, "LEAST_ROOM", 1 << 12)
+    centres, products = rng.normal(size=(3, 64)), []
+    X, R = (np.tile(centres, (200, 1)) + rng.normal(0, 1e-4, (600, 64)) for _ in range(2))
+    if metric == "hamming":
+        X, R = ((rows > 0) ^ (rng.random(rows.shape) < 0.04) for rows in (X, R))
+        true, radius = np.rint(64 * cdist(X, R, metric)), 8
+        X, R = np.packbits(X, axis=1), np.packbits(R, axis=1)
+    else:
+        true, radius = cdist(X, R, metric), 0.05
+    search = tile.nearest_rows
+    monkeypatch.setattr(tile, "nearest_rows", lambda *given: products.append(len(given[1])) or search(*given))
+    np.testing.assert_array_equal(
+        matches(X, R, radius, metric)[0], np.where(true.min(axis=1) <= radius, true.argmin(axis=1), -1)
+    )
+    assert sum(size <= 200 for size in products) >= 3
+
+
 def test_any_radius_gives_the_nearest(rng, monkeypatch):
     monkeypatch.setattr(blocks, "LEAST_ROOM", 1 << 12)
     X, R, _, true = example(rng, "cosine")

@@ -88,6 +88,8 @@ def test_the_pairs_are_those_of_all_distances(rng, isa, metric, recall):
 def test_the_exact_route_loses_no_pair_at_the_radius_to_rounding(rng, monkeypatch, kind, scale, offset):
     monkeypatch.setattr("fjlt.distance.exact.radius._TILE_ROWS", 70)
     monkeypatch.setattr("fjlt.distance.exact.radius._STRIP_ROWS", 40)
+    monkeypatch.setattr("fjlt.distance.exact.radius._SPARSE_TILE_ROWS", 70)
+    monkeypatch.setattr("fjlt.distance.exact.radius._STRIP_TERMS", 5000)
     X = rng.integers(0, 3, (200, 6)) + np.asarray(offset)
     scale = 2.0 ** np.round(np.log2(scale))
     assert_same(

@@ -4,8 +4,8 @@ The bound loses a share of the points' squared lengths, so one column of dates w
 each coordinate is folded into a short range first. Folding moves no two points apart, so the bound stands.
 """
 
+import itertools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from fjlt.distance.rows import Rows, squared_lengths
 
 # Tiles are long, so that preparing two costs little beside their product, which is made a strip at a time.
 _TILE_ROWS, _TILE_ENTRIES, _STRIP_ROWS = 8192, 1 << 23, 512
+# A sparse product costs by its terms, which may be few for many rows. A strip of so many takes some 10 ms.
+_SPARSE_TILE_ROWS, _STRIP_TERMS = 1 << 17, 1 << 21
 # Coordinates are folded at this many radii, where one of them costs the bound under 1% of the squared radius;
 # or if that is more, at so many of a sample's usual gaps, which leaves ordinary columns as they are.
 _FOLD_IN_RADII, _FOLD_IN_GAPS = 16, 256
@@ -34,18 +36,20 @@ def pairs_within(
     is `b`, only pairs i < j count.
     """
     found = [np.empty((2, 0), np.int64)]
+    bound_of, most_rows = (_SparseBound, _SPARSE_TILE_ROWS) if a.sparse else (_DenseBound, _TILE_ROWS)
     entries = max(a.entries_per_row, b.entries_per_row)
-    step = max(1, min(_TILE_ROWS, int(_TILE_ENTRIES / (1 + entries))))
+    step = max(1, min(most_rows, int(_TILE_ENTRIES / (1 + entries))))
     for later in _runs(seconds, step):
         for earlier in _runs(firsts[firsts < later[-1]] if a is b else firsts, step):
-            bound = _Bound(a.tile(earlier, float), b.tile(later, float), radius, threads)
-            for start in range(0, len(later), _STRIP_ROWS):
-                strip = slice(start, start + _STRIP_ROWS)
+            bound = bound_of(a.tile(earlier, float), b.tile(later, float), radius)
+            for strip in bound.strips():
                 count = int(earlier.searchsorted(later[strip][-1])) if a is b else len(earlier)
-                for i, j in bound.passing(count, strip):
-                    pairs = np.stack([earlier[i], later[strip][j]])
-                    found.append(pairs.compress(pairs[0] < pairs[1], axis=1) if a is b else pairs)
-                    room -= found[-1].shape[1]
+                if count == 0:
+                    continue
+                i, j = bound.passing(count, strip, threads)
+                pairs = np.stack([earlier[i], later[strip][j]])
+                found.append(pairs.compress(pairs[0] < pairs[1], axis=1) if a is b else pairs)
+                room -= found[-1].shape[1]
                 if room < 0:
                     return None
     return np.concatenate(found, axis=1)
@@ -56,47 +60,68 @@ def _runs(rows: np.ndarray, step: int) -> list[np.ndarray]:
 
 
 class _Bound:
-    """For two tiles of points. A pair passes if ``a[i] @ factors[j] + offsets[i] < limits[j]``."""
+    """For two tiles of folded points. A pair passes if ``a[i] @ factors[j] + offsets[i] < limits[j]``."""
 
-    def __init__(self, a: Any, b: Any, radius: float, threads: int) -> None:
-        self.sparse, self.threads = scipy.sparse.issparse(a), threads
-        if self.sparse:
-            a, b = without_empty_columns(a, b)
-            period = _period(radius, np.append(thinned(b.data), 0))
-            for tile in (a, b):
-                tile.data = _folded(tile.data, 0.0, period)
-            terms = max(np.diff(tile.indptr).max() for tile in (a, b))
-        else:
-            centre = np.median(thinned(b), axis=0)
-            period = _period(radius, thinned(b))
-            a, b = _folded(a, centre, period), _folded(b, centre, period)
-            terms = a.shape[1]
+    def __init__(self, a: Any, b: Any, periods: float, terms: int) -> None:
+        """`periods` is the radius in these, and `terms` the most entries of a point."""
         share_kept = 1 - 2 * rounding_share(terms, np.float32)
-        reach = min(radius / period, math.sqrt(terms) + 1) + _FOLDING_SLACK * (terms + 1)
+        reach = min(periods, math.sqrt(terms) + 1) + _FOLDING_SLACK * (terms + 1)
         self.a, self.factors = a, -2 * b
         self.offsets = share_kept * squared_lengths(a)
         self.limits = rounded_up(reach**2 / share_kept - share_kept * squared_lengths(b), np.float32)
 
-    def passing(self, count: int, strip: slice) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+
+class _DenseBound(_Bound):
+    def __init__(self, a: np.ndarray, b: np.ndarray, radius: float) -> None:
+        centre = np.median(thinned(b), axis=0)
+        period = _period(radius, thinned(b))
+        super().__init__(_folded(a, centre, period), _folded(b, centre, period), radius / period, a.shape[1])
+
+    def strips(self) -> list[slice]:
+        return [slice(start, start + _STRIP_ROWS) for start in range(0, len(self.limits), _STRIP_ROWS)]
+
+    def passing(self, count: int, strip: slice, threads: int) -> tuple[np.ndarray, np.ndarray]:
         """Places among the first `count` points of a, and among a `strip` of b. No pair comes twice."""
-        if count == 0:
-            return
+        scores = self.factors[strip] @ self.a[:count].T
+        picks, counts = pick_lowest(scores, count, self.limits[strip], count, threads, self.offsets[:count])
+        j, places = np.nonzero(np.arange(counts.max()) < counts[:, None])
+        return picks[j, places], j
+
+
+class _SparseBound(_Bound):
+    def __init__(self, a: Any, b: Any, radius: float) -> None:
+        a, b = without_empty_columns(a, b)
+        period = _period(radius, np.append(thinned(b.data), 0))
+        for tile in (a, b):
+            tile.data = _folded(tile.data, 0.0, period)
+        super().__init__(a, b, radius / period, max(np.diff(tile.indptr).max() for tile in (a, b)))
+
+    def strips(self) -> list[slice]:
+        """Of like work, which is the terms of the product and the pairs that pass without one."""
+        terms = np.bincount(self.a.indices, minlength=self.a.shape[1])[self.factors.indices]
+        work = np.append(0, terms.cumsum())[self.factors.indptr[1:]]
+        work += np.sort(self.offsets).searchsorted(self.limits).cumsum()
+        starts = np.flatnonzero(np.diff(work // _STRIP_TERMS, prepend=-1)).tolist()
+        return [slice(start, stop) for start, stop in itertools.pairwise([*starts, len(work)])]
+
+    def passing(self, count: int, strip: slice, threads: int) -> tuple[np.ndarray, np.ndarray]:
+        """As for dense points."""
         offsets, limits = self.offsets[:count], self.limits[strip]
-        if not self.sparse:
-            scores = self.factors[strip] @ self.a[:count].T
-            picks, counts = pick_lowest(scores, count, limits, count, self.threads, offsets)
-            j, places = np.nonzero(np.arange(counts.max()) < counts[:, None])
-            yield picks[j, places], j
-            return
-        # Short rows pass without a column in common, and the product holds nothing for those.
-        short_a, short_b = np.flatnonzero(offsets < limits.max()), np.flatnonzero(offsets.min() < limits)
-        i, j = np.nonzero(offsets[short_a, None] < limits[short_b])
-        yield short_a[i], short_b[j]
         products = self.a[:count] @ self.factors[strip].T
         entries = np.flatnonzero(products.data + offsets.min() < limits.max())
         i, j = products.indptr.searchsorted(entries, "right") - 1, products.indices[entries]
         passes = (products.data[entries] + offsets[i] < limits[j]) & ~(offsets[i] < limits[j])
-        yield i[passes], j[passes]
+        short_i, short_j = _below(offsets, limits)  # these pass without a column in common
+        return np.append(i[passes], short_i), np.append(j[passes], short_j)
+
+
+def _below(offsets: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All i and j with ``offsets[i] < limits[j]``, in about the time that it takes to list them."""
+    low = np.flatnonzero(offsets < limits.max())
+    low = low[np.argsort(offsets[low])]
+    counts = offsets[low].searchsorted(limits)
+    j = np.arange(len(limits)).repeat(counts)
+    return low[np.arange(len(j)) - (counts.cumsum() - counts)[j]], j
 
 
 def _period(radius: float, sample: np.ndarray) -> float:
@@ -126,6 +151,8 @@ def _phase(periods: Any) -> Any:
 
 def without_empty_columns(a: Any, b: Any) -> tuple[Any, Any]:
     """SciPy's product takes time and memory for each column, and hashed features have billions."""
+    if a.shape[1] <= a.nnz + b.nnz:
+        return a, b
     used, columns = np.unique(np.concatenate([a.indices, b.indices]), return_inverse=True)
     return (
         scipy.sparse.csr_array((a.data, columns[: a.nnz], a.indptr), (a.shape[0], len(used) + 1)),

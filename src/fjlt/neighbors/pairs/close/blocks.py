@@ -13,6 +13,7 @@ LEAST_ROOM, _ROOM_PER_ROW = 1 << 20, 8
 _ROWS_PER_STEP, _SCANNED_PER_STEP = 1 << 24, 1 << 28
 # Plans expect a few comparisons for each row and key. Many times more are a crowd of near-copies.
 _CROWDED, _NEVER_CROWDED = 64, 1 << 22
+_FIRST_RUN, _RUN_GROWTH = 64, 2  # the first rows are hashed again for each run
 _UNLIMITED = 1 << 62
 
 _Cut = Callable[[Block, list[int]], list[Block]]  # is given the numbers of the block's active rows
@@ -49,9 +50,16 @@ class Blocks:
     def by_seconds(self) -> Iterator[np.ndarray]:
         """For two sets: batches in which each first row meets the second rows in their order.
 
-        Only the second rows are cut up, so that a few of them can switch off a crowd of first rows.
+        The second rows come in growing runs, so that a few of them can switch off a crowd of first rows.
         """
-        return self._split(self.whole, range(self.plan.groups), 1.0, avoid_crowds=False, cut=_halved_seconds)
+        rest, size = self.whole.seconds, _FIRST_RUN
+        while rest:
+            block = Block(self.whole.firsts, rest[:size])
+            share = len(block.seconds) / len(self.whole.seconds)
+            yield from self._split(
+                block, range(self.plan.groups), share, avoid_crowds=False, cut=_halved_seconds
+            )
+            rest, size = rest[size:], _RUN_GROWTH * size
 
     def _sizes(self, block: Block) -> list[int]:
         return [int(np.count_nonzero(self.active[rows.start : rows.stop])) for rows in block.ranges]
@@ -89,7 +97,7 @@ class Blocks:
             comparisons = max(
                 _NEVER_CROWDED * workers // len(groups), _CROWDED * rows * self.plan.keys_per_group
             )
-        if self.plan.key_bits == 0 and pairs > min(comparisons, _SCANNED_PER_STEP * workers):
+        if self.plan.key_bits == 0 and pairs * self.plan.fill > min(comparisons, _SCANNED_PER_STEP * workers):
             return None
         for step in self._steps(groups, rows):
             more = self.points.join(block, self.active, Join(self.keys, step, room, comparisons))

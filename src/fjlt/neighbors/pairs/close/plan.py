@@ -67,10 +67,11 @@ class Workload:
 
 @dataclass(frozen=True)
 class PairCosts:
-    """Of one pair of rows: to measure it, and to bound it in a matrix product."""
+    """Of one pair of rows: to measure it, and to bound it in a product, which holds `fill` of all pairs."""
 
     measuring: float
     product: float
+    fill: float = 1.0
 
     @classmethod
     def of_dense(cls, d: int) -> "PairCosts":
@@ -83,7 +84,7 @@ class PairCosts:
         columns = np.sort(b.indices)
         meetings = columns.searchsorted(a.indices, "right") - columns.searchsorted(a.indices)
         fill = min(1, _LEAST_FILL + float(meetings.sum()) / (a.shape[0] * b.shape[0]))
-        return cls(2 * costs.distance_cost(entries, True), fill * costs.product_cost(entries, True))
+        return cls(2 * costs.distance_cost(entries, True), fill * costs.product_cost(entries, True), fill)
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,7 @@ class Plan:
     groups: int = 1
     nanoseconds: float = 0.0  # beyond those that making the codes takes
     covering: Covering | None = None  # or the keys are random
+    fill: float = 1.0  # the share of the pairs that a comparison of all rows works on
 
     def masks(self, stream: Stream) -> np.ndarray:
         """For each group, the mask of its shared bits and then those of its keys, as 64-bit words."""
@@ -142,7 +144,8 @@ def plan_for_vectors(
     work: Workload, pair: PairCosts, radius: float, recall: float, distances: np.ndarray
 ) -> Plan:
     """`distances` are Euclidean, of random pairs."""
-    exact = Plan(0, math.inf, 0, nanoseconds=work.pairs * pair.product - work.rows * costs.ENCODE_A_ROW)
+    products = work.pairs * pair.product - work.rows * costs.ENCODE_A_ROW
+    exact = Plan(0, math.inf, 0, nanoseconds=products, fill=pair.fill)
     if exact.nanoseconds <= costs.PLANNING or recall == 1 or radius == math.inf:
         return exact
     radius = max(radius, _SMALLEST_RADIUS)

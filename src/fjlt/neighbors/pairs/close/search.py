@@ -70,15 +70,15 @@ class Goal:
 
     def keys(self, work: Workload, pair: PairCosts, sample: np.ndarray) -> Keys:
         """The cheapest, given the distances of some random pairs."""
-        radius, sample = float(self._as_planned(self.reach)), self._as_planned(sample)
+        radius, sample = float(self.as_length(self.reach)), self.as_length(sample)
         if self.metric.packed_bits:
             plan = plan_for_bits(work, 8 * self.d, radius, self.recall, sample)
         else:
             plan = plan_for_vectors(work, pair, radius, self.recall, sample)
         return Keys(radius, plan, plan.masks(self.stream / "keys"))
 
-    def _as_planned(self, distance: Any) -> Any:
-        """As the Euclidean distance of the points, or for packed bits as it is."""
+    def as_length(self, distance: Any) -> Any:
+        """The Euclidean distance of the points, or for packed bits their own."""
         return np.sqrt(self.metric.value_at(distance)) if self.metric.unit_rows else distance
 
     def within(self, candidates: np.ndarray, distances: np.ndarray) -> Pairs:

@@ -15,6 +15,8 @@ from fjlt.neighbors.pairs.close.search import Goal, Pairs, Search
 # A row is in a crowd once it has met this share of the other piece, and at least so many rows. To list those
 # pairs has then taken about a quarter of the time of a matrix product with the whole piece.
 _CROWD_SHARE, _SMALLEST_CROWD = 1 / 256, 64
+_GROUPING_RECALL = 0.9  # a miss only splits a group
+_TRIANGLE_MARGIN = 1.001  # for rounding
 
 
 class Nearest:
@@ -25,11 +27,12 @@ class Nearest:
 
     def offer(self, pairs: np.ndarray, distances: np.ndarray) -> None:
         """Of equally near rows, the first one stays."""
-        order = np.lexsort((pairs[1], distances, pairs[0]))
-        best = order[np.diff(pairs[0, order], prepend=-1) > 0]
-        (i, j), distances = pairs[:, best], distances[best]
-        better = (distances < self.distances[i]) | ((distances == self.distances[i]) & (j < self.rows[i]))
-        self.rows[i[better]], self.distances[i[better]] = j[better], distances[better]
+        i, j = pairs
+        nearer = distances < self.distances[i]
+        np.minimum.at(self.distances, i, distances)
+        least = distances == self.distances[i]
+        self.rows[i[least & nearer]] = j[least & nearer]  # any of the new least, until the next line
+        np.minimum.at(self.rows, i[least], j[least])
 
 
 class Tile:
@@ -79,9 +82,9 @@ class Tile:
 
     def _nearest_in_crowds(self, blocks: Blocks) -> Pairs:
         """One of equal rows stands for all, and a row that meets a crowd goes on by matrix products."""
-        originals = self._originals(self.first)
+        originals = self._keepers(self.first)
         self.active[: self.split] &= originals == np.arange(self.split)
-        self.active[self.split :] &= self._originals(self.second) == np.arange(len(self.second))
+        self.active[self.split :] &= self._keepers(self.second) == np.arange(len(self.second))
         others = np.flatnonzero(self.active[self.split :])
         crowd = max(_SMALLEST_CROWD, _CROWD_SHARE * len(others))
         nearest, met = Nearest(self.split), np.zeros(self.split, np.int64)
@@ -90,15 +93,41 @@ class Tile:
             met += np.bincount(candidates[0], minlength=self.split)
             self.active[: self.split] &= (met < crowd) & (nearest.distances > 0)
         crowded = np.flatnonzero((met >= crowd) & (nearest.distances > 0))
-        if len(crowded):
-            places = nearest_rows(self.first[crowded], self.second[others], self.threads)
-            nearest.offer(*self._measured(np.stack([crowded, others[places]])))
+        for rows, around in self._crowds(crowded, others, nearest):
+            if len(rows) and len(around):
+                places = nearest_rows(self.first[rows], self.second[around], self.threads)
+                nearest.offer(*self._measured(np.stack([rows, around[places]])))
         found = np.flatnonzero(nearest.rows[originals] >= 0)
         return self._measured(np.stack([found, nearest.rows[originals[found]]]))
 
-    def _originals(self, rows: Rows) -> np.ndarray:
-        """For each row, the first that is equal to it."""
-        return Search(rows, 0, rows.metric.name, 1, 0, self.threads, None).keepers()
+    def _crowds(
+        self, rows: np.ndarray, others: np.ndarray, nearest: Nearest
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The `rows` in groups, each with those `others` that may be nearest to one of it.
+
+        A product in single precision tells near-copies apart only if it is centred on their own crowd.
+        """
+        goal = self.goal
+        leaders = rows[self._keepers(self.first[rows], goal.radius, _GROUPING_RECALL)]
+        is_large = np.bincount(leaders)[leaders] >= _SMALLEST_CROWD
+        yield rows[~is_large], others
+        for leader in np.unique(leaders[is_large]):
+            group = rows[leaders == leader]
+            spreads = self._lengths(leader, self.first, group)
+            gaps = goal.as_length(np.minimum(nearest.distances[group], goal.reach))
+            farthest = _TRIANGLE_MARGIN * (spreads + gaps).max() + goal.as_length(
+                goal.metric.reach(0, goal.d)
+            )
+            yield group, others[self._lengths(leader, self.second, others) <= farthest]
+
+    def _lengths(self, row: int, rows: Rows, chosen: np.ndarray) -> np.ndarray:
+        """From a row of the first piece, in the measure that obeys the triangle inequality."""
+        distances = exact.pair_distances(self.first, np.full_like(chosen, row), rows, chosen, self.threads)
+        return self.goal.as_length(distances)
+
+    def _keepers(self, rows: Rows, radius: float = 0, recall: float = 1) -> np.ndarray:
+        """As `duplicates`. By default, for each row the first that is equal to it."""
+        return Search(rows, radius, rows.metric.name, recall, 0, self.threads, None).keepers()
 
     def _measured(self, pairs: np.ndarray) -> Pairs:
         distances = exact.pair_distances(
