@@ -9,6 +9,7 @@ import numpy as np
 import fjlt
 
 TOPICS = (
+    "shrinking",
     "projection",
     "everyday",
     "walsh",

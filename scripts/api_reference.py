@@ -16,7 +16,12 @@ MODULES = [
     "fjlt.sklearn",
     "fjlt.array_api",
 ]
-RESULTS = {"fjlt": ["fjlt.diagnostics.summary.Distortion"]}
+RESULTS = {
+    "fjlt": [
+        "fjlt.diagnostics.summary.Distortion",
+        *(f"fjlt.quantize.comparison.{name}" for name in ("Comparison", "Row", "Scope")),
+    ]
+}
 
 
 def markdown(docstring: str) -> Iterator[str]:

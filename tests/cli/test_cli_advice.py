@@ -230,6 +230,11 @@ HASHES = [
     ("If a column holds hashes", "--column", "h", "h,w\n70000,7\n70001,7\n255,7\n", ONE_BIT),
 ]
 
+WIDE = np.random.default_rng(0).normal(size=(300, 16))
+CODES = {"w.npy": saved(np.save, WIDE), "z.json": fjlt.Quantizer(16, 8).save}
+ENCODE = "quantize w.npy --quantizer z.json -o c.npy"
+DECODED = fjlt.Quantizer(16, 8).decode(fjlt.Quantizer(16, 8).encode(WIDE))
+
 COMMANDS = [
     Case("raise --max-iterations", "--max-iterations", NOISY, HURRIED, FITTED, valued(100)),
     Case("raise --max-iterations", "--solver lapack", NOISY, HURRIED, FITTED, "{line} {advice}"),
@@ -304,11 +309,28 @@ COMMANDS = [
     ),
     Case("float64 cannot hold", "--drop", {"t.csv": with_ends("x,y,z,t", "{}," + str(2**60 + 1))},
          "dedup t.csv --radius 9 -o out.npy", KEEPERS, valued("t")),
+    Case("was saved with the codes", "--quantizer", CODES, f"{ENCODE}; quantize c.npy --decode -o out.npy", DECODED,
+         valued("z.json")),
+    Case("is as wide as the codes", "--decode", CODES,
+         f"{ENCODE}; quantize c.npy --quantizer z.json -o out.npy", DECODED, "{line} {advice}"),
+    Case("takes any metric", "--size", CODES, "quantize w.npy --bits 8 --metric cosine -o out.npy", None,
+         "quantize w.npy {advice} 8 --metric cosine -o out.npy"),
+    Case("cannot be used without it", "--save-quantizer", CODES, "quantize w.npy --size 8 -o -", None,
+         valued("z.json")),
+    Case("no codes surely reach", "--size", CODES, "quantize w.npy --recall 0.99999 -o out.npy", None,
+         "quantize w.npy {advice} 8 -o out.npy"),
+    Case("scans all the codes", "leave out --recall", CODES,
+         f"{ENCODE}; neighbors c.npy w.npy --quantizer z.json --recall 0.9", np.arange(len(WIDE))[:, None],
+         "neighbors c.npy w.npy --quantizer z.json -n 1 -o out.npy"),
 ]
 # fmt: on
 
 # These state a fact, and give no advice on a command line.
 STATEMENTS = ["--help)", "the worst error,", "so there is no predicted curve", "none --text-column {}"]
+STYLES = ["{ --way: "]
+# Parts of the commands that `fjlt compare` prints, which test_cli_quantize.py runs.
+PRINTED_COMMANDS = ["quantize {} --", "svd {} --rank"]
+PRINTED_FLAGS = {"--metric", "--seed", "--center"}
 
 
 @click.command()
@@ -363,8 +385,9 @@ def messages(node):
 
 def test_every_message_that_names_a_flag_has_a_case():
     """A flag that starts a message is its subject, and not advice."""
-    known = [case.said for case in READING + COMMANDS if not case.said.startswith("--")] + STATEMENTS
-    bare = {case.said for case in READING + COMMANDS}
+    known = [case.said for case in READING + COMMANDS if not case.said.startswith("--")]
+    known += STATEMENTS + STYLES + PRINTED_COMMANDS
+    bare = {case.said for case in READING + COMMANDS} | PRINTED_FLAGS
     package = Path(fjlt.__file__).parent
     lacking = [
         f"{path.name}: {text}"
