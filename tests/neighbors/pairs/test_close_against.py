@@ -121,7 +121,9 @@ def test_crowds_within_either_set_cost_nothing(rng, measured, noise):
     assert sum(measured) < 10
 
 
-@pytest.mark.parametrize("crowd", ["equal", "equal within each set", "near", "near, sparse"])
+@pytest.mark.parametrize(
+    "crowd", ["equal", "equal within each set", "near", pytest.param("near, sparse", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("recall", [SURE, 1])
 def test_matches_lists_few_pairs_of_a_crowd_in_both_sets(rng, monkeypatch, measured, crowd, recall):
     monkeypatch.setattr(blocks, "LEAST_ROOM", 1 << 12)
@@ -168,7 +170,7 @@ def test_hashed_features_with_billions_of_columns(rng):
     assert not survey(R[::4], "cosine", 0, 1, lambda share: None, against=R).distances.any()
 
 
-@pytest.mark.parametrize("store", ["npy", "hdf5"])
+@pytest.mark.parametrize("store", ["npy", pytest.param("hdf5", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("larger", ["X", "R"])
 def test_the_larger_set_is_never_held(rng, monkeypatch, tmp_path, store, larger):
     monkeypatch.setattr(sets, "_FEWEST_PASSING", 2000)

@@ -122,6 +122,18 @@ def test_pairs_at_the_radius_are_found_over_many_seeds(case, recall):
     assert not falls_short(recalls(case, recall, 12), recall)
 
 
+@pytest.mark.parametrize(("margin", "short"), [(plan._RADIUS_MARGIN, False), (0.8, True)])
+def test_the_recall_holds_between_two_sets_unless_the_keys_are_for_a_smaller_radius(
+    monkeypatch, margin, short
+):
+    monkeypatch.setattr(plan, "_RADIUS_MARGIN", margin)
+    X, radius, metric = CASES["cosine"](np.random.default_rng(0))
+    found = (
+        close_pairs(X[:PAIRS], radius, metric, against=X[PAIRS:], recall=0.9, seed=seed) for seed in range(5)
+    )
+    assert falls_short(np.array([np.count_nonzero(i == j) / PAIRS for i, j, _ in found]), 0.9) == short
+
+
 def test_keys_for_a_smaller_radius_fail_that_test(monkeypatch):
     monkeypatch.setattr(plan, "_RADIUS_MARGIN", 0.8)
     assert falls_short(recalls("cosine", 0.9, 5), 0.9)

@@ -104,6 +104,17 @@ def test_hashed_features_with_billions_of_columns(rng, recall):
     np.testing.assert_array_equal(duplicates(X, 0.1, recall=recall), np.arange(400) // 2 * 2)
 
 
+def test_short_documents_at_a_wide_radius_take_one_sparse_product(rng, monkeypatch):
+    monkeypatch.undo()  # the true costs
+    requests, join = [], LocalPoints.join
+    monkeypatch.setattr(LocalPoints, "join", lambda *given: requests.append(given[-1]) or join(*given))
+    words = rng.integers(0, 50_000, (30_000, 6))
+    words[-100:, :4] = words[:100, :4]
+    X = scipy.sparse.csr_array((np.ones(words.size), words.ravel(), np.arange(0, words.size + 1, 6)))
+    assert_same(close_pairs(X, 0.45, "cosine")[:2], (np.arange(100), np.arange(29_900, 30_000)))
+    assert [request.keys.plan.code_bits for request in requests] == [0]
+
+
 @pytest.mark.parametrize("radius", [5, 7, np.inf])
 def test_wide_radii(rng, radius):
     X = rng.normal(size=(500, 24))

@@ -73,4 +73,5 @@ def coverings(bits: int, radius: int) -> Iterator[Covering]:
 
 
 def _is_odd(vectors: np.ndarray) -> np.ndarray:
-    return sum(vectors >> digit & 1 for digit in range(_MOST_DIGITS)) % 2 == 1
+    ones = sum(vectors >> digit & 1 for digit in range(_MOST_DIGITS))
+    return np.asarray(ones % 2 == 1)
