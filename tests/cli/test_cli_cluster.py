@@ -70,11 +70,21 @@ def test_arrays_give_arrays_or_numbered_rows(run, name):
     assert "most central row" in outcome.err
 
 
-def test_parquet_holds_the_clusters_as_numbers(run):
+def test_parquet_holds_the_clusters_as_integers(run):
     parquet = pytest.importorskip("pyarrow.parquet")
     np.save("x.npy", X)
     run("cluster x.npy -k 3 -o labels.parquet")
-    assert parquet.read_table("labels.parquet")["cluster"].to_pylist() == FIT.labels.tolist()
+    written = parquet.read_table("labels.parquet")
+    assert [str(kind) for kind in written.schema.types] == ["string", "int32", "double"]
+    assert written["cluster"].to_pylist() == FIT.labels.tolist()
+    assert written["distance"].to_pylist() == FIT.distances.tolist()
+
+
+def test_correlation_ignores_the_rows_means(run):
+    np.save("x.npy", X + 50 * np.arange(60)[:, None])
+    run("cluster x.npy -k 3 --metric correlation -o labels.npy")
+    fit = kmeans(X - X.mean(axis=1, keepdims=True), 3, "cosine")
+    np.testing.assert_allclose(np.load("labels.npy"), np.column_stack([fit.labels, fit.distances]), atol=1e-9)
 
 
 def test_mistakes_are_named_and_leave_no_file(run):

@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse
 from clusters import assert_exact, blobs, cost_of, same_clusters, unit
 from marks import slow_except
+from scipy.spatial.distance import cdist
 
 from fjlt.cluster import EmptyClusterWarning, inputs, kmeans
 from fjlt.linalg.rows.blocks import StreamBlocks
@@ -165,6 +166,24 @@ def test_for_cosine_rows_of_zeros_take_no_centre_and_lengths_do_not_count(rng, r
     np.testing.assert_allclose(np.linalg.norm(fit.centers, axis=1), 1)
 
 
+@pytest.mark.parametrize("read", [np.asarray, np.float32, streamed])
+def test_correlation_is_the_cosine_of_centred_rows(rng, read):
+    X, classes = blobs(rng, [100] * 4, 20)
+    X = (X * rng.uniform(1, 9, (400, 1)) + rng.normal(0, 1000, (400, 1))).astype(np.float32).astype(float)
+    fit = kmeans(read(np.vstack([X, np.full((300, 20), 0.1)])), 4, "correlation")
+    assert same_clusters(fit.labels[:400], classes) and (fit.distances[400:] == 1).all()
+    distances = cdist(X, fit.centers, "correlation")
+    np.testing.assert_allclose(fit.distances[:400], distances.min(axis=1), atol=1e-12)
+    assert fit.inertia == pytest.approx(300 + distances.min(axis=1).sum())
+    assert np.array_equal(fit.predict(X), distances.argmin(axis=1))
+    np.testing.assert_allclose(fit.centers.sum(axis=1), 0, atol=20 * np.finfo(fit.centers.dtype).eps)
+
+
+def test_for_correlation_rows_without_a_mean_direction_get_a_centred_centre():
+    fit = kmeans([[1.0, 3], [3, 1]], 1, "correlation")
+    assert fit.inertia == pytest.approx(2) and fit.centers.sum() == pytest.approx(0)
+
+
 def test_for_cosine_rows_may_have_no_mean_direction():
     assert kmeans([[1.0, 1], [-1, -1]], 1, "cosine").inertia == pytest.approx(2)
     with pytest.warns(EmptyClusterWarning):
@@ -280,6 +299,8 @@ MISTAKES = {
     "init holds NaN": lambda: kmeans(ROWS, 2, init=with_nan(ROWS)[4000:4002]),
     "init must be an array": lambda: kmeans(ROWS, 2, init="k-means++"),
     "row 0 of init is all zeros": lambda: kmeans(ROWS, 2, "cosine", init=np.zeros((2, 3))),
+    "row 0 of init is constant": lambda: kmeans(ROWS, 2, "correlation", init=np.ones((2, 3))),
+    "would make the sparse X dense": lambda: kmeans(scipy.sparse.csr_array(ROWS), 2, "correlation"),
     "Q must have 3 columns": lambda: kmeans(ROWS[:9], 2).predict(ROWS[:, :2]),
     "threads must be at least 1": lambda: kmeans(ROWS, 2, threads=0),
 }

@@ -39,7 +39,7 @@ _WIDTH_WITHOUT_A_TERMINAL = 160
     type=MetricName(METRICS),
     default="euclidean",
     show_default=True,
-    help="For cosine, the distance is 1 minus the similarity.",
+    help="For cosine and correlation, the distance is 1 minus the similarity.",
 )
 @click.option("--seed", type=int, default=0, show_default=True, help="The same seed gives the same result.")
 @click.option("--threads", type=flags.COUNT, help="[default: all cores; on a cluster, 1 for each task]")
@@ -103,10 +103,11 @@ def _write_labels(outputs: Outputs, name: str, rows: Held, fit: KMeansResult) ->
     id_name = rows.source.id_name or (_unused("id", carried) if kind in _TABLES else None)
     cluster_name, distance_name = (_unused(column, [*carried, id_name]) for column in ("cluster", "distance"))
     numbers = {cluster_name: fit.labels, distance_name: fit.distances}
-    # A sink's numbers are of one type, and in text a cluster must read 2, not 2.0.
+    # Text spells all numbers alike, and a cluster must read 2, not 2.0.
     spelled = {cluster_name: numbers.pop(cluster_name)} if kind in _TEXT else {}
     layout = {"id_name": id_name, "text_names": [*carried, *spelled], "column_names": [*numbers]}
-    sink = outputs.sink(name, len(numbers), float, **layout)
+    types = [column.dtype for column in numbers.values()]
+    sink = outputs.sink(name, len(numbers), float, column_types=types, **layout)
     for start, stop in spans(len(rows), _ROWS_PER_WRITE):
         some = range(start, stop)
         text = {column: [cells[row] for row in some] for column, cells in rows.text.items()}

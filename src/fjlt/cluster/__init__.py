@@ -50,7 +50,8 @@ def kmeans(
     X : array_like, SciPy sparse array or Dask array, of shape (n, d)
         A Dask array, or a mapped file that is too large for memory, is read in 3 to 5 passes.
     n_clusters : int
-    metric : {"euclidean", "cosine"}
+    metric : {"euclidean", "cosine", "correlation"}
+        "correlation" is the cosine of the rows less their own means. It needs dense rows.
     weights : array_like of shape (n,), optional
         How much each row counts. A row of weight 0 is labelled, and moves no centre.
     init : array_like of shape (n_clusters, d), optional

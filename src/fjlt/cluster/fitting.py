@@ -8,10 +8,10 @@ import numpy as np
 
 from fjlt.base.progress import Progress
 from fjlt.cluster import inputs
-from fjlt.cluster.lloyd import AnyPoints, Stage, labelled, lloyd, nearest_centres
+from fjlt.cluster.lloyd import AnyPoints, Stage, as_centres, labelled, lloyd, nearest_centres
 from fjlt.cluster.points import Points, moved_to_means, weighted_sum
 from fjlt.distance.metrics import metric_named
-from fjlt.distance.rows import require_measurable
+from fjlt.distance.rows import Rows, require_measurable
 from fjlt.engine.streams import Stream
 
 
@@ -22,13 +22,14 @@ class KMeansResult:
     Attributes
     ----------
     centers : ndarray of shape (n_clusters, d)
-        In float32 for rows of that precision or less, or else float64. For cosine they have length 1.
+        In float32 for rows of that precision or less, or else float64. For cosine they have length 1, and
+        for correlation also mean 0.
     labels : ndarray of int32, of shape (n,)
         Each row's nearest centre; of several that are equally near, the first.
     distances : ndarray of shape (n,)
-        From each row to that centre. For cosine, 1 minus the similarity.
+        From each row to that centre. For cosine and correlation, 1 minus the similarity.
     inertia : float
-        The weighted sum of the squared Euclidean distances, or of the cosine distances.
+        The weighted sum of the squared Euclidean distances, or else of the distances.
     iterations : int
         The rounds over all rows.
     metric : str
@@ -88,6 +89,7 @@ def fit(
 
 
 def mean_of(points: Points) -> np.ndarray:
-    """The one centre of all points. Points that have no mean get the first unit vector."""
+    """The one centre of all points. Points that have no mean get the direction of the first axis."""
     sums = points.sums(np.zeros(len(points), np.int32), 1)
-    return moved_to_means(np.eye(1, points.shape[1]), *sums, points.metric)[0]
+    axis = as_centres(Rows(np.eye(1, points.shape[1]), points.metric, "the centres"))
+    return moved_to_means(axis, *sums, points.metric)[0]

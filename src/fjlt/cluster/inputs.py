@@ -14,7 +14,7 @@ from fjlt.distance.metrics import Metric
 from fjlt.distance.rows import Rows, mapping_of
 from fjlt.linalg.rows.blocks import ArrayBlocks, Blocks
 
-METRICS = ("euclidean", "cosine")
+METRICS = ("euclidean", "cosine", "correlation")
 _LEAST_UNSCALED_WEIGHT = 0.5  # with the heaviest near 1, no weighted sum overflows or vanishes
 
 
@@ -79,7 +79,6 @@ def checked_centres(init: Any, clusters: int, columns: int, metric: Metric) -> n
         )
     rows = Rows(init, metric, "init")
     if metric.unit_rows and rows.zeros().any():
-        raise ValueError(
-            f"row {rows.zeros().argmax()} of init is all zeros, and has no direction: give it one"
-        )
+        flat = "constant" if metric.centred_rows else "all zeros"
+        raise ValueError(f"row {rows.zeros().argmax()} of init is {flat}, and has no direction: give it one")
     return as_centres(rows)

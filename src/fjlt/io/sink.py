@@ -123,6 +123,7 @@ def open_sink(
     id_name: str | None = None,
     text_names: Sequence[str] = (),
     column_names: Sequence[str] | None = None,
+    column_types: Sequence[DTypeLike] | None = None,
     vector: bool = False,
 ) -> Iterator[Sink]:
     """Write a matrix. It takes the place of `name` only if the block ends without an error.
@@ -144,6 +145,8 @@ def open_sink(
     column_names : sequence of str, optional
         For CSV, TSV and Parquet. Without them, Parquet gets one list column, and CSV and TSV get a header
         only if they carry ids or text.
+    column_types : sequence of dtype, optional
+        For Parquet, the type in which each named column is stored. It must hold the column's values exactly.
     vector : bool
         The one row or column is a vector: .npy gets a one-dimensional array.
 
@@ -188,8 +191,11 @@ def open_sink(
         FORMATS[kind].write,
     )
     assert start is not None
+    stored = output
+    if names and column_types and kind == "parquet":
+        stored = replace(output, dtype=np.dtype([*zip(names, column_types, strict=True)]))
     with FORMATS[kind].replacing(path) as draft, ExitStack() as writer:
-        sink = Sink(output, writer.enter_context(start(output, draft)), notes, writer)
+        sink = Sink(output, writer.enter_context(start(stored, draft)), notes, writer)
         yield sink
         sink.finish()
 

@@ -87,12 +87,16 @@ def _source(path: Path, layout: TypedLayout, schema: Any, metadata: Any, options
 
 @contextmanager
 def write_parquet(output: Output, draft: Path) -> Iterator[Write]:
+    """The output's dtype may be a record, which gives each column a type of its own."""
     pa = require("pyarrow", "files", "Writing Parquet")
     pq = require("pyarrow.parquet", "files", "Writing Parquet")
-    kind, vector = pa.from_numpy_dtype(output.dtype), "embedding"
+    dtype, vector = output.dtype, "embedding"
     while vector in output.carried:
         vector += "_"
-    data = [(name, kind) for name in output.column_names or ()] or [(vector, pa.list_(kind, output.width))]
+    data = [
+        (name, pa.from_numpy_dtype(dtype[name] if dtype.names else dtype))
+        for name in output.column_names or ()
+    ] or [(vector, pa.list_(pa.from_numpy_dtype(dtype), output.width))]
     schema = pa.schema(
         [*(pa.field(name, pa.string(), metadata={CARRIED_KEY: b""}) for name in output.carried), *data]
     )
