@@ -91,6 +91,12 @@ def test_they_do_so_where_the_spare_centres_crowd_in_one_large_cluster(rng, seed
     assert same_clusters(kmeans(X.astype(np.float32), 9, seed=seed).labels, classes)
 
 
+@pytest.mark.parametrize("seed", slow_except(range(3), 0))
+def test_three_passes_are_enough_for_many_lone_outliers(rng, seed):
+    X, classes = blobs(rng, [10_000] * 2 + [1] * 30, 16, spread=100)
+    assert same_clusters(kmeans(streamed(X), 32, seed=seed).labels, classes)
+
+
 def test_a_small_cluster_gets_no_centre_that_is_of_more_use_elsewhere(rng):
     X = np.concatenate([rng.normal(size=20_000), [12.0] * 3])[:, None]
     assert np.bincount(kmeans(X, 3).labels).min() > 4000

@@ -112,17 +112,15 @@ def split_clusters(partition: Partition, merges: bool, stream: Stream) -> float:
         total += float(gains[made].sum() - openings.costs[used].sum())
         failures = 0 if len(made) else failures + 1
 
-        promising = np.full(len(clusters.masses), trial == 0)
+        promising = np.zeros(len(clusters.masses), bool)
         promising[splits.parents[gains > openings.costs[0]]] = True
-        again = _worth_another_trial(members.labels, splits.moved, promising)
+        shed_strays = (np.bincount(members.labels, splits.moved) <= _STRAYS)[members.labels]
+        again = np.where(shed_strays, ~splits.moved, promising[members.labels] | (trial == 0))
+        if len(made):  # then a good split may only have found all openings taken, and keeps its strays
+            again |= promising[members.labels]
         labels = _relabelled(members.labels, splits.moved, parents, freed, keepers, len(promising))
-        members = members._replace(labels=labels).take(again)
+        members = members._replace(labels=labels).take(np.flatnonzero(again))
     return total
-
-
-def _worth_another_trial(labels: np.ndarray, moved: np.ndarray, promising: np.ndarray) -> np.ndarray:
-    shed_strays = (np.bincount(labels, moved) <= _STRAYS)[labels]
-    return np.flatnonzero(np.where(shed_strays, ~moved, promising[labels]))
 
 
 def _relabelled(
