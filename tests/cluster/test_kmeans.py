@@ -251,6 +251,22 @@ def test_sparse_rows_are_never_made_dense(rng):
     assert same_clusters(fit.labels, classes) and peak < 16 * fit.centers.nbytes
 
 
+@pytest.mark.parametrize("metric", METRICS)
+def test_unused_sparse_columns_change_nothing_and_stay_out_of_the_rounds(rng, metric):
+    narrow = scipy.sparse.csr_array(rng.normal(size=(300, 30)).clip(1) - 1)
+    columns = np.sort(rng.choice(200_000, 30, replace=False))
+    wide = scipy.sparse.csr_array((narrow.data, columns[narrow.indices], narrow.indptr), (300, 200_000))
+    tracemalloc.start()
+    fit = kmeans(wide, 6, metric)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    wanted = kmeans(narrow, 6, metric)
+    assert np.array_equal(fit.centers[:, columns], wanted.centers)
+    assert np.count_nonzero(fit.centers) == np.count_nonzero(wanted.centers)
+    assert np.array_equal(fit.labels, wanted.labels) and np.array_equal(fit.predict(wide), fit.labels)
+    assert peak < 5 * fit.centers.nbytes
+
+
 def test_progress_rises_to_one_and_may_stop_the_work(rng):
     X, shares = rng.normal(size=(3000, 5)), []
     kmeans(X, 10, progress=shares.append)

@@ -90,8 +90,9 @@ def kmeans(
     centres = None if init is None else inputs.checked_centres(init, clusters, columns, measure)
 
     points = inputs.as_points(source, weights, measure, "X", threads)
-    stages = schedule.stages(points, clusters, centres is not None, schedule.MOST_ROUNDS, stream)
-    result, empty = fit(points, weights, stages, centres, stream, report)
+    training, kept = inputs.narrowed(points) if centres is None else (points, None)
+    stages = schedule.stages(training, clusters, centres is not None, schedule.MOST_ROUNDS, stream)
+    result, empty = fit(points, weights, stages, centres, stream, report, kept)
     if empty:
         message = (
             f"X has only {clusters - empty} distinct rows that count, so {empty} of the {clusters} clusters "

@@ -64,8 +64,12 @@ def fit(
     centres: np.ndarray | None,
     stream: Stream,
     progress: Progress = lambda share: None,
+    columns: np.ndarray | None = None,
 ) -> tuple[KMeansResult, int]:
-    """The result, and how many of its clusters are empty. `weights` are the user's, for the inertia."""
+    """The result, and how many of its clusters are empty. `weights` are the user's, for the inertia.
+
+    If the stages' points are `inputs.narrowed`, `columns` are those that they kept.
+    """
     first = stages[0].points
     assert isinstance(first, Points)
     require_measurable(first.rows.largest)
@@ -80,6 +84,9 @@ def fit(
 
     for number, stage in enumerate(stages):
         centres, rounds = lloyd(stage, centres, stream / number, partial(report, number))
+    if columns is not None:
+        narrow, centres = centres, np.zeros((len(centres), points.shape[1]), points.dtype)
+        centres[:, columns] = narrow
     centers, (labels, squared, _), empty = labelled(points, centres)
     metric = points.metric
     distances = metric.distances(squared.copy())

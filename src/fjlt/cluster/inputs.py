@@ -1,8 +1,10 @@
 """Checks what k-means is given, and chooses how its rows are read."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from fjlt.base import runtime, validation
 from fjlt.base.adapters import adapter_for
@@ -11,7 +13,7 @@ from fjlt.cluster.blocks import BlockPoints
 from fjlt.cluster.lloyd import AnyPoints, as_centres
 from fjlt.cluster.points import Points
 from fjlt.distance.metrics import Metric
-from fjlt.distance.rows import Rows, mapping_of
+from fjlt.distance.rows import Measures, Rows, mapping_of
 from fjlt.linalg.rows.blocks import ArrayBlocks, Blocks
 
 METRICS = ("euclidean", "cosine", "correlation")
@@ -41,6 +43,24 @@ def as_points(
     if isinstance(source, Rows):
         return Points.of(source, weights, runtime.thread_count(threads))
     return BlockPoints(source, weights, metric, name)
+
+
+def narrowed(points: AnyPoints) -> tuple[AnyPoints, np.ndarray | None]:
+    """Sparse points without their unused columns, if most are so, as after hashing; and the columns kept.
+
+    Seeded centres are zero in the others, which would only add to the work of each round.
+    """
+    if not isinstance(points, Points) or not points.rows.sparse:
+        return points, None
+    rows, matrix = points.rows, points.rows.data
+    used = np.zeros(rows.shape[1], bool)
+    used[matrix.indices] = True
+    columns = np.flatnonzero(used)
+    if not 0 < 2 * len(columns) <= len(used):
+        return points, None
+    places = (used.cumsum(dtype=matrix.indices.dtype) - 1)[matrix.indices]
+    matrix = scipy.sparse.csr_array((matrix.data, places, matrix.indptr), (len(rows), len(columns)))
+    return replace(points, rows=Rows(matrix, rows.metric, "X", Measures(rows.largest, rows.weights))), columns
 
 
 def checked_weights(weights: Any, rows: int, name: str = "weights") -> np.ndarray:

@@ -142,14 +142,15 @@ class FastKMeans(KMeans):
         stream = stream / f"start {start}" if start else stream  # the first is that of `kmeans`
         if isinstance(self.init, str):
             centres = None
-            stages = schedule.stages(_merged(points), self.n_clusters, False, self.max_iter, stream)
+            training, kept = inputs.narrowed(_merged(points))
+            stages = schedule.stages(training, self.n_clusters, False, self.max_iter, stream)
             if self.tol == 0:
                 stages[-1] = stages[-1]._replace(tolerance=0.0)
         else:
-            centres = self._given_centres(points.rows, stream)
+            centres, kept = self._given_centres(points.rows, stream), None
             least_shift = self.tol * _mean_variance(points)
             stages = [schedule.plain_stage(points, self.n_clusters, self.max_iter, least_shift)]
-        result, empty = fit(points, weights, stages, centres, stream)
+        result, empty = fit(points, weights, stages, centres, stream, columns=kept)
         if self.verbose:
             print(f"Fit {start + 1}: {result.iterations} rounds, inertia {result.inertia}.")
         return result, empty
