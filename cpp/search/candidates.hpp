@@ -52,6 +52,12 @@ class Candidates {
         lows_[at] = absent;
     }
 
+    void take_all(Candidates& from) {
+        make_room(from.size_);
+        for (Index at = 0; at < from.size_; ++at) append(from.estimates_[at], from.deviations_[at], from.places_[at]);
+        from.clear();
+    }
+
     // Takes over those of `from` that are within that many deviations of the bound. `from` may be this object.
     void take_possible(Candidates& from, float deviations, float bound) {
         const Floats lows = from.lows(deviations);

@@ -45,6 +45,25 @@ struct Centres {
         for (int p = 0; p < Points; ++p) out[p * stride] = total_of<float>(sums[p][0] + sums[p][1]);
     }
 
+    // One point with `Cells` consecutive centres. The sums are those of `products`, but do not wait for each other.
+    template <int Cells>
+    FJLT_INLINE void products_of_one(Index cell, const float* point, float* out) const {
+        Vec<float> sums[Cells][2] = {};
+        for (Index start = 0; start < length; start += run)
+            for (int at = 0; at < run / 2; at += width<float>) {
+                const Vec<float> first = load<Vec<float>>(point + start + at);
+                const Vec<float> second = load<Vec<float>>(point + start + at + run / 2);
+                FJLT_UNROLL
+                for (int c = 0; c < Cells; ++c) {
+                    const auto pairs = load<Vec<std::uint32_t>>(words + ((cell + c) * length + start) / 2 + at);
+                    sums[c][0] = multiply_add(Vec<float>(pairs << 16), first, sums[c][0]);
+                    sums[c][1] = multiply_add(Vec<float>(pairs & 0xffff0000u), second, sums[c][1]);
+                }
+            }
+        FJLT_UNROLL
+        for (int c = 0; c < Cells; ++c) out[c] = total_of<float>(sums[c][0] + sums[c][1]);
+    }
+
     // out[point][cell]
     void all_products(const float* points, Index number, float* out) const {
         constexpr int together = 4;
@@ -55,9 +74,12 @@ struct Centres {
             for (; p + together <= number; p += together)
                 for (Index cell = first; cell < last; ++cell)
                     products<together>(cell, points + p * length, out + p * count + cell, count);
-            for (; p < number; ++p)
-                for (Index cell = first; cell < last; ++cell)
-                    products<1>(cell, points + p * length, out + p * count + cell, count);
+            for (; p < number; ++p) {
+                Index cell = first;
+                for (; cell + together <= last; cell += together)
+                    products_of_one<together>(cell, points + p * length, out + p * count + cell);
+                for (; cell < last; ++cell) products<1>(cell, points + p * length, out + p * count + cell, count);
+            }
         }
     }
 };

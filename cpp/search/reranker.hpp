@@ -29,8 +29,12 @@ class Reranker {
 
     // Takes over the candidates of one cell. If they are many, the likely ones first tighten the bound for the others.
     void take(Candidates& found) {
-        if (found.size() > many_of_a_cell + 2 * n_) rerank(found, 0);
-        pending_.take_possible(found, rule_.deviations, bound_);
+        if (found.size() > many_of_a_cell + 2 * n_) {
+            rerank(found, 0);
+            pending_.take_possible(found, rule_.deviations, bound_);
+        } else {
+            pending_.take_all(found);
+        }
         if (pending_.size() > most_pending + 8 * n_) rerank_pending(rule_.deviations);
     }
 
@@ -128,7 +132,7 @@ class Reranker {
     }
 
     static void prefetch(const Chosen& chosen) {
-        if (chosen.rows) chosen.rows->prefetch(chosen.row, 0, std::min<Index>(chosen.rows->d, 256));
+        if (chosen.rows) chosen.rows->prefetch(chosen.row, 0, std::min<Index>(chosen.rows->d, 1024));
     }
 
     double distance_by_code(CodePlace place) {

@@ -7,13 +7,13 @@ import numpy as np
 from fjlt.distance.exact.top_n import Found
 from fjlt.distance.rows import Rows
 from fjlt.neighbors import subsets
-from fjlt.neighbors.ivf import IvfSearch
+from fjlt.neighbors.ivf import CodeSearch, RerankedSearch
 from fjlt.neighbors.state import Search
 from fjlt.neighbors.store.filters import Selection
 from fjlt.neighbors.store.store import Store
 from fjlt.neighbors.tree_search import TreeSearch
 
-_SEARCH_UNCHECKED = (IvfSearch, TreeSearch)
+_SEARCH_UNCHECKED = frozenset([RerankedSearch, CodeSearch, TreeSearch])
 _READ_AS_THEY_ARE = frozenset(map(np.dtype, "fdeBbHhi"))
 _FIRST_ASKED, _GROWTH = 16, 4  # by `within`: all rounds together cost 4/3 of the last
 _FOUND_AT_ONCE = 1 << 22  # neighbours in one round of `within`: 64 MB
@@ -38,13 +38,13 @@ def nearest_of_array(search: Search, Q: Any, n: int, request: Request) -> Found:
     """`nearest` for unchecked queries. Checking one takes longer than its search, so that is tried first."""
     store, (selection, threads, recall) = search.store, request
     if (
-        isinstance(search, _SEARCH_UNCHECKED)
+        type(search) in _SEARCH_UNCHECKED
         and type(Q) is np.ndarray
         and not store.metric.centred_rows
         and Q.dtype in _READ_AS_THEY_ARE
         and Q.shape[1:] == (store.d,)
         and n <= selection.at_least
-        and not subsets.may_pay(store, selection, len(Q), n)
+        and (selection.barred is None or not subsets.may_pay(store, selection, len(Q), n))
         and (found := search.nearest_unchecked(Q, n, selection.hidden, threads, recall))
         and not (store.zero_set.count and found[0].max(initial=0) >= store.metric.value_of_zeros)
     ):

@@ -44,9 +44,14 @@ def search_of_subset(
         filtered = len(queries) * search.cost_of(queries[::step], n, selection.hidden, recall)
         # A new file's own queries are not free, and are taken to cost as much as its build.
         if 2 * costs.build_cost(count, store.d) < min(exact, filtered):
-            return chosen_search(selection.subset(store), search.settings)
+            return chosen_search(_copy(store, selection), search.settings)
     elif isinstance(search, RerankedSearch | ExactSearch) and not store.metric.packed_bits:
         filtered = len(queries) * costs.exact_cost(store.slots, rows)
     else:
         return None
-    return ExactSearch(selection.subset(store)) if exact < filtered else None
+    return ExactSearch(_copy(store, selection)) if exact < filtered else None
+
+
+def _copy(store: Store, selection: Selection) -> Store:
+    """Unlike `Selection.subset`, it is too large for a prepared filter to keep."""
+    return Store.of([store.subset(selection.visible)])

@@ -99,7 +99,8 @@ class InvertedFile:
 
         A query is not if it does not fit in the space. `work` takes three counts for each, as in `IvfSearch`.
         """
-        squared, slots = np.empty((len(queries), n)), np.empty((len(queries), n), np.int64)
+        shape = len(queries), n
+        squared, slots = np.empty(shape), np.empty(shape, np.int64)
         served = self.native.search(queries, rule, hidden, squared, slots, work, threads)
         return squared, slots, served
 

@@ -20,6 +20,7 @@ from fjlt.quantize import levels
 # A probed cell costs a block of FastScan in each run that has points of it. At a ratio of 2, that doubled the
 # time of a query with `bits`, whose cells are small.
 _RUN_RATIO = 8
+_CACHE_LINE = 64
 
 
 class Coded(NamedTuple):
@@ -60,7 +61,8 @@ class InvertedLists:
         terms[:, : len(order)] = coded.terms[order].T
         np.cumsum(np.bincount(coded.cells, minlength=cells), out=starts[1:])
         slots = coded.slots[order].astype(np.uint32)
-        return cls(blocked(coded.signs, order), terms[0], terms[1], slots, starts, coded.refinements[order])
+        blocks, terms = _aligned(blocked(coded.signs, order)), _aligned(terms)
+        return cls(blocks, terms[0], terms[1], slots, starts, coded.refinements[order])
 
     def __len__(self) -> int:
         return len(self.slots)
@@ -101,6 +103,15 @@ class InvertedLists:
         cells = self.cells_at(np.arange(count)).astype(np.int32)
         terms = np.stack([self.offsets[:count], self.slopes[:count]], axis=1)
         return Coded(self.slots, cells, unblocked(self.blocks, count), terms, self.refinements)
+
+
+def _aligned(array: np.ndarray) -> np.ndarray:
+    """A copy from the start of a cache line, so that no load of a vector spans two."""
+    spare = np.empty(array.nbytes + _CACHE_LINE, np.uint8)
+    start = -spare.ctypes.data % _CACHE_LINE
+    copy = spare[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
 
 
 def merged(runs: Sequence[InvertedLists], is_removed: Callable[[np.ndarray], np.ndarray]) -> InvertedLists:

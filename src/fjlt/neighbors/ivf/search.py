@@ -60,23 +60,30 @@ class IvfSearch(ABC):
             facts.append("all codes scanned")
         return ", ".join(facts)
 
-    def _rule(self, recall: float | None) -> Rule:
-        store, settings = self.store, self.settings
-        return rule_for(
-            settings.recall if recall is None else recall, store.metric.inner_product, store.d, settings.bits
-        )
+    def _rule(self, recall: float) -> Rule:
+        return rule_for(recall, self.store.metric.inner_product, self.store.d, self.settings.bits)
+
+    @cached_property
+    def _own_rule(self) -> Rule:
+        return self._rule(self.settings.recall)
 
     def nearest_unchecked(
         self, queries: np.ndarray, n: int, hidden: Any, threads: int, recall: float | None = None
     ) -> Found | None:
         """`nearest` of queries that may be bad; None if they need that slower way."""
-        found = self._search(queries, max(n, FEWEST_NEIGHBOURS), self._rule(recall), hidden, threads)
+        if (n > FEWEST_NEIGHBOURS or recall) and self.needs_exact_search(n, recall):
+            return None
+        rule = self._rule(recall) if recall else self._own_rule
+        found = self._search(queries, max(n, FEWEST_NEIGHBOURS), rule, hidden, threads)
         if found is None:
             return None
         if n < FEWEST_NEIGHBOURS:
             found = found[0][:, :n].copy(), found[1][:, :n].copy()
-        lacking = found[1][0, -1] < 0 if len(queries) else False  # then for every query
+        lacking = len(queries) and found[1].item(n - 1) < 0  # then for every query
         return None if lacking else found
+
+    def needs_exact_search(self, n: int, recall: float | None) -> bool:
+        return False
 
     def _spans(self, queries: Rows, n: int) -> Any:
         return queries.spans(max(1, 8 * TILE_ENTRIES // (self.store.d + len(self.files) * n)))
@@ -86,9 +93,10 @@ class IvfSearch(ABC):
         return self._work(queries, FEWEST_NEIGHBOURS + 1, self.store.hidden, recall)
 
     def _work(self, queries: np.ndarray, n: int, hidden: Any, recall: float | None) -> np.ndarray:
+        rule = self._rule(recall or self.settings.recall)
         work = np.empty((len(self.files), len(queries), 3), np.int64)
         for file, counts in zip(self.files, work, strict=True):
-            file.search(queries, n, self._rule(recall), hidden, thread_count(), counts)
+            file.search(queries, n, rule, hidden, thread_count(), counts)
         return work.sum(axis=0).mean(axis=0)
 
     @cached_property
@@ -161,23 +169,17 @@ class RerankedSearch(IvfSearch):
         return recall == 1 or n > max(FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS * self.store.size)
 
     def _search(self, queries: np.ndarray, n: int, rule: Rule, hidden: Any, threads: int) -> Found | None:
-        values, slots, served = self.file.search(queries, n, rule, hidden, threads)
+        values, slots, served = self.files[0].search(queries, n, rule, hidden, threads)
         return (values, slots) if served else None
-
-    def nearest_unchecked(
-        self, queries: np.ndarray, n: int, hidden: Any, threads: int, recall: float | None = None
-    ) -> Found | None:
-        if self.needs_exact_search(n, recall):
-            return None
-        return super().nearest_unchecked(queries, n, hidden, threads, recall)
 
     def nearest(self, queries: Rows, n: int, hidden: Any, threads: int, recall: float | None = None) -> Found:
         if self.needs_exact_search(n, recall):
             return self._exact.nearest(queries, n, hidden, threads)
+        rule = self._rule(recall or self.settings.recall)
         values, slots = np.empty((len(queries), n)), np.empty((len(queries), n), np.int64)
         for span in self._spans(queries, n):
             tile = as_kind(queries.centred(span), False)
-            found = self.file.search(tile, max(n, FEWEST_NEIGHBOURS), self._rule(recall), hidden, threads)
+            found = self.file.search(tile, max(n, FEWEST_NEIGHBOURS), rule, hidden, threads)
             values[span], slots[span] = found[0][:, :n], found[1][:, :n]
         if (unserved := np.flatnonzero(slots[:, -1] < 0)).size:
             values[unserved], slots[unserved] = self._exact.nearest(queries[unserved], n, hidden, threads)
