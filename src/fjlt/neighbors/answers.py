@@ -13,7 +13,7 @@ from fjlt.neighbors.store.filters import Selection
 from fjlt.neighbors.store.store import Store
 from fjlt.neighbors.tree_search import TreeSearch
 
-_SEARCH_UNCHECKED = frozenset([RerankedSearch, CodeSearch, TreeSearch])
+_SEARCH_UNCHECKED = (RerankedSearch, CodeSearch, TreeSearch)
 _READ_AS_THEY_ARE = frozenset(map(np.dtype, "fdeBbHhi"))
 _FIRST_ASKED, _GROWTH = 16, 4  # by `within`: all rounds together cost 4/3 of the last
 _FOUND_AT_ONCE = 1 << 22  # neighbours in one round of `within`: 64 MB
@@ -38,7 +38,7 @@ def nearest_of_array(search: Search, Q: Any, n: int, request: Request) -> Found:
     """`nearest` for unchecked queries. Checking one takes longer than its search, so that is tried first."""
     store, (selection, threads, recall) = search.store, request
     if (
-        type(search) in _SEARCH_UNCHECKED
+        isinstance(search, _SEARCH_UNCHECKED)
         and type(Q) is np.ndarray
         and not store.metric.centred_rows
         and Q.dtype in _READ_AS_THEY_ARE

@@ -121,3 +121,22 @@ def test_a_batch_searches_the_allowed_points_alone_where_that_pays(
     last = Index(X[ids], recall=1).query(Q[:150], 10)[0][:, -1:]
     assert np.isin(found, ids).all() and np.mean(distances <= last) >= 0.95
     np.testing.assert_allclose(distances, np.linalg.norm(X[found] - Q[:150, None], axis=2), rtol=1e-5)
+
+
+def test_cells_for_heavy_tails_do_not_pile_up(rng, monkeypatch):
+    monkeypatch.setattr(costs, "exact_cost", lambda *_: np.inf)
+    X = np.exp(low_rank(16)(rng, SIZE, 0)[0] / 2)
+    index = Index(X[:FIRST])
+    for part in np.split(X[FIRST:], 90):
+        index.add(part)
+        assert index._state.search.cell_count <= 2 * len(index) ** 0.5 + 1
+
+
+def test_new_cells_keep_the_margin_of_the_recall(rng):
+    """Over 3000 neighbours a recall errs by about 0.005."""
+    X = low_rank(16)(rng, SIZE, 0)[0]
+    X[:, :8] += np.linspace(0, 100, SIZE)[:, None]
+    grown, Q = Index(X[:FIRST], recall=0.9), X[FIRST::18] + rng.normal(size=(300, 48))
+    for part in np.split(X[FIRST:], 18):
+        grown.add(part)
+    assert grown.measure_recall(Q, 10) > Index(X, recall=0.9).measure_recall(Q, 10) - 0.02

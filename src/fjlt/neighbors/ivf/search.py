@@ -15,7 +15,7 @@ from fjlt.engine.streams import Stream
 from fjlt.neighbors import costs
 from fjlt.neighbors.exact_search import ExactSearch
 from fjlt.neighbors.ivf.drift import with_cells_for_misfits
-from fjlt.neighbors.ivf.inverted_file import InvertedFile
+from fjlt.neighbors.ivf.inverted_file import InvertedFile, cell_count
 from fjlt.neighbors.ivf.space import TILE_ENTRIES
 from fjlt.neighbors.ivf.stopping import FEWEST_NEIGHBOURS, GREATEST_MEASURED_RECALL, Rule, rule_for
 from fjlt.neighbors.settings import Settings
@@ -26,6 +26,7 @@ from fjlt.transform import Transform
 _MOST_NEIGHBOURS = 1 / 40  # of the points; for more, exact search is faster
 _TRIAL_QUERIES = 64  # a query's work varies by about its mean, so theirs is known to an eighth
 _NEARLY_ALL = 0.9  # of the codes
+_MOST_CELLS = 2  # times those of a new file: training the others has by then cost as much as a build
 
 
 class IvfSearch(ABC):
@@ -156,6 +157,8 @@ class RerankedSearch(IvfSearch):
             if len(slots := source.visible()):
                 file = file.extended(file.space.tiles(source, slots), slots + (store.slots - len(added)))
                 file = with_cells_for_misfits(file, Stream(f"{self.settings.seed}/drift/{store.slots}"))
+                if len(file.quantizer) > _MOST_CELLS * cell_count(file.size, None):
+                    return None
         return RerankedSearch(store, self.settings, (file,))
 
     def _rows_at(self, slots: np.ndarray) -> np.ndarray:
