@@ -96,3 +96,14 @@ def test_a_call_that_lacks_a_metric_names_those_that_it_has():
 def test_another_library_s_name_is_answered_with_ours(theirs, ours):
     with pytest.raises(ValueError, match=f"here it is called '{ours}'"):
         Index(np.eye(3), theirs)
+
+
+def test_sparse_rows_may_have_billions_of_columns(rng):
+    narrow = scipy.sparse.random(900, 50, 0.2, "csr", random_state=rng)
+    wide = scipy.sparse.csr_array(
+        (narrow.data, narrow.indices.astype(np.int64) << 34, narrow.indptr), (900, 2**40)
+    )
+    found = [
+        exact.nearest(rows, rows[:99], 3, 1)[1] for rows in (Rows(X, "cosine", "X") for X in (narrow, wide))
+    ]
+    np.testing.assert_array_equal(*found)

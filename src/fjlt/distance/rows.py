@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from fjlt.base import validation
+from fjlt.base.runtime import core
 from fjlt.distance import integers
 from fjlt.distance.hashes import as_packed_bits
 from fjlt.distance.metrics import Metric, metric_named
@@ -51,6 +52,20 @@ class Rows:
         self.largest, self.weights, self.means = measures or self._measured(data, name)
 
     def _measured(self, source: Any, name: str) -> Measures:
+        if not self.metric.unit_rows or not self.shape[1]:
+            return Measures(self._checked_largest(source, name))
+        means = _NONE
+        if self.metric.centred_rows:
+            self._checked_largest(source, name)
+            means = np.concatenate([_NONE, *(_row_means(self.data[span]) for span in self.spans())])
+        unweighted = self._with(self.data, Measures(np.inf, _NONE, means))
+        lengths = unweighted._lengths()
+        if not lengths.max(initial=0) < integers.LARGEST_SAFE:  # or else every entry is in order
+            self._checked_largest(source, name)
+        weights = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > _LEAST_LENGTH)
+        return Measures(1.0, weights, means)
+
+    def _checked_largest(self, source: Any, name: str) -> float:
         entries = self.data.data if self.sparse else self.data
         largest = max(float(entries.max(initial=0)), -float(entries.min(initial=0)))
         if not largest < LARGEST:
@@ -58,19 +73,17 @@ class Rows:
             raise ValueError(f"{name} holds values above {LARGEST:g}, whose squares overflow: scale it down")
         if largest >= integers.LARGEST_SAFE:
             integers.require_exact(source, name)
-        if not self.metric.unit_rows or not self.shape[1]:
-            return Measures(largest)
-        lengths = np.empty(len(self))
-        means = np.empty(len(self) if self.metric.centred_rows else 0)
-        for span in self.spans():
-            tile = self.data[span].astype(float, copy=False)
-            if means.size:
-                first = tile[:, :1]  # taken off first, so that a constant row becomes zeros exactly
-                means[span] = first[:, 0] + (tile - first).mean(axis=1)
-                tile = tile - means[span, None]
-            lengths[span] = lengths_of(tile)
-        weights = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > _LEAST_LENGTH)
-        return Measures(1.0, weights, means)
+        return largest
+
+    def _lengths(self) -> np.ndarray:
+        own, values = np.arange(len(self)), np.empty(len(self))
+        core().pair_values("inner", self.arrays(), self.arrays(), own, own, np.inf, values, 1)
+        lengths = np.sqrt(np.abs(values))
+        short = np.flatnonzero(lengths < SMALLEST)  # their squares may have underflowed
+        for start in range(0, len(short), self._rows_in_a_tile):
+            chosen = short[start : start + self._rows_in_a_tile]
+            lengths[chosen] = lengths_of(self.tile(chosen, float))
+        return lengths
 
     @classmethod
     def of_points(cls, data: Any, metric: Metric | str, name: str) -> "Rows":
@@ -129,6 +142,10 @@ class Rows:
         return self.data.nnz / max(len(self), 1) if self.sparse else self.shape[1]
 
     @property
+    def _rows_in_a_tile(self) -> int:
+        return max(1, int(_TILE_ENTRIES / (self.entries_per_row + 1)))
+
+    @property
     def most_entries(self) -> int:
         """Of any row."""
         return int(np.diff(self.data.indptr).max(initial=0)) if self.sparse else self.shape[1]
@@ -145,7 +162,7 @@ class Rows:
 
     def spans(self, most_rows: int | None = None) -> Iterator[slice]:
         """Runs of rows; by default, ones that stay in cache."""
-        step = most_rows or max(1, int(_TILE_ENTRIES / (self.entries_per_row + 1)))
+        step = most_rows or self._rows_in_a_tile
         return (slice(start, min(start + step, len(self))) for start in range(0, len(self), step))
 
     def centred(self, chosen: slice | np.ndarray) -> Any:
@@ -181,6 +198,12 @@ def mapping_of(array: Any) -> mmap.mmap | None:
             return base
         array = base
     return None
+
+
+def _row_means(tile: np.ndarray) -> np.ndarray:
+    """The first entry is taken off first, so that a constant row has exactly that as its mean."""
+    first = tile[:, :1].astype(float)
+    return first[:, 0] + (tile - first).mean(axis=1)
 
 
 def _entries(values: np.ndarray, chosen: slice | np.ndarray) -> np.ndarray:

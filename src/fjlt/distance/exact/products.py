@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from fjlt.distance.exact.top_n import TopN
 from fjlt.distance.frame import Frame, thinned
@@ -18,6 +19,7 @@ from fjlt.distance.rows import Rows, lengths_of, squared_lengths
 _TILE_ENTRIES = 1 << 22  # of points, and of their scores: 16 to 32 MB each
 _LONGEST_SAFE_QUERY = 1e30  # squared: with a point under `Frame.holds`, the product fits in float32
 _SHORTEST_QUERY = 1e-300  # whose inverse is still finite
+_COLUMNS_OF_A_SORTED_ENTRY = 64  # a product passes about so many empty ones in the time to sort one entry
 
 
 def rounding_share(terms: int, dtype: Any) -> float:
@@ -37,8 +39,21 @@ def rounded_up(limits: np.ndarray, dtype: Any) -> np.ndarray:
     return np.where(limits > -np.inf, np.nextafter(limits, np.inf), limits)
 
 
+def without_empty_columns(a: Any, b: Any) -> tuple[Any, Any]:
+    """SciPy's product takes time and memory for each column, and hashed features have billions."""
+    if a.shape[1] <= a.nnz + b.nnz:
+        return a, b
+    used, columns = np.unique(np.concatenate([a.indices, b.indices]), return_inverse=True)
+    return (
+        scipy.sparse.csr_array((a.data, columns[: a.nnz], a.indptr), (a.shape[0], len(used) + 1)),
+        scipy.sparse.csr_array((b.data, columns[a.nnz :], b.indptr), (b.shape[0], len(used) + 1)),
+    )
+
+
 def _sparse_products(queries: Any, tile: Any) -> np.ndarray:
     """SciPy sorts the right side by columns. For few queries it is cheaper to sort them, and the result."""
+    if tile.shape[1] > _COLUMNS_OF_A_SORTED_ENTRY * tile.nnz:
+        queries, tile = without_empty_columns(queries, tile)
     if queries.shape[0] * tile.shape[0] < tile.nnz:
         return (tile @ queries.T).T.toarray(order="C")
     return (queries @ tile.T).toarray()

@@ -9,9 +9,8 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from fjlt.distance.exact.products import rounded_up, rounding_share
+from fjlt.distance.exact.products import rounded_up, rounding_share, without_empty_columns
 from fjlt.distance.exact.top_n import pick_lowest
 from fjlt.distance.frame import thinned
 from fjlt.distance.rows import Rows, squared_lengths
@@ -147,14 +146,3 @@ def _folded(points: np.ndarray, centre: Any, period: float) -> np.ndarray:
 
 def _phase(periods: Any) -> Any:
     return periods - np.rint(periods)
-
-
-def without_empty_columns(a: Any, b: Any) -> tuple[Any, Any]:
-    """SciPy's product takes time and memory for each column, and hashed features have billions."""
-    if a.shape[1] <= a.nnz + b.nnz:
-        return a, b
-    used, columns = np.unique(np.concatenate([a.indices, b.indices]), return_inverse=True)
-    return (
-        scipy.sparse.csr_array((a.data, columns[: a.nnz], a.indptr), (a.shape[0], len(used) + 1)),
-        scipy.sparse.csr_array((b.data, columns[a.nnz :], b.indptr), (b.shape[0], len(used) + 1)),
-    )

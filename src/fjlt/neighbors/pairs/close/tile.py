@@ -6,8 +6,8 @@ import numpy as np
 
 from fjlt.base.progress import Progress
 from fjlt.distance import exact
-from fjlt.distance.exact.radius import pairs_within, without_empty_columns
-from fjlt.distance.rows import Measures, Rows
+from fjlt.distance.exact.radius import pairs_within
+from fjlt.distance.rows import Rows
 from fjlt.neighbors.pairs.close.blocks import Blocks
 from fjlt.neighbors.pairs.close.points import Block, Join, Keys, LocalPoints, aligned_words
 from fjlt.neighbors.pairs.close.search import Goal, Pairs, Search
@@ -142,9 +142,4 @@ def shifted(pairs: np.ndarray, first: int, second: int) -> np.ndarray:
 
 def nearest_rows(queries: Rows, rows: Rows, threads: int) -> np.ndarray:
     """The number of each query's nearest row, by exact search."""
-    if rows.sparse:
-        queries, rows = (
-            Rows(data, old.metric, "X", Measures(old.largest, old.weights, old.means))
-            for data, old in zip(without_empty_columns(queries.data, rows.data), (queries, rows), strict=True)
-        )
     return exact.nearest(rows, queries, 1, threads)[1][:, 0]
