@@ -27,6 +27,7 @@ TOPICS = (
     "recall_curve",
     "graph",
     "duplicates",
+    "matching",
     "cleaning",
     "kmeans",
     "devices",
