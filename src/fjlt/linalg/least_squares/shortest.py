@@ -41,7 +41,7 @@ def _of_factors(problem: Problem, factors: Preconditioner) -> Projector:
     norms = factors.norms
     if norms.max() < _LIKE_SCALES * norms.min():
         return Projector.of_basis(np.linalg.qr(factors.null * (norms.max() / norms[:, None]))[0])
-    return Projector.of_basis(_graded_basis(_without_noise(factors, problem.cutoff), norms, problem))
+    return Projector.of_basis(_graded_basis(_without_noise(factors, problem), norms, problem))
 
 
 class NullSpace:
@@ -58,9 +58,10 @@ class NullSpace:
         return np.where(length(short) <= allowed, short, x)
 
 
-def _without_noise(factors: Preconditioner, cutoff: float) -> np.ndarray:
+def _without_noise(factors: Preconditioner, problem: Problem) -> np.ndarray:
     """The null vectors, fitted again without the entries that are only rounding errors."""
     null, kept, triangle, work = factors.null.copy(), factors.kept, factors.triangle, 0
+    cutoff, norms = problem.cutoff, factors.norms[kept]
     sensitivity = lengths(triangles.invert(triangle).T)
     for vector in null.T:
         entries, noise = vector[kept], cutoff * factors.largest * float(np.linalg.norm(vector))
@@ -71,6 +72,9 @@ def _without_noise(factors: Preconditioner, cutoff: float) -> np.ndarray:
             break
         image = triangles.multiply(triangle, entries[:, None])[:, 0]
         fitted = scipy.linalg.lstsq(triangle[:, real], image, lapack_driver="gelsy")[0]
+        # A ridge can hold up other null directions. A longer vector has then moved along those.
+        if problem.ridge and np.linalg.norm(fitted / norms[real]) > np.linalg.norm(entries / norms):
+            continue
         if np.linalg.norm(triangle[:, real] @ fitted - image) <= noise:
             vector[kept] = 0
             vector[kept[real]] = fitted
