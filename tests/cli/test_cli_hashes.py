@@ -170,3 +170,15 @@ def test_a_saved_index_takes_hashes_as_queries(run):
     run("neighbors x.csv --metric hamming --save-index x.index")
     run("neighbors x.index x.csv -n 1 -o found.npy")
     assert np.load("found.npy").ravel().tolist() == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    "cells", [["1f2e", "1f2f", "abc0"], ["Iw/rz9nCgl8=", "Iw/rz9nCgl4=", "in09qU7N6Lc="]]
+)
+def test_few_numbers_beside_unrecognised_hashes_are_not_compared_in_silence(run, cells):
+    lines = [f"{row},{cell},64,48\n" for row, cell in enumerate(cells)]
+    Path("images.csv").write_text("id,code,width,height\n" + "".join(lines))
+    command = "dedup images.csv --metric hamming --radius 1"
+    assert "warning: no hashes were found in 'code'" in run(command).err
+    assert "no hashes" not in run(f"{command} --column none").err
+    assert "no hashes" not in run(f"{command} --drop code").err

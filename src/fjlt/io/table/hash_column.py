@@ -39,6 +39,8 @@ def with_hashes(
                 f"column {names[unread[0]]!r} holds no hashes as hexadecimal, integers or bytes; "
                 f"convert it, or if it is not the data, give --drop {flag_value(names, unread[0], True)}"
             )
+        if not found and 0 < plain < _FEWEST_BYTES and not widths:
+            _warn_of_text([c for c in free if c not in numeric and c not in listed], names, plain, notes)
         wanted = _likeliest(list(found), names, others, notes)
     if wanted is None or wanted not in found:
         return candidates
@@ -56,6 +58,16 @@ def _free_columns(names: list[str], options: ReadOptions) -> list[int]:
     flags = {"--drop": options.drop, "--text-column": options.text_column, "--id-column": named_id}
     taken = {column for flag, given in flags.items() for column in find_all(given, names, flag, options)}
     return [column for column in range(len(names)) if column not in taken]
+
+
+def _warn_of_text(columns: list[int], names: list[str], numbers: int, notes: list[str]) -> None:
+    """Beside a few numbers, these may be hashes that are too short to tell, or in a form such as Base64."""
+    if doubtful := [names[column] or str(column + 1) for column in columns if not is_id_name(names[column])]:
+        notes.append(
+            f"warning: no hashes were found in {listing(doubtful)}, so {numbers} column(s) of numbers are "
+            "compared as bytes; name a column of hexadecimal hashes with --column, or if the numbers are "
+            "the data, give --column none"
+        )
 
 
 def _likeliest(found: list[int], names: list[str], others: int, notes: list[str]) -> int | None:
