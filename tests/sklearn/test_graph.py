@@ -95,3 +95,21 @@ def test_category_codes_taken_as_bits_draw_a_warning(rng):
     for fit in (NeighborsTransformer.fit, NeighborsTransformer.fit_transform):
         with pytest.warns(UserWarning, match="category codes"):
             fit(NeighborsTransformer(metric="hamming"), rng.integers(-1, 9, (30, 8), np.int8))
+
+
+@pytest.mark.filterwarnings("error")
+def test_counts_taken_as_bits_by_jaccard_draw_a_warning(rng):
+    counts = rng.integers(0, 4, (30, 64), np.uint8)
+    for rows in (counts != 0, np.minimum(counts, 1), np.packbits(counts, axis=1)):
+        NeighborsTransformer(metric="jaccard").fit(rows)
+    with pytest.warns(UserWarning, match="give X != 0"):
+        NeighborsTransformer(metric="jaccard").fit(counts)
+
+
+def test_hashes_are_taken_as_they_are_stored():
+    hashes = ["00000000000000ff", "00000000000000fe", "1000000000000000"]
+    column = np.array(hashes)[:, None]
+    for X in (hashes, column, column.astype(object), [bytes.fromhex(digits) for digits in hashes]):
+        transformer = NeighborsTransformer(metric="hamming", n_neighbors=2)
+        for graph in (transformer.fit_transform(X), transformer.transform(X)):
+            assert graph.toarray().tolist() == [[0, 1, 9], [1, 0, 8], [9, 8, 0]]

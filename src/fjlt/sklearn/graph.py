@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from fjlt.base import validation
 from fjlt.base.runtime import thread_count
+from fjlt.distance.hashes import as_packed_bits
 from fjlt.distance.metrics import metric_named
 from fjlt.distance.rows import Rows, squared_lengths
 from fjlt.neighbors import Graph, Index, knn_graph
@@ -169,6 +170,8 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         return self._checked(X, reset=True)
 
     def _checked(self, X: Any, reset: bool) -> Any:
+        if self.metric in ("hamming", "jaccard") and _holds_no_numbers(X):
+            X = as_packed_bits(X)
         X = validated(self, X, accept_sparse="csr", reset=reset)
         if self.metric == "jaccard" and X.dtype == bool:
             return np.packbits(X.toarray() if scipy.sparse.issparse(X) else X, axis=1)
@@ -177,6 +180,13 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
                 "metric 'hamming' counts the differing bits of packed bytes, but these values are all small, "
                 "as category codes are. For the share of columns that differ, use KNeighborsTransformer; for "
                 "bits, numpy.packbits(X, axis=1)",
+                stacklevel=4,
+            )
+        # Zeros and ones give the same distances whether they are taken as bytes or as truths.
+        if reset and self.metric == "jaccard" and _look_like_categories(X) and X.max() > 1:
+            warnings.warn(
+                "metric 'jaccard' compares the bits of packed bytes, but these values are all small, as "
+                "counts are. To compare the columns that are not zero, as scikit-learn does, give X != 0",
                 stacklevel=4,
             )
         return X
@@ -231,6 +241,11 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _holds_no_numbers(X: Any) -> bool:
+    """scikit-learn would refuse hashes as text or bytes, or read those with no letter as decimals."""
+    return not scipy.sparse.issparse(X) and np.asarray(X).dtype.kind in "OSUT"
 
 
 def _look_like_categories(X: Any) -> bool:
