@@ -128,8 +128,11 @@ def test_which_ids_are_in_an_index():
 
 
 def test_the_number_of_neighbours_by_another_name_is_explained():
-    with pytest.raises(TypeError, match="'k': here the number of neighbours is called n"):
-        Index(np.eye(3)).query(np.eye(3), k=2)
+    X = np.eye(3)
+    index = Index(X)
+    for call, given in [(index.query, [X]), (index.neighbors, []), (index.graph, []), (knn_graph, [X])]:
+        with pytest.raises(TypeError, match="'k': here the number of neighbours is called n"):
+            call(*given, k=2)
 
 
 def test_progress_may_be_a_bar(capsys):

@@ -1,8 +1,10 @@
 """Checks of the arguments that the calls of an `Index` share."""
 
+import functools
 import math
 import numbers
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -15,6 +17,9 @@ from fjlt.neighbors.answers import Request
 from fjlt.neighbors.store.filters import selected
 from fjlt.neighbors.store.store import Store
 
+_Parameters = ParamSpec("_Parameters")
+_Result = TypeVar("_Result")
+
 _OTHER_NAMES_OF_N = ("k", "n_neighbors", "top_k", "limit", "count")
 
 
@@ -22,6 +27,18 @@ def refuse_keywords(keywords: dict[str, Any]) -> None:
     name = next(iter(keywords))
     hint = ": here the number of neighbours is called n" if name in _OTHER_NAMES_OF_N else ""
     raise TypeError(f"got an unexpected keyword argument {name!r}{hint}")
+
+
+def explaining_n(call: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
+    """For a call whose n has no default, so that Python would refuse it before `refuse_keywords` could."""
+
+    @functools.wraps(call)
+    def checked(*values: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
+        if misnamed := {name: keywords[name] for name in _OTHER_NAMES_OF_N if name in keywords}:
+            refuse_keywords(misnamed)
+        return call(*values, **keywords)
+
+    return checked
 
 
 def as_array(store: Store, X: Any, name: str) -> Any:

@@ -11,6 +11,7 @@ from fjlt.base.progress import Progress, reporter
 from fjlt.base.runtime import thread_count
 from fjlt.distance.metrics import metric_named
 from fjlt.distance.rows import Rows
+from fjlt.neighbors.arguments import explaining_n
 from fjlt.neighbors.deferred import DeferredIndex, search_for_umap
 from fjlt.neighbors.pairs.graph.nearest import as_csr, nearest_others
 from fjlt.planning import resolve_seed
@@ -65,6 +66,7 @@ class Graph:
         return np.hstack([own, self.indices]), distances, search_for_umap(self._index)
 
 
+@explaining_n
 def knn_graph(
     X: Any,
     n: int,

@@ -322,8 +322,8 @@ class Index:
     def get(self, ids: Any, *, row_numbers: bool = False) -> Any:
         """A copy of the rows of these ids, or one vector for one id. With `row_numbers`, of those numbers.
 
-        With `bits` they are estimates from the codes, and for "cosine" of the rows scaled to length 1. Packed
-        bits come as uint8, and sparse rows as a CSR array.
+        With `bits` they are estimates from the codes, and for "cosine" of the rows scaled to length 1; for
+        "correlation" they are centred first. Packed bits come as uint8, and sparse rows as a CSR array.
 
         Examples
         --------
@@ -338,6 +338,7 @@ class Index:
             rows = search.store.subset(rising).data[places]
         return rows[0] if is_one_id(ids) and not search.store.sparse else rows
 
+    @arguments.explaining_n
     def neighbors(
         self,
         n: int,
@@ -363,6 +364,7 @@ class Index:
         )
         return distances, ids.row_numbers(slots) if row_numbers else ids.of(slots)
 
+    @arguments.explaining_n
     def graph(
         self, n: int, threads: int | None = None, *, include_self: bool = True
     ) -> scipy.sparse.csr_array:
