@@ -125,7 +125,8 @@ def test_the_measured_recall_of_codes_is_the_true_one(run, rng):
         said = run(f"neighbors x.npy {queries} --bits 1 --measure-recall --save-index i.index -o n.npy").err
         assert "of the true neighbours are found" in said and "against exact search" in said
         assert float(said.split("fjlt: recall ")[1][:6]) < 0.5
-    assert "the true one was 0." in run("neighbors i.index q.npy --measure-recall -o n.npy").err
+    said = run("neighbors i.index q.npy --measure-recall -o n.npy").err
+    assert "the true one was 0." in said and "rows=" not in said
 
 
 def test_the_new_metrics_and_other_libraries_names(run, tmp_path):
@@ -138,3 +139,12 @@ def test_the_new_metrics_and_other_libraries_names(run, tmp_path):
         first = run(f"neighbors x.csv -n 1 --metric {metric}").out.splitlines()[1].split()
         assert first[:2] == ["p", "q"] and abs(float(first[2]) - distance) < 1e-12
     assert "here it is called 'inner'" in run("neighbors x.csv --metric dot", 2).err
+
+
+def test_a_listed_id_that_several_points_share_draws_a_warning(run, tmp_path):
+    (tmp_path / "points.csv").write_text("id,x\na,0.5\na ,1.5\nb,2.5\n")
+    run("neighbors points.csv --save-index i.index")
+    for name, is_shared in [("a", True), ("b", False)]:
+        (tmp_path / "gone.txt").write_text(name)
+        said = run("neighbors i.index --remove gone.txt --list-ids").err
+        assert ("2 points share the id 'a', so it names them all" in said) == is_shared

@@ -1,5 +1,6 @@
 """The ids by which ``fjlt neighbors`` is told of an index's points. They match exactly, or it stops."""
 
+from collections import Counter
 from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
@@ -26,7 +27,8 @@ def print_ids(index: Any) -> None:
 
 def listed_ids(path: str, index: Any, must_be_present: bool = False) -> list[Any]:
     """The present ids or row numbers that a file or a pipe names, one on each line."""
-    present = {str(name): name for name in index.ids.tolist()}
+    ids = index.ids.tolist()
+    present = {str(name): name for name in ids}
     lines = _lines(path)
     if all(name == name.strip() for name in present):  # then blanks around a name can mean nothing
         lines = [line.strip() for line in lines]
@@ -39,6 +41,8 @@ def listed_ids(path: str, index: Any, must_be_present: bool = False) -> list[Any
             remedy = "list the ids, or else the row numbers from 0, one on each line"
             raise ValueError(f"{complaint}: {remedy}, without those that are removed already")
         say(f"warning: {complaint}")
+    if len(present) < len(ids):
+        _warn_of_shared([name for name in ids if name in listed], path)
     return [name for spelling, name in present.items() if spelling in listed]
 
 
@@ -63,6 +67,13 @@ def ids_to_add(index: Any, names: list[str] | None, path: str, replacing: bool) 
     if not all(name.removeprefix("-").isdecimal() for name in names):
         raise ValueError(f"--add: the index has no ids but numbers, and {path} has names: see --id-column")
     return [int(name) for name in names]
+
+
+def _warn_of_shared(names: list[str], path: str) -> None:
+    """A table's rows may share an id, also by differing only in the blanks that a CSV cell loses."""
+    for name, count in Counter(names).most_common(1):
+        if count > 1:
+            say(f"warning: {path}: {count:,} points share the id {name[:40]!r}, so it names them all")
 
 
 def _lines(path: str) -> list[str]:

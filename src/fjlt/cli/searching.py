@@ -3,6 +3,7 @@
 Points are handled by their row numbers, which every format can hold and no two points share.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -112,7 +113,7 @@ class Searcher:
                 names = batch.ids or [str(row) for row in range(start, start + len(batch))]
                 self.results.write(names, *index.query(points, n, **self.how, row_numbers=True))
                 if self.measuring and len(batch):
-                    hits += len(batch) * index.measure_recall(points, n, **self.how, rows=self.true_rows)
+                    hits += len(batch) * self._recall_of(points)
                     count += len(batch)
         if count:
             self._report(hits / count, count)
@@ -138,6 +139,11 @@ class Searcher:
             sample = np.linspace(0, count - 1, min(count, _OWN_ROWS_MEASURED)).astype(int)
             self._report(self._own_recall(sample, (found[0][sample], found[1][sample])), len(sample))
 
+    def _recall_of(self, points: Any) -> float:
+        with warnings.catch_warnings():  # its remedy is a keyword, and `_report` says what it says
+            warnings.filterwarnings("ignore", "this is the recall among the codes")
+            return self.index.measure_recall(points, self.results.n, **self.how, rows=self.true_rows)
+
     def _own_recall(self, sample: np.ndarray, found: Found) -> float:
         from fjlt.neighbors.answers import share_found
 
@@ -155,5 +161,7 @@ class Searcher:
     def _report(self, recall: float, count: int) -> None:
         by_codes = self.index.bits and self.true_rows is None
         truth = "a ranking by all codes, as the rows are not at hand" if by_codes else "exact search"
+        if by_codes and self.index.true_recall is not None:
+            truth += f"; on a sample of them, the true one was {self.index.true_recall:.2f}"
         queries = "1 query" if count == 1 else f"{count:,} queries"
         say(f"recall {recall:.4f} for n = {self.results.n} on {queries}, against {truth}")
