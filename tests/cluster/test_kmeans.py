@@ -97,6 +97,15 @@ def test_three_passes_are_enough_for_many_lone_outliers(rng, seed):
     assert same_clusters(kmeans(streamed(X), 32, seed=seed).labels, classes)
 
 
+def test_a_small_cluster_is_parted_from_half_of_a_large_one_that_no_other_merge_frees(rng):
+    X = rng.normal(size=(40_010, 32))
+    X[-10:, 1] += 100
+    X[-10:, 0] += 20
+    init = np.outer([-1, 1], np.eye(32)[0])
+    fit = kmeans(streamed(X), 2, init=init)
+    assert same_clusters(fit.labels, np.arange(len(X)) >= 40_000)
+
+
 def test_a_small_cluster_gets_no_centre_that_is_of_more_use_elsewhere(rng):
     X = np.concatenate([rng.normal(size=20_000), [12.0] * 3])[:, None]
     assert np.bincount(kmeans(X, 3).labels).min() > 4000

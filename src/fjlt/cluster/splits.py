@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fjlt.cluster.points import Members, Partition, Points, is_highest
+from fjlt.cluster.points import Members, Partition, Points, is_highest, largest
 from fjlt.distance.rows import Rows, squared_lengths
 from fjlt.engine.streams import Stream
 
@@ -67,6 +67,17 @@ class Clusters:
         costs = _ward(centres, self.centres[partners], masses, self.masses[partners])
         self._merge_costs[some] = np.where(partners >= 0, costs, np.inf)
 
+    def opening_of_a_parent(self, splits: Splits, gains: np.ndarray) -> tuple[np.ndarray, Openings]:
+        """The best split, if any gains, whose first half joins the parent's partner and so frees its centre.
+
+        That parts a distant cluster from a piece of a large one, where no other merge is cheap.
+        """
+        partners = self._partners[splits.parents]
+        costs = _ward(splits.centres[0], self.centres[partners], splits.masses[0], self.masses[partners])
+        worthwhile = np.flatnonzero(gains > np.maximum(costs, self._merge_costs[splits.parents]))
+        best = worthwhile[largest((gains - costs)[worthwhile], 1)]
+        return best, Openings(costs[best], splits.parents[best], partners[best])
+
     def merge(self, freed: np.ndarray, keepers: np.ndarray) -> None:
         freed, keepers = freed[freed != keepers], keepers[freed != keepers]
         masses = self.masses[keepers] + self.masses[freed]
@@ -106,10 +117,14 @@ def split_clusters(partition: Partition, merges: bool, stream: Stream) -> float:
 
         gains = _ward(*splits.centres, *splits.masses)
         made, used = _matched(splits.parents, gains, openings)
-        parents, freed, keepers = splits.parents[made], openings.freed[used], openings.keepers[used]
+        merged = Openings(*(column[used] for column in openings))
+        if not len(made) and clusters.masses.all():
+            made, merged = clusters.opening_of_a_parent(splits, gains)
+        parents, freed, keepers = splits.parents[made], merged.freed, merged.keepers
+        clusters.set(parents, splits.centres[0, made], splits.masses[0, made])
         clusters.merge(freed, keepers)
-        clusters.set(np.stack([parents, freed]), splits.centres[:, made], splits.masses[:, made])
-        total += float(gains[made].sum() - openings.costs[used].sum())
+        clusters.set(freed, splits.centres[1, made], splits.masses[1, made])
+        total += float(gains[made].sum() - merged.costs.sum())
         failures = 0 if len(made) else failures + 1
 
         promising = np.zeros(len(clusters.masses), bool)
