@@ -1,13 +1,18 @@
-"""Refuses an allocation that the machine cannot hold, before it is tried."""
+"""Large allocations: one that the machine cannot hold is refused before it is tried."""
 
+import math
 import os
 import sys
 from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
 
 from fjlt.base import cgroups
 from fjlt.base.adapters import untraced
 
 _ALWAYS_FITS = 1 << 26
+_CACHE_LINE = 64
 
 
 def usable_bytes() -> int:
@@ -56,3 +61,11 @@ def _bytes_in_use() -> tuple[int, int]:
     except OSError:
         return 0, 0
     return int(pages[0]) * os.sysconf("SC_PAGE_SIZE"), int(pages[5]) * os.sysconf("SC_PAGE_SIZE")
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """From the start of a cache line, so that no load of a vector spans two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    spare = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -spare.ctypes.data % _CACHE_LINE
+    return spare[start : start + size].view(dtype).reshape(shape)

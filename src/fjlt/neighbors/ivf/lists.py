@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fjlt.base.memory import aligned_zeros
 from fjlt.base.runtime import core, thread_count
 from fjlt.distance.exact.blocks import POINTS, blocked, padded, unblocked
 from fjlt.distance.metrics import Metric
@@ -20,7 +21,6 @@ from fjlt.quantize import levels
 # A probed cell costs a block of FastScan in each run that has points of it. At a ratio of 2, that doubled the
 # time of a query with `bits`, whose cells are small.
 _RUN_RATIO = 8
-_CACHE_LINE = 64
 
 
 class Coded(NamedTuple):
@@ -106,10 +106,7 @@ class InvertedLists:
 
 
 def _aligned(array: np.ndarray) -> np.ndarray:
-    """A copy from the start of a cache line, so that no load of a vector spans two."""
-    spare = np.empty(array.nbytes + _CACHE_LINE, np.uint8)
-    start = -spare.ctypes.data % _CACHE_LINE
-    copy = spare[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy = aligned_zeros(array.shape, array.dtype)
     copy[...] = array
     return copy
 

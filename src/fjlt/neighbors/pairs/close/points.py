@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from fjlt.base.memory import aligned_zeros
 from fjlt.base.progress import Progress
 from fjlt.base.runtime import core
 from fjlt.distance.exact import pair_distances
@@ -139,6 +140,4 @@ class LocalPoints:
 
 def aligned_words(count: int, bits: int) -> np.ndarray:
     """Zeros, such that no code straddles more cache lines than it must."""
-    words = code_words(bits)
-    memory = np.zeros(count * words + 8, np.uint64)
-    return memory[-memory.ctypes.data % 64 // 8 :][: count * words].reshape(count, words)
+    return aligned_zeros((count, code_words(bits)), np.uint64)

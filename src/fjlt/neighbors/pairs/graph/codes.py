@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from fjlt.base.memory import aligned_zeros
 from fjlt.base.progress import Progress
 from fjlt.base.runtime import core
 from fjlt.distance.exact import pair_distances
@@ -27,7 +28,6 @@ NOBODY = np.uint32(0xFFFFFFFF)
 
 _HEADER_WORDS = 4
 _SPARE_WORDS = 16  # the core reads whole vectors from the last record too
-_CACHE_LINE = 64
 _TILE_ENTRIES = 1 << 20
 _CENTRE_ROWS = 256  # their mean is within a sixteenth of the points' spread from the true one
 # Squares of these lengths fit in float32. A longer row gets no code, and shorter ones count as errors.
@@ -63,7 +63,7 @@ class Codes:
     def _allocate(self, code_words: int) -> np.ndarray:
         """Make the records, with headers that suit exact codes of length 1, and return their codes."""
         size = self.count * (_HEADER_WORDS + code_words)
-        self._words = aligned_full(size + _SPARE_WORDS, 0, np.uint32)
+        self._words = aligned_zeros((size + _SPARE_WORDS,), np.uint32)
         self._records = self._words[:size].reshape(self.count, -1)
         self._squares, self._steps, self._errors = self._records.view(np.float32).T[:3]
         self._squares[:] = self._steps[:] = 1
@@ -154,12 +154,6 @@ class Codes:
         errors = self._errors * lengths + np.sqrt(rounding) * extents + _SHORTEST
         self._errors[:] = np.where(uncoded, np.inf, errors)
         return scale
-
-
-def aligned_full(size: int, value: Any, dtype: Any) -> np.ndarray:
-    """As `numpy.full`, from the start of a cache line."""
-    spare = np.full(size + _CACHE_LINE, value, dtype)
-    return spare[-spare.ctypes.data % _CACHE_LINE // spare.itemsize :][:size]
 
 
 def _rotation(length: int, stream: Stream) -> Executor:

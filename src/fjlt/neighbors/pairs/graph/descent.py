@@ -13,10 +13,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fjlt.base.memory import require_memory
+from fjlt.base.memory import aligned_zeros, require_memory
 from fjlt.base.runtime import core
 from fjlt.engine.streams import Stream
-from fjlt.neighbors.pairs.graph.codes import NOBODY, Codes, aligned_full
+from fjlt.neighbors.pairs.graph.codes import NOBODY, Codes
 from fjlt.neighbors.pairs.graph.leaves import Groups, leaves
 
 _VACANT = 0x7F7FFFFFFFFFFFFF  # an entry of a list, as in cpp/graph/lists.hpp
@@ -45,7 +45,8 @@ class Descent:
         )
         self._edges = np.full((count, degree), NOBODY)
         if length > (held := self._lists).shape[1]:
-            self._lists = aligned_full(count * length, _VACANT, np.int64).reshape(count, length)
+            self._lists = aligned_zeros((count, length), np.int64)
+            self._lists.fill(_VACANT)
             self._lists[:, : held.shape[1]] = held
 
     def join_leaves(self, stream: Stream) -> None:
