@@ -21,6 +21,7 @@ TOPICS = (
     "sweep_svd",
     "linalg_cliffs",
     "search",
+    "queries",
     "recall",
     "codes",
     "living_index",

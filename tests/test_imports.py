@@ -68,6 +68,7 @@ NEIGHBORS_LAYERS = [
     "pairs",
     "saving",
     "answers",
+    "subsets",
     "state",
     "ivf",
     "projected",

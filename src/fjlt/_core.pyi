@@ -402,7 +402,7 @@ class Core:
         def search(
             self,
             queries: np.ndarray,
-            rule: Sequence[float],
+            rule: Any,
             hidden: np.ndarray | tuple[np.ndarray | None, np.ndarray] | None,
             distances: np.ndarray,
             points: np.ndarray,
