@@ -213,8 +213,17 @@ def _compare(
 ) -> Keepers:
     with _showing("comparing", len(rows)) as progress:
         if reference is not rows:
-            how = {"recall": recall, "seed": seed, "threads": threads, "progress": progress}
-            return Keepers(rows, reference, *matches(rows.points, reference.points, radius, metric, **how))
+            found = matches(
+                rows.points,
+                reference.points,
+                radius,
+                metric,
+                recall=recall,
+                seed=seed,
+                threads=threads,
+                progress=progress,
+            )
+            return Keepers(rows, reference, *found)
         search = Search(rows.points, radius, metric, recall, seed, threads, progress)
         keepers = Keepers(rows, rows, search.keepers(), np.zeros(len(rows)))
         dropped = keepers.dropped
