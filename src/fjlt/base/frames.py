@@ -49,6 +49,14 @@ def from_nullable_column(column: Any, name: str) -> np.ndarray:
     return _alone(column, _nullable_column, name)
 
 
+def has_float32_column(table: Any) -> bool:
+    """Whether this is a frame with such a column, which its matrix may not show."""
+    if not hasattr(table, "columns"):
+        return False
+    types = table.schema.types if hasattr(table, "num_columns") else getattr(table, "dtypes", ())
+    return any("float32" in name or name == "float" for name in (str(kind).lower() for kind in types))
+
+
 def _pandas_column(column: Any) -> _Column:
     dtype, array = column.dtype, getattr(column, "array", column)
     if isinstance(dtype, np.dtype) and dtype.kind != "O":

@@ -133,3 +133,16 @@ def test_a_small_difference_of_long_columns_counts_in_the_shortest_solution(rng)
 def test_small_differences_between_rows_are_kept_if_nothing_was_centred(rng):
     A, b = np.float32(1e4 + rng.normal(size=(10, 60))), np.float32(rng.normal(size=10))
     assert_shortest(A, b, 10, WAYS)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars", "pyarrow"])
+def test_float32_columns_of_a_frame_keep_their_noise_level_beside_wider_ones(rng, library):
+    dummies = np.eye(12, dtype=np.float32)[rng.integers(12, size=3000)]
+    dummies = (dummies - dummies.mean(axis=0)) / dummies.std(axis=0)
+    counts, b = rng.integers(9, size=(2, 3000))
+    columns = {f"d{j}": dummies[:, j].copy() for j in range(12)} | {"count": counts}
+    module = pytest.importorskip(library)
+    fit = lstsq(module.table(columns) if library == "pyarrow" else module.DataFrame(columns), b)
+    single = lstsq(np.column_stack([dummies, counts.astype(np.float32)]), b)
+    assert fit.rank == single.rank == 12
+    np.testing.assert_allclose(fit.x, single.x, rtol=1e-9)

@@ -10,6 +10,7 @@ import numpy as np
 
 from fjlt.base import validation
 from fjlt.base.adapters import adapter_for
+from fjlt.base.frames import has_float32_column
 from fjlt.linalg.least_squares import choice
 from fjlt.linalg.least_squares.problem import CUTOFF, Problem, Solution, data_precision
 from fjlt.linalg.least_squares.system import System
@@ -104,6 +105,7 @@ def lstsq(
     validation.one_of("solver", solver, choice.SOLVERS)
     max_iterations, seed = validation.integer("max_iterations", max_iterations, least=0), resolve_seed(seed)
     check_method(method, "l2")
+    partly_single = has_float32_column(A)
     A, b = _checked(A, b)
     side = 0 if b.ndim == 1 else slice(b.shape[1])
     if 0 in A.shape:
@@ -114,7 +116,8 @@ def lstsq(
     else:
         system = System(A if isinstance(A, Blocks) else ArrayBlocks(A, threads), b)
     precision = float(np.finfo(system.dtype).eps)
-    problem = Problem(system, float(ridge), max_iterations, precision, data_precision(A.dtype, system.dtype))
+    of_entries = data_precision(np.dtype(np.float32) if partly_single else A.dtype, system.dtype)
+    problem = Problem(system, float(ridge), max_iterations, precision, of_entries)
     solution = choice.solve(problem, solver, method, seed, eps)
     x = _in_the_units_of_b(problem, solution)
     if solution.failure:
