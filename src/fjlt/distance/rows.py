@@ -45,7 +45,7 @@ class Rows:
         if self.sparse and self.metric.centred_rows:
             raise TypeError(
                 f"metric {self.metric.name!r} centres each row, which would make the sparse {name} dense: "
-                "convert it by .toarray(), or use 'cosine'"
+                "give dense rows, as from .toarray(), or use 'cosine'"
             )
         self.data: Any = _canonical(matrix, self.dtype) if self.sparse else _readable(matrix, self.dtype)
         self.shape = self.data.shape

@@ -52,6 +52,8 @@ def read_index(
     with open(path, "rb") as file:
         line = file.readline(32)
         if not line.startswith(MAGIC):
+            if line.startswith(b"{"):
+                raise ValueError("it is JSON: fjlt.load reads a map, and fjlt.Quantizer.load a quantizer")
             raise ValueError("it does not start as one does")
         if (version := line[len(MAGIC) :].strip().decode(errors="replace")) not in ("1", "2", "3"):
             raise ValueError(
