@@ -19,6 +19,8 @@ from fjlt.distance.rows import Rows, squared_lengths
 _TILE_ROWS, _TILE_ENTRIES, _STRIP_ROWS = 8192, 1 << 23, 512
 # A sparse product costs by its terms, which may be few for many rows. A strip of so many takes some 10 ms.
 _SPARSE_TILE_ROWS, _STRIP_TERMS = 1 << 17, 1 << 21
+# A term of a sparse product takes 17 ns, one with a dense factor 0.2 ns, and the test of a score 2 ns.
+_DENSE_TERMS_IN_A_SPARSE, _TERMS_OF_A_SCORE = 85, 10
 # Coordinates are folded at this many radii, where one of them costs the bound under 1% of the squared radius;
 # or if that is more, at so many of a sample's usual gaps, which leaves ordinary columns as they are.
 _FOLD_IN_RADII, _FOLD_IN_GAPS = 16, 256
@@ -94,10 +96,11 @@ class _SparseBound(_Bound):
         for tile in (a, b):
             tile.data = _folded(tile.data, 0.0, period)
         super().__init__(a, b, radius / period, max(np.diff(tile.indptr).max() for tile in (a, b)))
+        self.column_sizes = np.bincount(a.indices, minlength=a.shape[1])
 
     def strips(self) -> list[slice]:
         """Of like work, which is the terms of the product and the pairs that pass without one."""
-        terms = np.bincount(self.a.indices, minlength=self.a.shape[1])[self.factors.indices]
+        terms = self.column_sizes[self.factors.indices]
         work = np.append(0, terms.cumsum())[self.factors.indptr[1:]]
         work += np.sort(self.offsets).searchsorted(self.limits).cumsum()
         starts = np.flatnonzero(np.diff(work // _STRIP_TERMS, prepend=-1)).tolist()
@@ -106,12 +109,24 @@ class _SparseBound(_Bound):
     def passing(self, count: int, strip: slice, threads: int) -> tuple[np.ndarray, np.ndarray]:
         """As for dense points."""
         offsets, limits = self.offsets[:count], self.limits[strip]
-        products = self.a[:count] @ self.factors[strip].T
+        factors = self.factors[strip]
+        if self._fills_its_product(factors):
+            scores = self.a[:count] @ factors.T.toarray(order="C")
+            scores += offsets[:, None]
+            return np.divmod(np.flatnonzero(scores < limits), len(limits))
+        products = self.a[:count] @ factors.T
         entries = np.flatnonzero(products.data + offsets.min() < limits.max())
         i, j = products.indptr.searchsorted(entries, "right") - 1, products.indices[entries]
         passes = (products.data[entries] + offsets[i] < limits[j]) & ~(offsets[i] < limits[j])
         short_i, short_j = _below(offsets, limits)  # these pass without a column in common
         return np.append(i[passes], short_i), np.append(j[passes], short_j)
+
+    def _fills_its_product(self, factors: Any) -> bool:
+        """Whether these rows share columns with so many of a's that they are better made dense."""
+        rows, columns = factors.shape
+        dense_terms = rows * (self.a.nnz + _TERMS_OF_A_SCORE * self.a.shape[0])
+        sparse_terms = self.column_sizes[factors.indices].sum()
+        return rows * columns <= _TILE_ENTRIES and dense_terms < _DENSE_TERMS_IN_A_SPARSE * sparse_terms
 
 
 def _below(offsets: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
