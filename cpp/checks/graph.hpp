@@ -62,7 +62,7 @@ struct GraphCase {
             if (storage == Storage::bytes)
                 header = {header.square * square, header.step * length, (header.error + 1e-3f) * length, header.sum};
             else
-                header = {square, 1, 0, 0};
+                header = {square, storage == Storage::floats ? std::accumulate(row.begin(), row.end(), 0.0f) : 1, 0, 0};
             std::uint32_t* record = &records[point * words];
             std::memcpy(record, &header, sizeof header);
             for (Index i = 0; i < d; ++i) bits[point * bytes + i / 8] |= (row[i] > 0) << i % 8;

@@ -150,7 +150,7 @@ class Panel {
         }
     }
 
-    // The Manhattan distances of codes that are floats.
+    // The Manhattan distances of codes that are floats, as |x - y| = 2 max(x, y) - x - y takes the fewest operations.
     FJLT_OUTLINE void sum_gaps(const Id* others, Index count, float* out, Index stride) {
         constexpr int together = 8;
         const auto* words = words_.data();
@@ -164,11 +164,16 @@ class Panel {
             for (Index at = header_words; at < end; ++at) {
                 const Vec<float> own = Vec<float>(words[at].value);
                 FJLT_UNROLL
-                for (int i = 0; i < together; ++i)
-                    sums[i] += AbsoluteGap::of(own, Vec<float>(Words{} + records[i][at]));
+                for (int i = 0; i < together; ++i) {
+                    const Vec<float> other = Vec<float>(Words{} + records[i][at]);
+                    sums[i] += own > other ? own : other;
+                }
             }
             FJLT_UNROLL
-            for (int i = 0; i < together; ++i) store(out + std::min(first + i, count - 1) * stride, sums[i]);
+            for (int i = 0; i < together; ++i) {
+                const float total = read_unaligned<Header>(reinterpret_cast<const char*>(records[i])).step;
+                store(out + std::min(first + i, count - 1) * stride, (sums[i] + sums[i]) - (steps + total));
+            }
         }
     }
 

@@ -21,7 +21,7 @@ constexpr float infinity = std::numeric_limits<float>::infinity();
 // the root of its value with the point. The code is one of these:
 // - bytes: one signed byte for each rotated coordinate, to be multiplied by `step`;
 // - bits: the packed bits themselves;
-// - floats: the coordinates, for a metric that a rotation would change;
+// - floats: the coordinates, for a metric that a rotation would change. `step` is their sum;
 // - sparse: nothing. The row's values, to be multiplied by `step`, are kept beside the records.
 struct Header {
     float square, step, error;

@@ -106,10 +106,11 @@ class Codes:
         own = np.arange(self.count)
         origin = Rows(centre[None], rows.metric, "the centre")
         lengths = np.sqrt(pair_distances(origin, np.zeros_like(own), rows, own, self.threads))
-        scale = self._scale_headers(lengths, rounding_share(rows.shape[1], np.float32))
+        scale = self._scale_headers(lengths, 2 * rounding_share(rows.shape[1], np.float32))
         factors = np.where(np.isinf(self._errors), 0, scale**2)
         for span in rows.spans():
             codes[span] = (rows.tile(span, float) - centre) * factors[span, None]
+            self._steps[span] = codes[span].sum(axis=1, dtype=float)
         return scale
 
     def _write_sparse(self) -> float:
