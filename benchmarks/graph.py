@@ -67,7 +67,7 @@ def timed(search: Search, X: np.ndarray) -> tuple[float, np.ndarray]:
     return time.perf_counter() - start, indices
 
 
-def other_metrics(images: np.ndarray, sentences: np.ndarray) -> None:
+def other_metrics(images: np.ndarray) -> None:
     """pynndescent takes bits packed too, as "bit_jaccard". SciPy judges a sample of the rows."""
     components = shifted_components(images)[: len(images)]
     cases = [
@@ -75,18 +75,11 @@ def other_metrics(images: np.ndarray, sentences: np.ndarray) -> None:
         ("its components", components, "manhattan", "manhattan", "cityblock"),
         ("Fashion-MNIST", images, "correlation", "correlation", "correlation"),
         ("its bright pixels", np.packbits(images > 127, axis=1), "jaccard", "bit_jaccard", "jaccard"),
-        (
-            "sentences' largest entries",
-            np.packbits(sentences > 0.05, axis=1),
-            "jaccard",
-            "bit_jaccard",
-            "jaccard",
-        ),
     ]
     columns = "data", "metric", "pynndescent", "its recall", "ours", "reported", "true", "speed-up"
     table = Table("Other metrics, 15 neighbours, each timed once", *columns)
     for name, X, metric, their_name, scipy_name in cases:
-        rows = np.random.default_rng(1).choice(len(X), JUDGED_ROWS // 5, replace=False)
+        rows = np.random.default_rng(1).choice(len(X), JUDGED_ROWS // 10, replace=False)
         plain = np.unpackbits(X, axis=1).astype(bool) if metric == "jaccard" else X
         true = np.hstack([cdist(plain[rows], part, scipy_name) for part in np.array_split(plain, 100)])
         true[np.arange(len(rows)), rows] = np.inf
@@ -156,8 +149,8 @@ def main(points: int = POINTS) -> None:
         few, many = race({name: lambda: knn_graph(X, 15, metric)}, 3)[name], seconds[name, 0.95]
         table.row(name, duration(few), duration(many), at_least(10 * few / many, 10 / 16))
 
-    other_metrics(images, sentences := corpora.sentence_embeddings())
-    equal_rows(sentences)
+    other_metrics(images)
+    equal_rows(corpora.sentence_embeddings())
 
     index = fjlt.neighbors.Index(images)
     doors = {

@@ -251,8 +251,10 @@ def plot(results: dict[Case, dict[str, Score]], path: str) -> None:
             axes.plot([score.seconds for score in own], costs, linestyle="", label=library, **style)
         axes.set(xscale="log", xlabel=f"seconds on {THREADS} threads", ylabel="cost above faiss's, %")
         axes.set_title(f"{case.data}, {case.k} clusters")
+        axes.set_xticks([0.3, 1, 3, 10, 30], labels=["0.3", "1", "3", "10", "30"])
+        axes.minorticks_off()
         axes.grid(alpha=0.3)
-    grid.flat[0].legend(fontsize="small")
+    figure.legend(*grid.flat[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(libraries))
     figure.savefig(path, dpi=110)
 
 

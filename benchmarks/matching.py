@@ -169,3 +169,7 @@ def main() -> None:
     R, X = corpora.held_out(corpora.sentence_embeddings(), 54_000, 10_000)
     against_semhash(with_leaks(X, R), R)
     hard_inputs(20_000)
+
+
+if __name__ == "__main__":
+    main()
