@@ -133,17 +133,16 @@ class Comparison:
         unit_rows = " U is X with each row scaled to length 1." if self.scope.metric == "cosine" else ""
         return f"± is one standard error.{unit_rows}"
 
-    def table(self, call: Callable[[Row], str] = lambda row: row.call) -> str:
-        """As it prints. `call` gives the last column."""
+    def table(self, call: Callable[[Row], str] | None = None) -> str:
+        """As it prints. The last column is `call(row)`, or by default `row.call`."""
         lines = [
             textwrap.fill(self.scope.sentences(), _LINE),
             "",
             f"{'method':12}  {'bytes':>6}  {'recall':13}  call",
         ]
-        lines += [
-            f"{row.method:12}  {row.size:6,}  {row.recall:.3f} ± {row.standard_error:.3f}  {call(row)}"
-            for row in self.rows
-        ]
+        for row in self.rows:
+            recall = f"{row.recall:.3f} ± {row.standard_error:.3f}"
+            lines.append(f"{row.method:12}  {row.size:6,}  {recall}  {call(row) if call else row.call}")
         return "\n".join([*lines, "", self.legend()])
 
     def __repr__(self) -> str:
