@@ -11,7 +11,7 @@ import pytest
 from sklearn.cluster import DBSCAN, SpectralClustering
 from sklearn.datasets import make_blobs
 from sklearn.manifold import TSNE, Isomap
-from sklearn.neighbors import LocalOutlierFactor, NearestNeighbors
+from sklearn.neighbors import KNeighborsTransformer, LocalOutlierFactor, NearestNeighbors
 
 from fjlt.neighbors import Index, knn_graph
 from fjlt.sklearn import NeighborsTransformer
@@ -59,11 +59,19 @@ def test_umap_makes_the_graph_that_it_makes_of_the_rows(blobs, metric):
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 def test_scanpy_makes_the_graph_that_it_makes_of_the_rows(blobs, metric):
     scanpy = pytest.importorskip("scanpy")
-    ours, theirs = scanpy.AnnData(blobs[0]), scanpy.AnnData(blobs[0])
-    scanpy.pp.neighbors(ours, transformer=NeighborsTransformer(n_neighbors=14, metric=metric, recall=1))
-    scanpy.pp.neighbors(theirs, n_neighbors=15, metric=metric)
-    for name in ("distances", "connectivities"):
-        np.testing.assert_allclose(ours.obsp[name].toarray(), theirs.obsp[name].toarray(), atol=WEIGHT_ERROR)
+
+    def matrices(**how):
+        cells = scanpy.pp.neighbors(scanpy.AnnData(blobs[0]), copy=True, **how)
+        return cells.obsp["connectivities"].toarray(), cells.obsp["distances"].toarray()
+
+    settings = {"n_neighbors": 15, "metric": metric}
+    weights, distances = matrices(transformer=NeighborsTransformer(**settings, recall=1))
+    own_weights, own_distances = matrices(**settings)
+    np.testing.assert_allclose(weights, own_weights, atol=WEIGHT_ERROR)
+    np.testing.assert_allclose(distances * (own_distances > 0), own_distances, atol=WEIGHT_ERROR)
+    # scanpy leaves the distances of any transformer uncut, with one more neighbour.
+    _, uncut = matrices(transformer=KNeighborsTransformer(**settings))
+    np.testing.assert_allclose(distances, uncut, atol=WEIGHT_ERROR)
 
 
 MATRICES = {
