@@ -288,7 +288,11 @@ def test_refusals_leave_every_file_as_it_was(run, line, message):
 
 
 @pytest.mark.parametrize("trouble", ["signal", "full disk"])
-def test_trouble_in_the_last_output_leaves_the_first_as_it_was(run, monkeypatch, trouble):
+def test_trouble_in_the_last_output_leaves_the_first_as_it_was(run, monkeypatch, request, trouble):
+    # A background job starts with Ctrl-C ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
+
     def write(self, draft, dropped, kept, advance, real=target.Target.write):
         real(self, draft, dropped, kept, advance)
         if not kept and trouble == "signal":
