@@ -41,9 +41,9 @@ _WIDTH_WITHOUT_A_TERMINAL = 160
     show_default=True,
     help="For cosine and correlation, the distance is 1 minus the similarity.",
 )
-@click.option("--seed", type=int, default=0, show_default=True, help="The same seed gives the same result.")
-@click.option("--threads", type=flags.COUNT, help="[default: all cores; on a cluster, 1 for each task]")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, from Zarr or Parquet.")
+@flags.job_seed
+@flags.job_threads
+@flags.job_scheduler
 @flags.reading
 def cluster(
     name: str,

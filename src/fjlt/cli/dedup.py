@@ -75,9 +75,9 @@ _LIKELY_A_SIMILARITY = 0.5  # from here on, the rows within a radius are less al
     show_default=True,
     help="The least probability that a pair within the radius is found; 1 misses none.",
 )
-@click.option("--seed", type=int, default=0, show_default=True, help="The same seed gives the same result.")
-@click.option("--threads", type=flags.COUNT, help="[default: all cores; on a cluster, 1 for each task]")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, from Zarr or Parquet.")
+@flags.job_seed
+@flags.job_threads
+@flags.job_scheduler
 @flags.reading
 def dedup(
     name: str,

@@ -68,6 +68,17 @@ threads = click.option("--threads", type=COUNT, help="Threads for the transform.
 report = click.option("--report", metavar="FILE.html", help="Write a page on how well distances were kept.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
+# For jobs that run either here or on a Dask cluster.
+job_seed = click.option(
+    "--seed", type=int, default=0, show_default=True, help="The same seed gives the same result."
+)
+job_threads = click.option(
+    "--threads", type=COUNT, help="[default: all cores; on a cluster, 1 for each task]"
+)
+job_scheduler = click.option(
+    "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, from Zarr or Parquet."
+)
+
 _READ_FLAGS = [
     click.option("--transpose", is_flag=True, help="The input's columns are the points."),
     click.option("--format", metavar="NAME", help=f"The input's format: {', '.join(READ_FORMATS)}."),
